@@ -1,0 +1,103 @@
+"""Estimating equations in JAX, with every small-sample sandwich correction.
+
+Importing this package turns on JAX's float64 unless `JAX_ENABLE_X64` is set.
+"""
+
+import importlib as _importlib
+import os as _os
+import sys as _sys
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _os.environ["JAX_ENABLE_X64"] = "1"
+    if "jax" in _sys.modules:
+        _sys.modules["jax"].config.update("jax_enable_x64", True)
+
+# Names load on first use, so that `gee-jax --help` and a plain fit import only what they need.
+_HOMES = {
+    "Bootstrap": "inference.refits",
+    "Clusters": "engine.clusters",
+    "ConvergenceError": "errors",
+    "DataError": "errors",
+    "Equation": "engine.equation",
+    "Family": "models.families",
+    "FayGraubard": "inference.sandwiches",
+    "Fit": "results.fit",
+    "InferenceWarning": "errors",
+    "Leverage": "inference.sandwiches",
+    "Solution": "engine.solution",
+    "Status": "engine.status",
+    "Study": "studies.study",
+    "Target": "simulation.targets",
+    "augmented_gee": "formula.augmented",
+    "clogit": "formula.clogit",
+    "cluster_weighted_gee": "formula.cluster_size",
+    "covariance": "inference.analysis",
+    "cox": "formula.cox",
+    "degrees_of_freedom": "inference.analysis",
+    "enable_compilation_cache": "engine.compilation",
+    "fit": "formula.custom",
+    "from_scores": "formula.custom",
+    "gee": "formula.gee",
+    "gee3": "formula.gee3",
+    "glm": "formula.gee",
+    "joint": "results.joint",
+    "paired_gee": "formula.cluster_size",
+    "read_run": "studies.result",
+    "solve": "engine.solve",
+    "stack": "engine.equation",
+    "working": "engine.working",
+}
+_SUBMODULES = ("models", "random")
+
+__all__ = [*_HOMES, *_SUBMODULES]
+
+if _typing.TYPE_CHECKING:
+    from gee_jax import models as models
+    from gee_jax import random as random
+    from gee_jax.engine.clusters import Clusters as Clusters
+    from gee_jax.engine.compilation import enable_compilation_cache as enable_compilation_cache
+    from gee_jax.engine.equation import Equation as Equation
+    from gee_jax.engine.equation import stack as stack
+    from gee_jax.engine.solution import Solution as Solution
+    from gee_jax.engine.solve import solve as solve
+    from gee_jax.engine.status import Status as Status
+    from gee_jax.engine.working import working as working
+    from gee_jax.errors import ConvergenceError as ConvergenceError
+    from gee_jax.errors import DataError as DataError
+    from gee_jax.errors import InferenceWarning as InferenceWarning
+    from gee_jax.formula.augmented import augmented_gee as augmented_gee
+    from gee_jax.formula.clogit import clogit as clogit
+    from gee_jax.formula.cluster_size import cluster_weighted_gee as cluster_weighted_gee
+    from gee_jax.formula.cluster_size import paired_gee as paired_gee
+    from gee_jax.formula.cox import cox as cox
+    from gee_jax.formula.custom import fit as fit
+    from gee_jax.formula.custom import from_scores as from_scores
+    from gee_jax.formula.gee import gee as gee
+    from gee_jax.formula.gee import glm as glm
+    from gee_jax.formula.gee3 import gee3 as gee3
+    from gee_jax.inference.analysis import covariance as covariance
+    from gee_jax.inference.analysis import degrees_of_freedom as degrees_of_freedom
+    from gee_jax.inference.refits import Bootstrap as Bootstrap
+    from gee_jax.inference.sandwiches import FayGraubard as FayGraubard
+    from gee_jax.inference.sandwiches import Leverage as Leverage
+    from gee_jax.models.families import Family as Family
+    from gee_jax.results.fit import Fit as Fit
+    from gee_jax.results.joint import joint as joint
+    from gee_jax.simulation.targets import Target as Target
+    from gee_jax.studies.result import read_run as read_run
+    from gee_jax.studies.study import Study as Study
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _SUBMODULES:
+        return _importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Equations, data and the solver. Pure JAX: failure is a status, never an exception."""

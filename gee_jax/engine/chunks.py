@@ -1,0 +1,57 @@
+"""Work over many clusters in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# fn(items, fresh) -> (an output per item, a total over the fresh items)
+ChunkFunction = Callable[[Any, Array], tuple[Any, Any]]
+
+
+def chunk_length(elements_per_item: int, budget: int = 2**19) -> int:
+    """On a CPU a chunk should stay in cache; an accelerator wants it far wider."""
+    widening = 1 if jax.default_backend() == "cpu" else 64
+    return max(1, budget * widening // max(1, elements_per_item))
+
+
+def fold_chunks(fn: ChunkFunction, items: Any, length: int) -> tuple[Any, Any]:
+    """Applies `fn` to chunks along the first axis, joins its per-item outputs and adds up its totals.
+
+    The last chunk overlaps the one before instead of being padded, which would copy the data. `fresh` marks the
+    items that no earlier chunk held.
+    """
+    count = jax.tree.leaves(items)[0].shape[0]
+    if count <= length:
+        return fn(items, jnp.ones(count, dtype=bool))
+    chunks = -(-count // length)
+    length = -(-count // chunks)
+
+    @jax.jit
+    def apply(index: Array) -> tuple[Array, tuple[Any, Any]]:
+        start = jnp.minimum(index * length, count - length)
+        chunk = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, length), items)
+        return start, fn(chunk, start + jnp.arange(length) >= index * length)
+
+    def step(carry: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], None]:
+        start, (each, total) = apply(index)
+        joined = jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, start, 0), carry[0], each)
+        return (joined, jax.tree.map(jnp.add, carry[1], total)), None
+
+    indices = jnp.arange(chunks)
+    _, (each, total) = jax.eval_shape(apply, indices[0])
+    empty = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), each)
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), total)
+    return jax.lax.scan(step, (empty, zeros), indices)[0]
+
+
+def join_folds(results: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+    each, totals = zip(*results, strict=True)
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *each), jax.tree.map(lambda *a: sum(a[1:], a[0]), *totals)
+
+
+def only(keep: Array, values: Array) -> Array:
+    """Zeroes the entries along the first axes that `keep` rules out."""
+    return jnp.where(keep.reshape(keep.shape + (1,) * (values.ndim - keep.ndim)), values, 0)

@@ -1,0 +1,130 @@
+"""Clustered data as rectangular arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from gee_jax.errors import DataError, unknown
+
+
+@jax.tree_util.register_pytree_node_class
+class Rows(dict[str, Any]):
+    """The columns that an equation reads. A misspelt one gets the nearest valid name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown("numeric column", name, self)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        names = tuple(sorted(self))
+        return [self[name] for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Any]) -> "Rows":
+        return cls(zip(names, values, strict=True))
+
+
+class Group(eqx.Module):
+    """Clusters padded to one size. A slot whose mask is all false holds no cluster."""
+
+    columns: Rows
+    mask: Bool[Array, "K n"]
+    position: Int[Array, "K n"] | None = None  # each row's place in the caller's table, where its order matters
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Group":
+        return Group(Rows({**self.columns, **columns}), self.mask, self.position)
+
+    def filled(self) -> "Group":
+        """Overwrites the padding with copies of real rows, since a masked NaN still poisons a derivative."""
+        count, size = self.mask.shape
+        donor_cluster = jnp.where(self.mask.any(1), jnp.arange(count), jnp.argmax(self.mask.any(1)))
+        donor_row = jnp.argmax(self.mask, axis=1)[donor_cluster]
+
+        def fill(column: Array) -> Array:
+            real = self.mask.reshape(count, size, *[1] * (column.ndim - 2))
+            return jnp.where(real, column, jnp.asarray(column)[donor_cluster, donor_row][:, None])
+
+        return Group(jax.tree.map(fill, self.columns), self.mask, self.position)
+
+
+class Clusters(eqx.Module):
+    """K clusters of up to n rows each.
+
+    Args:
+        columns: Arrays shaped `[K, n, ...]`, by name.
+        mask: `[K, n]`, true for real rows. Padding may hold anything. A cluster with no real row does not count.
+    """
+
+    groups: tuple[Group, ...]
+    is_filled: bool = eqx.field(static=True)
+
+    def __init__(self, columns: Mapping[str, Any], mask: Any = None) -> None:
+        if not isinstance(columns, Mapping) or not columns:
+            raise DataError("Clusters needs a dict of arrays shaped [clusters, rows, ...].")
+        arrays = Rows({name: _as_array(column) for name, column in columns.items()})
+        shape = next(iter(arrays.values())).shape[:2] if mask is None else np.shape(mask)
+        for name, column in arrays.items():
+            if len(shape) != 2 or column.shape[:2] != shape:
+                raise DataError(
+                    f"Column {name!r} has shape {column.shape}, where the mask or first column has {shape}. All must "
+                    "start with the same [clusters, rows]. For one row per cluster, add an axis: column[:, None]."
+                )
+        real: Any = np.ones(shape, dtype=bool) if mask is None else _as_array(mask).astype(bool)
+        self.groups = (Group(arrays, real),)
+        self.is_filled = mask is None
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The arrays by name."""
+        (group,) = self.groups
+        return dict(group.columns)
+
+    @property
+    def mask(self) -> Array:
+        """`[K, n]`, true for real rows."""
+        (group,) = self.groups
+        return group.mask
+
+
+class Packed(Clusters):
+    """Clusters in groups of similar size, whose padding already holds copies of real rows."""
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self.groups = tuple(groups)
+        self.is_filled = True
+
+
+def split_by_group(groups: Sequence[Group], tree: Any) -> list[Any]:
+    """Cuts arrays with an entry per cluster into a piece for each group."""
+    ends = np.cumsum([group.mask.shape[0] for group in groups]).tolist()
+    spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    return [jax.tree.map(lambda array, span=span: array[span], tree) for span in spans]
+
+
+def all_rows(groups: Sequence[Group]) -> tuple[Rows, Array, Array]:
+    """Every row with its mask and its cluster's slot. Columns over pairs of rows differ by group, and are left out."""
+
+    def joined(arrays: Sequence[Array]) -> Array:
+        return jnp.concatenate([array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]) for array in arrays])
+
+    names = [name for name in groups[0].columns if len({group.columns[name].shape[2:] for group in groups}) == 1]
+    rows = Rows({name: joined([group.columns[name] for group in groups]) for name in names})
+    slots = split_by_group(groups, jnp.arange(sum(group.mask.shape[0] for group in groups)))
+    slot = joined([jnp.broadcast_to(s[:, None], group.mask.shape) for s, group in zip(slots, groups, strict=True)])
+    mask = joined([group.mask for group in groups])
+    positions = [group.position for group in groups if group.position is not None]
+    if not positions:
+        return rows, mask, slot
+    order = jnp.argsort(joined(positions), stable=True)
+    return jax.tree.map(lambda array: array[order], (rows, mask, slot))
+
+
+def _as_array(value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if traced else np.asarray(value)

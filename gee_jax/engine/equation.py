@@ -1,0 +1,154 @@
+"""How a user declares estimating equations."""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from gee_jax.errors import DataError, choose, is_number
+
+LEVELS = ("row", "cluster", "sample")
+LONE_BLOCK = "theta"
+
+
+class System(eqx.Module):
+    """Anything that `solve` accepts: one equation, a stack or a built-in model."""
+
+    @abc.abstractmethod
+    def blocks(self) -> Mapping[str, "Equation"]:
+        """The equations by name, in order."""
+
+    def expose(self, theta: Mapping[str, Any]) -> Any:
+        """The parameters as the system's own functions see them."""
+        return theta
+
+
+class Equation(System):
+    """One block of estimating equations, Σ_i U_i(θ) = 0.
+
+    Args:
+        fn: A pure function that returns the structure of `init`. In a stack its `theta` maps block names to
+            values; alone, `theta` is the equation's own value.
+        init: The starting value: a number, an array or any pytree, an equinox module included. It may also be a
+            plain function `init(theta, rows, mask)` of all rows and of the starting values of earlier blocks.
+        level: `"row"`: `fn(theta, row)` sees one row, and the engine sums over each cluster. `"cluster"`:
+            `fn(theta, rows, mask)` sees one cluster's padded rows and returns U_i. `"sample"`:
+            `fn(theta, rows, mask)` sees all rows and returns each row's contribution.
+        names: A name for each parameter.
+        nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
+        information: Declares that Ω_i is also the model's variance of U_i.
+        adjustment: `adjustment(theta)` is added once to Σ U_i, shared equally among the clusters. Use it for a
+            penalty, or for the "− p" of a moment estimator.
+        prepare: `prepare(rows, mask)` returns further columns that do not depend on θ, such as a sort order. It
+            runs once per data set, on the rows that a cluster-level or sample-level `fn` sees.
+        symmetric: Use the symmetric part of this block's own square of Ω_i.
+    """
+
+    fn: Callable[..., Any]
+    init: Any
+    adjustment: Callable[..., Any] | None
+    prepare: Callable[..., Any] | None
+    level: str = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    nuisance: bool = eqx.field(static=True)
+    information: bool = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        init: Any,
+        *,
+        level: str = "row",
+        names: Sequence[str] | None = None,
+        nuisance: bool = False,
+        information: bool = False,
+        adjustment: Callable[..., Any] | None = None,
+        prepare: Callable[..., Any] | None = None,
+        symmetric: bool = False,
+    ) -> None:
+        if not callable(fn):
+            raise DataError(f"An Equation needs a function first and a starting value second, but got {fn!r} first.")
+        self.fn = fn
+        self.init = init if is_start_function(init) else as_parameters(init)
+        self.level = choose("level", level, dict(zip(LEVELS, LEVELS, strict=True)))
+        self.names = None if names is None else tuple(map(str, [names] if isinstance(names, str) else names))
+        self.nuisance = bool(nuisance)
+        self.information = bool(information)
+        self.adjustment = adjustment
+        self.prepare = prepare
+        self.symmetric = bool(symmetric)
+        if prepare is not None and self.level == "row":
+            raise DataError("prepare applies to cluster-level and sample-level equations. Add the column to the data.")
+
+    @staticmethod
+    def from_loss(loss: Callable[..., Any], init: Any, **options: Any) -> "Equation":
+        """The equation U_i = −∂loss_i/∂θ, with θ this block's own parameters.
+
+        Args:
+            loss: Called like `fn`. Returns one number, or one per row at the sample level.
+            init: The starting value.
+            **options: As for `Equation`.
+        """
+        return LossEquation(loss, init, **options)
+
+    def blocks(self) -> Mapping[str, "Equation"]:
+        return {LONE_BLOCK: self}
+
+    def expose(self, theta: Mapping[str, Any]) -> Any:
+        return theta.get(LONE_BLOCK)
+
+
+class LossEquation(Equation):
+    """An equation whose `fn` is a loss. The engine takes its gradient, since only it knows the block's name."""
+
+
+class Stack(System):
+    names: tuple[str, ...] = eqx.field(static=True)
+    equations: tuple[Equation, ...]
+
+    def blocks(self) -> Mapping[str, Equation]:
+        return dict(zip(self.names, self.equations, strict=True))
+
+
+def stack(**blocks: Equation) -> System:
+    """Stacks named equations into one system, U_i = (U_i^1, U_i^2, …).
+
+    Each block's function gets `theta`, a dict of every block's value. Blocks may depend on each other both ways.
+    """
+    if not blocks:
+        raise DataError("stack needs at least one named equation, as in stack(mean=Equation(...)).")
+    for name, block in blocks.items():
+        if not isinstance(block, Equation):
+            raise DataError(f"Block {name!r} is a {type(block).__name__}. Wrap its function as Equation(fn, init).")
+    return Stack(tuple(blocks), tuple(blocks.values()))
+
+
+def is_start_function(init: Any) -> bool:
+    """Equinox modules are callable too, but they are parameters."""
+    return inspect.isfunction(init) or hasattr(init, "__self__") or isinstance(init, functools.partial)
+
+
+def as_parameters(init: Any) -> Any:
+    """Turns numbers, lists of numbers and integer arrays into float arrays. Modules keep their own static parts."""
+
+    def whole(node: Any) -> bool:
+        numbers = isinstance(node, list) and all(is_number(leaf) for leaf in jax.tree.leaves(node))
+        return isinstance(node, eqx.Module) or (numbers and not any(isinstance(item, dict) for item in node))
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, eqx.Module) or eqx.is_inexact_array(node):
+            return node
+        if isinstance(node, jax.Array):
+            return node.astype(float)
+        try:
+            return np.asarray(node, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(f"init must hold numbers, but holds {node!r}.") from None
+
+    return jax.tree.map(convert, init, is_leaf=whole)

@@ -1,0 +1,86 @@
+"""Small dense linear algebra that lowers to every device and never raises."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Below this size a broadcast product fuses with its neighbours, and beats a call to a matrix library.
+_FUSED_SIZE = 4
+
+
+def epsilon() -> float:
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
+def transpose(matrices: Array) -> Array:
+    return jnp.swapaxes(matrices, -1, -2)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    if left.shape[-1] > _FUSED_SIZE:
+        return left @ right
+    rank = max(left.ndim, right.ndim)
+    left, right = (jax.lax.broadcast_to_rank(matrices, rank) for matrices in (left, right))
+    terms = [left[..., :, k : k + 1] * right[..., k : k + 1, :] for k in range(left.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+def identity_like(matrices: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+
+
+def inverse(matrices: Array) -> Array:
+    """Inverts a batch of well-scaled matrices. A singular one gives huge or non-finite entries."""
+    size = matrices.shape[-1]
+    if size == 1:
+        return 1 / matrices
+    if size > 2:
+        return jnp.linalg.inv(matrices)
+    a, b, c, d = (matrices[..., row : row + 1, column : column + 1] for row in (0, 1) for column in (0, 1))
+    return ((a + d) * identity_like(matrices) - matrices) / (a * d - b * c)
+
+
+@jax.custom_jvp
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan inverse of one matrix, with a rank test that no scaling of rows or columns can change.
+
+    A pivot is unusable when it is only the rounding left by cancellation. Its variable is then dropped, so that the
+    solver can leave a singular starting point.
+
+    Returns:
+        A generalised inverse, and for each column whether the matrix determines it.
+    """
+    size = matrix.shape[0]
+    index = jnp.arange(size)
+    tolerance = epsilon() ** 0.77
+    largest = jnp.abs(matrix).max(axis=1, keepdims=True)
+    table = jnp.concatenate([matrix, jnp.eye(size)], axis=1) / jnp.where(largest > 0, largest, 1)
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, magnitude, solves = state
+        column = table[:, k]
+        usable = (solves < 0) & (jnp.abs(column) > tolerance * magnitude[:, k])
+        pivot = jnp.argmax(jnp.where(usable, jnp.abs(column), -1))
+        is_pivot = usable & (index == pivot)
+        row = jnp.where(usable[pivot], table[pivot] / column[pivot], 0)
+        removed = column[:, None] * row[None, :]
+        table = jnp.where(is_pivot[:, None], row[None, :], table - removed)
+        return table, magnitude + jnp.abs(removed), jnp.where(is_pivot, k, solves)
+
+    table, _, solves = jax.lax.fori_loop(0, size, eliminate, (table, jnp.abs(table), jnp.full(size, -1)))
+    placed = index[:, None] == solves[None, :]
+    result = jnp.where(placed.any(1)[:, None], table[jnp.argmax(placed, axis=1), size:], 0)
+    # Σ_k |B_jk A_kj| is the variance inflation factor's scale-free counterpart for a general matrix.
+    inflation = jnp.abs(result * matrix.T).sum(1)
+    return result, placed.any(1) & (inflation < 1 / tolerance)
+
+
+@invert.defjvp
+def _invert_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple]:
+    result, determined = invert(*primals)
+    return (result, determined), (-result @ tangents[0] @ result, np.zeros(determined.shape, jax.dtypes.float0))

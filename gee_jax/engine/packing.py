@@ -1,0 +1,119 @@
+"""Lays ragged clusters out as a few padded rectangles, on the host."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from gee_jax.engine.clusters import Group, Packed, Rows
+
+# Each further group is compiled separately, which costs about as much as this many padded rows.
+_GROUP_COST = 100_000
+_FREE_PADDING = 4096
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Where each row and cluster sits.
+
+    Attributes:
+        rows: For each group, the row shown in each cell. Padding repeats a real row.
+        masks: For each group, the cells that are real.
+        slots: Each cluster's slot, counted through all the groups.
+    """
+
+    rows: tuple[np.ndarray, ...]
+    masks: tuple[np.ndarray, ...]
+    slots: np.ndarray
+
+    def pack(self, columns: Mapping[str, np.ndarray], *, keep_order: bool = False) -> Packed:
+        groups = []
+        for rows, mask in zip(self.rows, self.masks, strict=True):
+            arrays = Rows({name: _gather(column, rows) for name, column in columns.items()})
+            position = np.where(mask, rows, np.iinfo(np.int32).max) if keep_order else None
+            groups.append(Group(*jax.device_put((arrays, mask, position))))
+        return Packed(groups)
+
+    def unpack(self, cells: list[Any]) -> np.ndarray:
+        """Puts a packed column back into the order of the rows."""
+        values = np.empty((sum(int(mask.sum()) for mask in self.masks), *cells[0].shape[2:]))
+        for rows, mask, group in zip(self.rows, self.masks, cells, strict=True):
+            values[rows[mask]] = np.asarray(group)[mask]
+        return values
+
+
+def plan_packing(
+    cluster: np.ndarray, within: np.ndarray | None = None, *, round_sizes: bool = True, pairwise: bool = False
+) -> Packing:
+    """Groups clusters by size and rounds the shapes up, so that similar data sets share a compilation.
+
+    Args:
+        cluster: Each row's cluster, numbered from 0 with none skipped.
+        within: A key that orders the rows of a cluster. Without it they keep their order.
+        round_sizes: False leaves each group exactly as wide as its largest cluster.
+        pairwise: True when the work grows with the square of the cluster size.
+    """
+    order = np.argsort(cluster, kind="stable") if within is None else np.lexsort((within, cluster))
+    sizes = np.bincount(cluster)
+    starts = np.cumsum(sizes) - sizes
+    rows, masks, slots, used, smaller = [], [], np.empty(len(sizes), dtype=int), 0, 0
+    for largest in _group_limits(sizes, 2 if pairwise else 1):
+        members = np.flatnonzero((sizes > smaller) & (sizes <= largest))
+        balanced = sizes[members].min() == largest
+        width = _round_width(largest) if round_sizes and not balanced else largest
+        count = round_count(len(members), width**2 // 8 + width if pairwise else width)
+        shown = np.concatenate([members, np.full(count - len(members), members[0])])
+        place = np.arange(width)[None, :]
+        mask = place < sizes[shown, None]
+        rows.append(order[starts[shown, None] + place * mask])
+        mask[len(members) :] = False
+        masks.append(mask)
+        slots[members] = used + np.arange(len(members))
+        used, smaller = used + count, largest
+    return Packing(tuple(rows), tuple(masks), slots)
+
+
+def round_count(count: int, width: int = 1) -> int:
+    """Rounds up by at most an eighth, or by as much as costs next to nothing."""
+    return _round_up(count, max(count // 8, min(128, _FREE_PADDING // width)))
+
+
+def _round_width(width: int) -> int:
+    return width if width <= 4 else _round_up(width, max(4, width // 8))
+
+
+def _round_up(value: int, about: int) -> int:
+    step = 1 << (max(about, 1).bit_length() - 1)
+    return -(-value // step) * step
+
+
+def _group_limits(sizes: np.ndarray, power: int) -> list[int]:
+    """The largest size in each group, chosen by dynamic programming for the least padded work."""
+    values, counts = np.unique(sizes, return_counts=True)
+    below = np.concatenate([[0], np.cumsum(counts)])
+    best, previous = np.zeros(len(values) + 1), np.zeros(len(values) + 1, dtype=int)
+    for end in range(1, len(values) + 1):
+        costs = best[:end] + (below[end] - below[:end]) * float(values[end - 1]) ** power + _GROUP_COST * power**3
+        previous[end] = costs.argmin()
+        best[end] = costs.min()
+    limits, end = [], len(values)
+    while end:
+        limits.append(int(values[end - 1]))
+        end = previous[end]
+    return limits[::-1]
+
+
+def _gather(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Gathers into 64-byte aligned memory, which JAX's CPU backend adopts without another copy."""
+    shape = (*rows.shape, *column.shape[1:])
+    size = int(np.prod(shape)) * column.itemsize
+    buffer = np.empty(size + 64, dtype=np.uint8)
+    offset = -buffer.ctypes.data % 64
+    out = buffer[offset : offset + size].view(column.dtype).reshape(shape)
+    # In slices and by indexing, because np.take would first copy a whole column-major matrix.
+    step = max(1, 2**17 // max(1, out[0].size))
+    for start in range(0, len(rows), step):
+        out[start : start + step] = column[rows[start : start + step]]
+    return out

@@ -1,0 +1,92 @@
+"""Evaluates one block of equations on a cluster or on the whole sample."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
+from gee_jax.engine.equation import Equation, LossEquation, System
+from gee_jax.engine.layout import Block, Layout
+from gee_jax.engine.working import holding_working_factors
+from gee_jax.errors import DataError
+
+
+@dataclass(frozen=True)
+class BoundBlock:
+    """An equation together with its place in the flat parameter vector."""
+
+    system: System
+    layout: Layout
+    equation: Equation
+    block: Block
+    span: slice
+
+    @property
+    def is_loss(self) -> bool:
+        return isinstance(self.equation, LossEquation)
+
+    def theta(self, flat: Array) -> Any:
+        return self.system.expose(self.layout.unflatten(flat))
+
+    def loss(self, flat: Array, *data: Any) -> Array:
+        with explaining(self.block.name):
+            value = jnp.asarray(self.equation.fn(self.theta(flat), *data))
+        shape = data[1].shape if self.equation.level == "sample" else ()
+        if value.shape not in (shape, (*shape, 1)):
+            raise DataError(f"The loss of block {self.block.name!r} has shape {value.shape}. It must be {shape}.")
+        return value.reshape(shape)
+
+    def contribution(self, flat: Array, *data: Any) -> Array:
+        """The equation's value for one row, one cluster or every row, according to its level."""
+        whole_sample = self.equation.level == "sample"
+        if self.is_loss:
+            gradient = jax.jacfwd if whole_sample else jax.grad
+            with holding_working_factors():
+                return -gradient(lambda own: self.loss(flat.at[self.span].set(own), *data))(flat[self.span])
+        with explaining(self.block.name):
+            value = self.equation.fn(self.theta(flat), *data)
+        return self.block.flatten(value, data[1].shape if whole_sample else ())
+
+    def on_cluster(self, flat: Array, rows: Rows, mask: Array, *, loss: bool = False) -> Array:
+        """U_i, or the loss, of a row-level or cluster-level block."""
+        evaluate = self.loss if loss else self.contribution
+        if self.equation.level == "row":
+            return only(mask, jax.vmap(evaluate, (None, 0))(flat, rows)).sum(0)
+        # An empty slot shows one row, so that a division by the cluster's size stays finite.
+        live = mask.any()
+        return jnp.where(live, evaluate(flat, rows, mask | (~live & (jnp.arange(len(mask)) == 0))), 0)
+
+    def adjustment(self, flat: Array) -> Array:
+        if self.equation.adjustment is None:
+            return jnp.zeros(self.block.size)
+        with explaining(self.block.name):
+            return self.block.flatten(self.equation.adjustment(self.theta(flat)))
+
+
+@contextmanager
+def explaining(block: str) -> Iterator[None]:
+    """Turns JAX's complaints about a user's function into advice that names the block."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Block {block!r}: {error}") from None
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise DataError(
+            f"Block {block!r} branches in Python on data or parameters, or converts them to Python numbers. "
+            "Use jnp.where(condition, a, b) in place of if, and jax.numpy in place of math."
+        ) from error
+    except jax.errors.TracerArrayConversionError as error:
+        raise DataError(f"Block {block!r} passes data or parameters to NumPy. Use jax.numpy instead.") from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise DataError(f"Block {block!r} selects rows by a mask. Use jnp.where(mask, values, 0) instead.") from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise DataError(
+            f"Block {block!r} failed: {str(error).rstrip('.')}. Check the shapes of init and of the columns. "
+            "A row-level function takes (theta, row), and the others (theta, rows, mask)."
+        ) from error

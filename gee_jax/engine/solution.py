@@ -1,0 +1,139 @@
+"""The one record that every covariance and test reads."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from gee_jax.engine.chunks import chunk_length, fold_chunks
+from gee_jax.engine.joint_problem import JointProblem
+from gee_jax.engine.layout import Layout
+from gee_jax.engine.linalg import invert, matmul
+from gee_jax.engine.newton import Root
+from gee_jax.engine.problem import OmegaFunction, Problem
+from gee_jax.engine.status import Status
+
+# Beyond this many numbers, Ω_i are derived again in chunks whenever they are needed.
+_MOST_STORED = 2**24
+
+
+class Settings(eqx.Module):
+    tol: Float[Array, ""]
+    max_steps: Int[Array, ""]
+
+
+class Solution(eqx.Module):
+    """A solved system, with nuisance blocks η profiled out: U_i = U_i^β − A_βη A_ηη⁻¹ U_i^η, and Ω_i likewise.
+
+    Attributes:
+        scores: U_i, `[K, p]`.
+        bread: A = ΣΩ_i, `[p, p]`. It is not symmetric in general.
+        sizes: The rows in each cluster, `[K]`. A cluster with none has zero scores and does not count.
+        status: A `Status`.
+        steps: The Newton steps taken.
+    """
+
+    scores: Float[Array, "K p"]
+    bread: Float[Array, "p p"]
+    sizes: Int[Array, " K"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    _flat: Float[Array, " P"]
+    _residual_df: Int[Array, ""]
+    _stored: Float[Array, "K p p"] | None
+    _profile: Float[Array, "p P"] | None  # [I, −A_βη A_ηη⁻¹], where there are nuisance blocks
+    _problem: Problem | None
+    _settings: Settings | None
+    _layout: Layout = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the equations vanish at `theta`."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def theta(self) -> Any:
+        """The estimates by block, nuisance blocks included. NaN unless converged."""
+        flat = jnp.where(self.converged, self._flat, jnp.nan)
+        return self._layout.unflatten(flat) if self._problem is None else self._problem.expose(flat)
+
+    @property
+    def coef(self) -> Float[Array, " p"]:
+        """The reported estimates as a vector. NaN unless converged."""
+        return jnp.where(self.converged, self._flat[self._layout.reported], jnp.nan)
+
+    @property
+    def omegas(self) -> Float[Array, "K p p"]:
+        """Ω_i = −∂U_i/∂θ', `[K, p, p]`."""
+        return self._stored if self._stored is not None else fold_omegas(self, _as_they_are, None)[0]
+
+
+def _as_they_are(omegas: Array, items: Any, fresh: Array) -> tuple[Array, None]:
+    return omegas, None
+
+
+def fold_omegas(solution: Solution, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
+    """Applies `fn` to chunks of the profiled Ω_i and of `items`."""
+    if solution._stored is not None:
+        length = chunk_length(solution.bread.size)
+        return fold_chunks(lambda chunk, fresh: fn(*chunk, fresh), (solution._stored, items), length)
+    assert solution._problem is not None
+
+    def profiled(omegas: Array, items: Any, fresh: Array) -> tuple[Any, Any]:
+        return fn(_profiled(solution._profile, omegas, solution._layout), items, fresh)
+
+    return solution._problem.fold_omegas(solution._flat, profiled, items)
+
+
+def _profiled(profile: Array | None, matrices: Array, layout: Layout) -> Array:
+    return matrices if profile is None else matmul(profile, _pick(matrices, layout.reported))
+
+
+def _pick(array: Array, columns: np.ndarray) -> Array:
+    """A slice where possible: it compiles faster than a gather."""
+    contiguous = columns[-1] - columns[0] + 1 == len(columns)
+    return array[..., int(columns[0]) : int(columns[-1]) + 1] if contiguous else array[..., columns]
+
+
+def assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
+    """Profiles the nuisance blocks out of a root's linearization."""
+    layout, (scores, bread, omegas) = problem.layout, root.linear
+    profile = None
+    if not layout.is_reported.all():
+        select, drop = np.eye(layout.size)[layout.is_reported], np.eye(layout.size)[~layout.is_reported]
+        toward_nuisance = _pick(bread, np.flatnonzero(~layout.is_reported))
+        own_inverse = invert(matmul(jnp.asarray(drop), toward_nuisance))[0]
+        profile = select - matmul(matmul(matmul(jnp.asarray(select), toward_nuisance), own_inverse), jnp.asarray(drop))
+        scores = matmul(scores, profile.T)
+    stored = None if omegas is None else _profiled(profile, omegas, layout)
+    if stored is None and len(scores) * scores.shape[1] ** 2 <= _MOST_STORED:
+        stored = problem.fold_omegas(root.flat, lambda each, *_: (_profiled(profile, each, layout), None), None)[0]
+    return Solution(
+        scores=scores,
+        bread=_profiled(profile, bread, layout),
+        sizes=problem.sizes(),
+        status=root.status,
+        steps=root.steps,
+        _flat=root.flat,
+        _residual_df=_residual_df(problem),
+        _stored=stored,
+        _profile=profile,
+        _problem=problem,
+        _settings=settings,
+        _layout=layout,
+    )
+
+
+def _residual_df(problem: Problem) -> Array:
+    """K − p, or for joint models the smallest K_m − p_m."""
+    if isinstance(problem, JointProblem):
+        return jnp.stack([_residual_df(part) for part in problem.parts]).min()
+    return (problem.sizes() > 0).sum() - len(problem.layout.reported)
+
+
+def given_solution(layout: Layout, flat: Any, scores: Any, omegas: Any, sizes: Any, residual_df: Any) -> Solution:
+    """A solution from its numbers alone. It has no equations to refit."""
+    zero: Any = np.zeros((), np.int32)
+    return Solution(scores, omegas.sum(0), sizes, zero, zero, flat, residual_df, omegas, None, None, None, layout)

@@ -1,0 +1,87 @@
+"""The errors and the warning, and helpers that word their messages."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from types import FrameType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class DataError(ValueError):
+    """The data, an option or an equation cannot be used as given. The message says what to change."""
+
+
+class ConvergenceError(RuntimeError):
+    """The solver found no point at which the estimating equations vanish."""
+
+
+class UnsolvableError(DataError, ConvergenceError):
+    """The solver failed because of something in the data or the equations, so either name catches it."""
+
+
+class InferenceWarning(UserWarning):
+    """A reported number is missing or needs care."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and its depth below the function that asks."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("gee_jax."):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InferenceWarning, stacklevel=caller()[1])
+
+
+def listing(items: Iterable[Any], limit: int = 6) -> str:
+    """Quotes the first few items and counts the rest."""
+    items = list(dict.fromkeys(items))
+    shown = ", ".join(repr(str(item)) if isinstance(item, str) else str(item) for item in items[:limit])
+    return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def unknown(kind: str, name: Any, valid: Iterable[Any]) -> DataError:
+    """The error for a misspelt name, with the nearest valid ones."""
+    by_folded = {str(choice).casefold(): choice for choice in valid}
+    near = difflib.get_close_matches(str(name).strip().casefold(), by_folded, n=3, cutoff=0.6)
+    if near:
+        return DataError(f"Unknown {kind} {name!r}. Did you mean {' or '.join(repr(by_folded[n]) for n in near)}?")
+    return DataError(f"Unknown {kind} {name!r}. Valid names: {listing(by_folded.values(), 30) or 'none'}.")
+
+
+def choose(kind: str, name: Any, table: Mapping[str, T]) -> T:
+    """Looks a name up regardless of letter case, hyphens and spaces."""
+
+    def folded(text: Any) -> str:
+        return str(text).strip().casefold().replace("-", "_").replace(" ", "_")
+
+    for key, value in table.items():
+        if folded(key) == folded(name):
+            return value
+    raise unknown(kind, name, table)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not (is_number(value) and abs(value) < 2**63 and value == int(value) and value >= least):
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def confidence_level(level: Any) -> float:
+    if not (is_number(level) and 0 < level < 1):
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
