@@ -1,0 +1,71 @@
+"""The table of covariance names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.solution import Solution
+from gee_jax.errors import DataError, choose
+from gee_jax.inference import sandwiches
+from gee_jax.inference.method import Covariance, Named, Need
+from gee_jax.inference.record import Record
+from gee_jax.inference.refits import Bootstrap, Jackknife
+from gee_jax.inference.sandwiches import KAUERMANN_CARROLL, MANCL_DEROUEN, CribariNeto, FayGraubard, Leverage
+
+# Each method with its other names.
+_TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
+    (Named("model", sandwiches.model, needs=(Need.INFORMATION,)), ("naive", "V_m")),
+    (Named("sandwich", sandwiches.sandwich), ("HC0", "BC0", "CR0", "Liang-Zeger")),
+    (Named("cr1", sandwiches.cr1), ()),
+    (Named("hc1", sandwiches.hc1), ()),
+    (KAUERMANN_CARROLL, ("Kauermann-Carroll", "HC2", "BC1")),
+    (MANCL_DEROUEN, ("Mancl-DeRouen", "HC3", "BC2", "CR3")),
+    (CribariNeto(smoothing=0), ("Cribari-Neto",)),
+    (FayGraubard(), ("Fay-Graubard", "V_a")),
+    (Leverage(power=1), ("BC1(1)", "BC1⁽¹⁾")),
+    (Leverage(power=2), ("BC2(1)", "BC2⁽¹⁾", "HC3(1)", "HC3⁽¹⁾")),
+    (CribariNeto(), ("HC4(1)", "HC4⁽¹⁾")),
+    (Named("minque", sandwiches.minque, like=KAUERMANN_CARROLL), ()),
+    (Named("mbn", sandwiches.mbn, needs=(Need.INFORMATION,)), ("Morel-Bokossa-Neerchal",)),
+    (Named("jackknife_approx", sandwiches.jackknife_approx, like=MANCL_DEROUEN), ("AJS",)),
+    (Jackknife(one_step=True), ("1-SJ",)),
+    (Jackknife(), ("FIJ",)),
+    (Bootstrap(), ()),
+]
+COVARIANCES = {method._name: method for method, _ in _TABLE}
+_BY_ANY_NAME = COVARIANCES | {alias: method for method, aliases in _TABLE for alias in aliases}
+
+
+@dataclass(frozen=True)
+class UserCovariance(Covariance):
+    function: Callable[[Solution], Any]
+
+    @property
+    def _name(self) -> str:
+        return getattr(self.function, "__name__", "custom")
+
+    def checked(self, solution: Solution) -> Array:
+        matrix = jnp.asarray(self.function(solution), dtype=float)
+        if matrix.shape != solution.bread.shape:
+            raise DataError(f"The covariance {self._name!r} returned shape {matrix.shape}, not {solution.bread.shape}.")
+        return matrix
+
+    def _matrix(self, record: Record) -> Array:
+        return self.checked(record.solution) / jnp.outer(record.unit, record.unit)
+
+
+def resolve_covariance(cov: Any) -> Covariance:
+    if isinstance(cov, Covariance):
+        return cov
+    if isinstance(cov, type):
+        raise DataError(f"cov needs an instance, not a class: write {cov.__name__}().")
+    if callable(cov):
+        return UserCovariance(cov)
+    if str(cov).casefold() == "cr2":
+        raise DataError(
+            "CR2 is not offered. 'kc' equals it for a linear model under independence, and is near it else."
+        )
+    return choose("covariance", cov, _BY_ANY_NAME)

@@ -1,0 +1,179 @@
+"""Degrees of freedom. Each method maps a record, a covariance and q contrasts to q numbers.
+
+Three of them are d = tr(S)²/tr(S²) for the K × K matrix
+
+    S_ij = δ_ij m_i'Ψ_i m_i − u_i'v_j − v_i'u_j + u_i'(ΣΨ)u_j,    u_i = L_i'm_i,  v_i = Ψ_i m_i.
+
+With y_i = (ΣΨ)u_i/2 − v_i this is diag(a) + u_i'y_j + y_i'u_j, so both traces follow from p × p sums.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.linalg import invert, matmul, transpose
+from gee_jax.errors import DataError, choose, is_number
+from gee_jax.inference.method import Covariance, Need, adjusted
+from gee_jax.inference.record import Chunk, Record
+from gee_jax.inference.sandwiches import gram
+
+
+class _Terms(NamedTuple):
+    """For each cluster and contrast, `[clusters, q, p]`."""
+
+    m: Array
+    u: Array
+    v: Array
+    y: Array
+
+
+def _terms(
+    chunk: Chunk, cov: Covariance, contrasts: Array, times_psi: Callable[[Array], Array], total: Array
+) -> _Terms:
+    adjustment = cov._adjustment(chunk)
+    shape = (len(chunk.counted), *contrasts.shape)
+    m = jnp.broadcast_to(contrasts, shape) if adjustment is None else matmul(contrasts, adjustment)
+    m = only(chunk.counted, m)
+    u, v = matmul(m, chunk.leverage), times_psi(m)
+    return _Terms(m, u, v, matmul(u, total.T) / 2 - v)
+
+
+def _sums(terms: _Terms) -> tuple[Array, Array, Array]:
+    """tr(S), the part of tr(S²) on the diagonal, and the Gram matrices of (u, y)."""
+    diagonal, cross = (terms.m * terms.v).sum(-1), (terms.u * terms.y).sum(-1)
+    both = jnp.concatenate([terms.u, terms.y], axis=-1)
+    grams = jnp.einsum("kqa,kqb->qab", both, both)
+    return (diagonal + 2 * cross).sum(0), (diagonal * (diagonal + 4 * cross)).sum(0), grams
+
+
+def _ratio(sums: tuple[Array, Array, Array]) -> Array:
+    trace, on_diagonal, grams = sums
+    p = grams.shape[-1] // 2
+    uu, uy, yy = grams[:, :p, :p], grams[:, :p, p:], grams[:, p:, p:]
+    return jnp.maximum(1, trace**2 / (on_diagonal + 2 * (uu * yy + uy * transpose(uy)).sum((1, 2))))
+
+
+def fg_empirical(record: Record, cov: Covariance, contrasts: Array) -> Array:
+    """Fay and Graubard's d̂: Ψ_i = T_i U_i U_i' T_i'."""
+    vectors = adjusted(record, cov)
+    total = gram(vectors)
+
+    def sums(chunk: Chunk, own: Array) -> tuple[Array, Array, Array]:
+        own = own[:, None, :]
+        return _sums(_terms(chunk, cov, contrasts, lambda m: (m * own).sum(-1, keepdims=True) * own, total))
+
+    return _ratio(record.total(sums, vectors))
+
+
+def fg(record: Record, cov: Covariance, contrasts: Array) -> Array:
+    """Fay and Graubard's d̃: each cluster's share of ΣΨ is its share of w_i = c'{(A − Ω_i)⁻¹ − B}c."""
+    pulled = contrasts @ record.model.T
+    weights = record.each(lambda chunk: (matmul(contrasts, chunk.excess) * pulled[None]).sum(-1))
+    weights = only(record.live, weights)
+    total = gram(adjusted(record, cov))
+
+    def sums(chunk: Chunk, shares: Array) -> tuple[Array, Array, Array]:
+        return _sums(_terms(chunk, cov, contrasts, lambda m: shares[:, :, None] * matmul(m, total), total))
+
+    return _ratio(record.total(sums, weights / weights.sum(0, keepdims=True)))
+
+
+def _model_terms(chunk: Chunk, cov: Covariance, contrasts: Array) -> _Terms:
+    model = chunk.record.model
+    return _terms(chunk, cov, contrasts, lambda m: matmul(matmul(m, model), transpose(chunk.leverage)), model.T)
+
+
+def satterthwaite(record: Record, cov: Covariance, contrasts: Array) -> Array:
+    """Ψ_i = Ω_i. With `kc` this is Bell and McCaffrey's (2002)."""
+    return _ratio(record.total(lambda chunk: _sums(_model_terms(chunk, cov, contrasts))))
+
+
+def hotelling(record: Record, cov: Covariance, contrasts: Array) -> Array:
+    """The η of Pustejovsky and Tipton (2018), once for each of the q contrasts tested together."""
+    q = len(contrasts)
+    root = jnp.linalg.cholesky(contrasts @ record.model @ contrasts.T)
+    standard = invert(root)[0] @ contrasts
+
+    def sums(chunk: Chunk) -> tuple[Array, Array]:
+        m, u, v, y = _model_terms(chunk, cov, standard)
+        diagonal, cross = matmul(m, transpose(v)), matmul(u, transpose(y)) + matmul(y, transpose(u))
+        traces, cross_traces = (jnp.trace(a, axis1=1, axis2=2) for a in (diagonal, cross))
+        local = (transpose(diagonal) * (diagonal + 2 * cross)).sum() + (traces * (traces + 2 * cross_traces)).sum()
+        both = jnp.concatenate([u, y], axis=-1)
+        return local, jnp.einsum("ksa,ktb->satb", both, both)
+
+    local, grams = record.total(sums)
+    swapped = jnp.roll(grams, record.p, axis=(1, 3))  # the Gram matrices of (y, u)
+    rest = jnp.einsum("satb,tasb->", grams, swapped) + jnp.einsum("satb,satb->", grams, swapped)
+    return jnp.full(q, q * (q + 1) / (local + rest))
+
+
+def pan_wall(record: Record, cov: Covariance, contrasts: Array) -> Array:
+    """Pan and Wall (2002): 2(Σq)²/(K var(q)) with q_i = (m_i'U_i)²."""
+    squares = (adjusted(record, cov) @ contrasts.T) ** 2
+    deviations = only(record.live, squares - squares.sum(0, keepdims=True) / record.clusters)
+    return 2 * squares.sum(0) ** 2 * (record.clusters - 1) / (record.clusters * (deviations**2).sum(0))
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """
+    Attributes:
+        name: Its name in tables.
+        kernel: For a method that describes the spread of a sandwich variance.
+        count: For a method that only counts.
+        needs: What it needs of a solution.
+    """
+
+    name: str
+    kernel: Callable[[Record, Covariance, Array], Array] | None = None
+    count: Callable[[Record], Any] | float | None = None
+    needs: tuple[Need, ...] = ()
+
+    def __call__(self, record: Record, cov: Covariance, contrasts: Array) -> Array:
+        if self.kernel is not None:
+            return self.kernel(record, cov, contrasts)
+        value = self.count(record) if callable(self.count) else self.count
+        return jnp.full(len(contrasts), jnp.where(jnp.asarray(value) > 0, jnp.asarray(value, float), jnp.nan))
+
+
+DEGREES_OF_FREEDOM = {
+    method.name: method
+    for method in (
+        DegreesOfFreedom("normal", count=float("inf")),
+        DegreesOfFreedom("clusters", count=lambda record: record.clusters - 1),
+        DegreesOfFreedom("residual", count=lambda record: record.solution._residual_df),
+        DegreesOfFreedom("rows", count=lambda record: record.rows - record.p),
+        DegreesOfFreedom("fg", fg),
+        DegreesOfFreedom("fg_empirical", fg_empirical),
+        DegreesOfFreedom("satterthwaite", satterthwaite, needs=(Need.INFORMATION,)),
+        DegreesOfFreedom("pan_wall", pan_wall),
+        DegreesOfFreedom("hotelling", hotelling, needs=(Need.INFORMATION,)),
+    )
+}
+
+
+class _Default(str):
+    """Reads as "fg" in signatures, yet can be told from an explicit "fg"."""
+
+
+DEFAULT_DF = _Default("fg")
+
+
+def resolve_df(df: Any, cov: Covariance) -> DegreesOfFreedom:
+    if isinstance(df, DegreesOfFreedom):
+        return df
+    if isinstance(df, _Default) and cov._name == "model":
+        return DEGREES_OF_FREEDOM["normal"]
+    if isinstance(df, str):
+        try:
+            df = float(df)
+        except ValueError:
+            return choose("df method", df, DEGREES_OF_FREEDOM)
+    if not (is_number(df) and df > 0):
+        raise DataError(f"df must be a method's name or a positive number, not {df!r}.")
+    return DegreesOfFreedom(f"{df:g}", count=float(df))

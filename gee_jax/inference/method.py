@@ -1,0 +1,97 @@
+"""What a covariance method is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+from jax import Array
+
+from gee_jax.engine.linalg import matvec
+from gee_jax.engine.solution import Solution
+from gee_jax.inference.record import Chunk, Record
+
+
+class Need(Enum):
+    """What a method needs of a solution, with the reason for refusing one that lacks it."""
+
+    INFORMATION = (
+        "it needs Ω_i to be the model's variance of U_i, which does not hold for this fit. Use a sandwich "
+        "covariance with df='fg', or declare Equation(..., information=True) if that is true of your equations"
+    )
+    EQUATIONS = "it refits the equations, and this fit holds only their scores. Use 'jackknife_approx'"
+
+    def is_met(self, solution: Solution) -> bool:
+        if self is Need.EQUATIONS:
+            return solution._problem is not None
+        return all(block.information for block in solution._layout.blocks if not block.nuisance)
+
+
+class Covariance:
+    """A covariance method. Instances are immutable and hashable, since they key compiled programs."""
+
+    _needs: tuple[Need, ...] = ()
+    _deletes = False  # whether it is undefined for contrasts that rest on one cluster
+
+    @property
+    def _name(self) -> str:
+        return repr(self)
+
+    @property
+    def _parent(self) -> "Covariance":
+        """The method whose T_i this one's degrees of freedom use: itself, or else the nearest."""
+        return UNADJUSTED
+
+    def _matrix(self, record: Record) -> Array:
+        """V in the record's units."""
+        raise NotImplementedError
+
+    def _adjustment(self, chunk: Chunk) -> Array | None:
+        """T_i, acting on influences. None stands for I."""
+        return None
+
+
+UNADJUSTED = Covariance()
+
+
+def adjusted(record: Record, method: Covariance) -> Array:
+    """B T_i U_i for each cluster."""
+
+    def apply(chunk: Chunk, influence: Array) -> Array:
+        adjustment = method._adjustment(chunk)
+        return influence if adjustment is None else matvec(adjustment, influence)
+
+    if method is UNADJUSTED:
+        return record.influence
+    return record.once(("adjusted", method), lambda: record.each(apply, record.influence))
+
+
+@dataclass(frozen=True)
+class Named(Covariance):
+    """A covariance given by one function of the record.
+
+    Attributes:
+        label: Its name in tables.
+        formula: Gives V.
+        like: The method whose T_i is nearest to it.
+        needs: What it needs of a solution.
+    """
+
+    label: str
+    formula: Callable[[Record], Array]
+    like: Covariance = UNADJUSTED
+    needs: tuple[Need, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_needs", self.needs)
+        object.__setattr__(self, "_deletes", self.like._deletes)
+
+    @property
+    def _name(self) -> str:
+        return self.label
+
+    def _matrix(self, record: Record) -> Array:
+        return self.formula(record)
+
+    @property
+    def _parent(self) -> Covariance:
+        return self.like

@@ -1,0 +1,152 @@
+"""The covariances that solve the equations again: two jackknives and the bootstrap."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.linalg import invert
+from gee_jax.engine.problem import Problem
+from gee_jax.engine.solution import Solution
+from gee_jax.engine.solve import refit
+from gee_jax.engine.status import Status
+from gee_jax.errors import whole_number
+from gee_jax.inference.method import Covariance, Need
+from gee_jax.inference.record import Record
+from gee_jax.inference.sandwiches import MANCL_DEROUEN, gram, jackknife_factor
+
+
+class Refitting(Covariance):
+    """A covariance made of independent refits, which the host may also run itself, in batches."""
+
+    _needs = (Need.EQUATIONS,)
+
+    def _count(self, solution: Solution) -> int:
+        raise NotImplementedError
+
+    def _refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
+        """The flat estimate and the status of one refit."""
+        raise NotImplementedError
+
+    def _combine(self, record: Record, changes: Array, status: Array) -> Array:
+        raise NotImplementedError
+
+    def _failed(self, record: Record, status: Array) -> Array:
+        return status != Status.CONVERGED
+
+    def _run(self, solution: Solution, indices: Array) -> tuple[Array, Array]:
+        """The change in the reported estimates, and the status, for each index."""
+        width = None if jax.default_backend() == "cpu" else max(1, min(len(indices), 2**22 // solution.scores.size))
+        flat, status = jax.lax.map(lambda index: self._refit(solution, index), indices, batch_size=width)
+        return (flat - solution._flat[None, :])[:, solution._layout.reported], status
+
+    def _matrix(self, record: Record) -> Array:
+        solution = record.solution
+        changes, status = record.refits.get(self._name) or self._run(solution, jnp.arange(self._count(solution)))
+        return self._combine(record, changes / record.unit[None, :], status)
+
+
+def _problem(solution: Solution) -> Problem:
+    assert solution._problem is not None
+    return solution._problem
+
+
+@dataclass(frozen=True)
+class Jackknife(Refitting):
+    """(K − p)/K · Σ d_i d_i', where d_i is the change without cluster i (Yan and Fine, 2004)."""
+
+    one_step: bool = False
+    _deletes = True
+
+    @property
+    def _name(self) -> str:
+        return "jackknife_one_step" if self.one_step else "jackknife"
+
+    @property
+    def _parent(self) -> Covariance:
+        return MANCL_DEROUEN
+
+    def _count(self, solution: Solution) -> int:
+        return len(solution.sizes)
+
+    def _refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
+        problem = _problem(solution).keeping(jnp.arange(len(solution.sizes)) != index)
+        if self.one_step:
+            return _sweep(problem, solution._flat)
+        root = refit(solution, problem)
+        return root.flat, root.status
+
+    def _failed(self, record: Record, status: Array) -> Array:
+        """A singular refit is expected where a leverage is one, and still serves the other contrasts."""
+        alone = record.each(lambda chunk: chunk.carries(jnp.eye(record.p)).any(1))
+        return record.live & (status != Status.CONVERGED) & ~(alone & (status == Status.SINGULAR))
+
+    def _combine(self, record: Record, changes: Array, status: Array) -> Array:
+        # A cluster whose deletion breaks the fit is the most influential one. Leaving it out would flatter.
+        matrix = jackknife_factor(record) * gram(only(record.live, changes))
+        return jnp.where(self._failed(record, status).any(), jnp.nan, matrix)
+
+
+def _sweep(problem: Problem, flat: Array) -> tuple[Array, Array]:
+    """One scoring step for each block in turn, with its own diagonal block of the bread."""
+    owners = jnp.asarray(problem.layout.owners)
+
+    def step(flat: Array, block: Array) -> tuple[Array, Array]:
+        scores, bread, _ = problem.linearize(flat)
+        own = owners == block
+        inverse, determined = invert(jnp.where(own[:, None] & own[None, :], bread, jnp.eye(len(flat))))
+        return flat + inverse @ only(own, scores.sum(0)), determined.all()
+
+    # Nuisance blocks after the last reported one cannot change the result.
+    blocks = problem.layout.owners[problem.layout.reported].max() + 1
+    flat, regular = jax.lax.scan(step, flat, jnp.arange(blocks))
+    status = jnp.where(regular.all(), Status.CONVERGED, Status.SINGULAR)
+    return flat, jnp.where(jnp.isfinite(flat).all(), status, Status.NON_FINITE)
+
+
+@dataclass(frozen=True)
+class Bootstrap(Refitting):
+    """The sample covariance of refits on K clusters drawn with replacement.
+
+    A `Fit` leaves failed refits out, and warns with their number. `gj.covariance` and a `Study` cannot warn, so there
+    a failed refit gives NaN.
+
+    Args:
+        resamples: The number of refits.
+        seed: Fixes the draws.
+    """
+
+    resamples: int = 999
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "resamples", whole_number("resamples", self.resamples, 2))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
+
+    @property
+    def _name(self) -> str:
+        return "bootstrap" if self == Bootstrap() else repr(self)
+
+    def _count(self, solution: Solution) -> int:
+        return self.resamples
+
+    def _refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
+        live, slots = solution.sizes > 0, jnp.arange(len(solution.sizes))
+        # Clusters are ranked by what they hold, so that neither their order nor padding changes the draws.
+        distance = ((solution.scores @ invert(gram(solution.scores))[0]) * solution.scores).sum(1)
+        ranked = jnp.lexsort((solution.sizes, distance.astype(jnp.float32), ~live))
+        key = jax.random.fold_in(jax.random.key(self.seed), index)
+        uniform = jax.vmap(lambda draw: jax.random.uniform(jax.random.fold_in(key, draw)))(slots)
+        drawn = ranked[(uniform * live.sum()).astype(int)]
+        counts = jnp.zeros_like(slots).at[drawn].add((slots < live.sum()).astype(slots.dtype))
+        root = refit(solution, _problem(solution).repeating(counts, len(slots)))
+        return root.flat, root.status
+
+    def _combine(self, record: Record, changes: Array, status: Array) -> Array:
+        good = status == Status.CONVERGED
+        centre = only(good, changes).sum(0) / good.sum()
+        matrix = gram(only(good, changes - centre[None, :])) / (good.sum() - 1)
+        enough = good.sum() > 1 if self._name in record.refits else good.all()
+        return jnp.where(enough, matrix, jnp.nan)

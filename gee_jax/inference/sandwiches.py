@@ -1,0 +1,191 @@
+"""The covariances that need no refit: V = B (Σ Ψ_i) B'."""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.linalg import epsilon, identity_like, invert, matmul, transpose
+from gee_jax.errors import DataError, is_number, whole_number
+from gee_jax.inference.method import Covariance, adjusted
+from gee_jax.inference.record import Chunk, Record
+
+MINQUE_ROWS = 5000
+
+
+def gram(vectors: Array) -> Array:
+    return vectors.T @ vectors
+
+
+def sandwich(record: Record) -> Array:
+    return gram(record.influence)
+
+
+def model(record: Record) -> Array:
+    return record.model
+
+
+def cr1(record: Record) -> Array:
+    return sandwich(record) * record.clusters / _positive(record.clusters - 1)
+
+
+def hc1(record: Record) -> Array:
+    return sandwich(record) * record.clusters / _positive(record.clusters - record.p)
+
+
+def mbn(record: Record) -> Array:
+    """Morel, Bokossa and Neerchal (2003)."""
+    clusters, rows, p = record.clusters, record.rows, record.p
+    scaled = sandwich(record) * ((rows - 1) / _positive(rows - p)) * (clusters / _positive(clusters - 1))
+    design_effect = jnp.maximum(1, jnp.trace(invert(record.model)[0] @ scaled) / p)
+    return scaled + jnp.minimum(0.5, p / _positive(clusters - p)) * design_effect * record.model
+
+
+def jackknife_factor(record: Record) -> Array:
+    return _positive(record.clusters - record.p) / record.clusters
+
+
+def jackknife_approx(record: Record) -> Array:
+    """(A − Ω_i)⁻¹U_i equals B(I − L_i)⁻¹U_i, so this is a multiple of Mancl and DeRouen's covariance."""
+    return jackknife_factor(record) * MANCL_DEROUEN._matrix(record)
+
+
+def minque(record: Record) -> Array:
+    """Variances P⁻¹r² with P = (I − H)∘(I − H), from h_ij² = tr(L_i L_j) and r_i² = U_i'BU_i / h_ii."""
+    leverage = record.each(lambda chunk: chunk.leverage)
+    count = len(leverage)
+    own = jnp.trace(leverage, axis1=1, axis2=2)
+    squares = leverage.reshape(count, -1) @ transpose(leverage).reshape(count, -1).T
+    slack = epsilon() ** 0.5
+    is_regression = (record.solution.sizes <= 1).all() & (jnp.abs(jnp.diag(squares) - own**2) <= slack).all()
+    residuals = ((record.influence @ invert(record.model)[0]) * record.influence).sum(1) / jnp.where(own > 0, own, 1)
+    system = squares + jnp.diag(1 - 2 * own + (own > 1 - slack))
+    # A singular system can still be consistent, so an irregular second right-hand side tests its rank.
+    variances, probe = jnp.linalg.solve(system, jnp.stack([residuals, jnp.cos(jnp.arange(count) ** 2.0)], axis=1)).T
+    exists = is_regression & (jnp.abs(probe).max() < epsilon() ** -0.7)
+    return jnp.where(exists, jnp.tensordot(variances, leverage, axes=1) @ record.model.T, jnp.nan)
+
+
+def _positive(count: Array) -> Array:
+    return jnp.where(count > 0, count, jnp.nan)
+
+
+@dataclass(frozen=True)
+class FayGraubard(Covariance):
+    """Fay and Graubard's (2001) covariance, with T_i = diag{(1 − min(b, [L_i]_jj))^(−1/2)}.
+
+    It depends on how covariates are centred.
+
+    Args:
+        bound: b, between 0 and 1.
+    """
+
+    bound: float = 0.75
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.bound) and 0 <= self.bound < 1):
+            raise DataError(f"bound must be at least 0 and below 1, not {self.bound!r}.")
+
+    @property
+    def _name(self) -> str:
+        return "fg" if self == FayGraubard() else repr(self)
+
+    @property
+    def _parent(self) -> Covariance:
+        return self
+
+    def _matrix(self, record: Record) -> Array:
+        return gram(adjusted(record, self))
+
+    def _adjustment(self, chunk: Chunk) -> Array:
+        to_scores, to_influence, diagonal = chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))
+        gain = (1 - jnp.minimum(self.bound, diagonal)) ** -0.5 - 1
+        return identity_like(chunk.leverage) + matmul(to_influence[None] * gain[:, None, :], to_scores)
+
+    def _capped(self, chunk: Chunk) -> Array:
+        """`[clusters, p]`: where the bound is reached."""
+        return chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))[2] >= self.bound
+
+
+def _diagonal_of_user_leverage(chunk: Chunk) -> tuple[Array, Array, Array]:
+    """The diagonal of L_i changes with the coordinates, so it is taken in the user's own."""
+    record = chunk.record
+    to_scores, to_influence = record.solution.bread * record.unit[None, :], record.to_influence
+    if record.basis is not None:
+        to_scores, to_influence = invert(record.basis.T)[0] @ to_scores, to_influence @ record.basis.T
+    return to_scores, to_influence, (matmul(to_scores, chunk.leverage) * to_influence.T[None]).sum(-1)
+
+
+@dataclass(frozen=True)
+class Leverage(Covariance):
+    """Andraca Carrera's (2008) class of covariances, with T_i = (I − L_i)^(−δ/2).
+
+    Without smoothing Ψ_i = T_i U_i U_i' T_i'. With it, start from Kauermann and Carroll's Ψ_i and replace them k times
+    by their expectation E_i(Ψ) = (I − L_i)Ψ_i(I − L_i)' + L_i(ΣΨ − Ψ_i)L_i', rescaled by δ = 1 in between and by T_i
+    at the end.
+
+    Args:
+        power: δ. 1 is `kc` and 2 is `md`.
+        smoothing: k. 1 gives `kc_smooth` and `md_smooth`.
+    """
+
+    power: float = 2
+    smoothing: int = 1
+    _deletes = True
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.power) and 0 <= self.power <= 8):
+            raise DataError(f"power must lie between 0 and 8, not {self.power!r}.")
+        object.__setattr__(self, "smoothing", whole_number("smoothing", self.smoothing, 0))
+
+    @property
+    def _name(self) -> str:
+        parent = {1: "kc", 2: "md"}.get(self.power)  # type: ignore[call-overload]
+        return parent + "_smooth" * self.smoothing if parent and self.smoothing <= 1 else repr(self)
+
+    @property
+    def _parent(self) -> Covariance:
+        return replace(self, smoothing=0)
+
+    def _adjustment(self, chunk: Chunk) -> Array:
+        return chunk.power(float(self.power) / 2)
+
+    def _matrix(self, record: Record) -> Array:
+        if not self.smoothing:
+            return gram(adjusted(record, self))
+        start = adjusted(record, KAUERMANN_CARROLL)
+        totals = [gram(start)]
+
+        # Each round needs the total of the round before. Ψ_i are rebuilt each time, as they may not fit in memory.
+        def next_total(chunk: Chunk, vectors: Array) -> Array:
+            psi, leverage = vectors[:, :, None] * vectors[:, None, :], chunk.leverage
+            for number, total in enumerate(totals, start=1):
+                expected = _between(identity_like(psi) - leverage, psi) + _between(leverage, total[None] - psi)
+                psi = _between(self._adjustment(chunk) if number == self.smoothing else chunk.power(0.5), expected)
+            return only(chunk.counted, psi).sum(0)
+
+        for _ in range(self.smoothing):
+            totals.append(record.total(next_total, start))
+        return totals[-1]
+
+
+@dataclass(frozen=True)
+class CribariNeto(Leverage):
+    """HC4: a power for each cluster, δ_i = min(4, K tr(L_i)/p)."""
+
+    @property
+    def _name(self) -> str:
+        return "hc4" + "_smooth" * self.smoothing
+
+    def _adjustment(self, chunk: Chunk) -> Array:
+        record = chunk.record
+        return chunk.once("hc4", lambda: chunk.power(jnp.minimum(4, record.clusters * chunk.trace / record.p) / 2))
+
+
+def _between(outer: Array, inner: Array) -> Array:
+    return matmul(matmul(outer, inner), transpose(outer))
+
+
+KAUERMANN_CARROLL = Leverage(power=1, smoothing=0)
+MANCL_DEROUEN = Leverage(power=2, smoothing=0)
