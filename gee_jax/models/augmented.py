@@ -1,0 +1,94 @@
+"""Augmented GEE for cluster-randomised trials (Stephens, Tchetgen Tchetgen and De Gruttola, 2012)."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.equation import Equation
+from gee_jax.engine.working import working
+from gee_jax.errors import DataError, choose, is_number
+from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.gee import GEE
+from gee_jax.models.mean import combine, fitted, start_mean
+
+
+class AugmentedGEE(GEE):
+    """U_i = Σ_a W(a)[1(A_i = a)(Y_i − f_a) + π_a(f_a − g(a))], with W(a) = D(a)'V(a)⁻¹.
+
+    f_a is an outcome model fitted in arm a alone, as the nuisance blocks `"outcome_0"` and `"outcome_1"`. Reads `"y"`,
+    the arm `"a"` (0 or 1, constant in a cluster) and the outcome models' design `"outcome_x"`. `"x0"` and `"x1"` are
+    the marginal model's design under each arm; without them it is an intercept and the arm. A column `"propensity"`
+    overrides the argument.
+
+    Args:
+        family: Of the marginal model.
+        link: Replaces the family's link.
+        corr: As in `gj.gee`.
+        outcome_family: Of the outcome models. The default is the marginal model's.
+        propensity: π₁, the chance of arm 1.
+        nuisance: `"estimated"` allows for fitting the outcome models, and `"known"` treats them as given.
+        **options: As for `GEE`.
+    """
+
+    outcome_family: Family = eqx.field(static=True)
+    propensity: float = eqx.field(static=True)
+    known: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        family: Any = "gaussian",
+        link: Any = None,
+        corr: Any = "independence",
+        *,
+        outcome_family: Any = None,
+        propensity: float = 0.5,
+        nuisance: str = "estimated",
+        **options: Any,
+    ) -> None:
+        super().__init__(family, link, corr, sampling_weights=False, **options)
+        if not (is_number(propensity) and 0 < propensity < 1):
+            raise DataError(f"The propensity is the chance of treatment, so it must lie in (0, 1), not {propensity!r}.")
+        self.outcome_family = self.family if outcome_family is None else resolve_family(outcome_family)
+        self.propensity = float(propensity)
+        self.known = choose("nuisance", nuisance, {"estimated": False, "known": True})
+
+    def blocks(self) -> Mapping[str, Equation]:
+        outcomes = {
+            f"outcome_{arm}": Equation(
+                partial(self._outcome, arm), partial(self._start_outcome, arm), level="cluster", nuisance=True
+            )
+            for arm in (0, 1)
+        }
+        mean = Equation(self._mean, self._start_mean, level="cluster", prepare=self._prepare)
+        return {**outcomes, **super().blocks(), "mean": mean}
+
+    def _prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        ones = jnp.ones((len(mask), 1))
+        designs = [rows[f"x{arm}"] if "x0" in rows else jnp.hstack([ones, arm * ones]) for arm in (0, 1)]
+        observed = jnp.where(rows["a"][:, None] == 1, designs[1], designs[0])
+        return {**super()._prepare(rows, mask), "x0": designs[0], "x1": designs[1], "x": observed}
+
+    def _start_outcome(self, arm: int, theta: Any, rows: Any, mask: Array) -> Array:
+        return start_mean(self.outcome_family, rows, mask & (rows["a"] == arm), "outcome_x")
+
+    def _outcome(self, arm: int, theta: Any, rows: Any, mask: Array) -> Array:
+        fit = fitted(self.outcome_family, theta[f"outcome_{arm}"], rows, "outcome_x")
+        in_arm = mask & (rows["a"] == arm)
+        # The variance may not exist at the other arm's covariates, and is not needed there.
+        weight = only(in_arm, working(fit.slope * fit.precision**2))
+        return combine(rows["outcome_x"], weight * (fit.y - fit.mu))
+
+    def _mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+        treated, scores = rows.get("propensity", self.propensity), []
+        for arm, chance in enumerate((1 - treated, treated)):
+            fit = fitted(self.family, theta["mean"], rows, f"x{arm}")
+            outcome = fitted(self.outcome_family, theta[f"outcome_{arm}"], rows, "outcome_x").mu
+            outcome = working(outcome) if self.known else outcome
+            residual = (rows["a"] == arm) * (fit.y - outcome) + chance * (outcome - fit.mu)
+            scores.append(self._score(theta, rows, mask, rows[f"x{arm}"], fit, residual))
+        return scores[0] + scores[1]

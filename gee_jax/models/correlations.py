@@ -1,0 +1,249 @@
+"""Working correlations for one cluster. Residuals `e` are zero on the padding."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.errors import DataError, choose, is_number, whole_number
+
+TIME_TOLERANCE = 1e-6
+
+
+def times(rows: Any, mask: Array) -> Array:
+    """Without a "time" column, a row's time is its position."""
+    return rows["time"].astype(float) if "time" in rows else jnp.arange(len(mask), dtype=float)
+
+
+def lags(rows: Any, mask: Array) -> Array:
+    time = times(rows, mask)
+    return jnp.abs(time[:, None] - time[None, :])
+
+
+def pair_mask(mask: Array) -> Array:
+    """Each pair of real rows, once."""
+    return jnp.triu(mask[:, None] & mask[None, :], 1)
+
+
+def dense_solve(upper: Array, mask: Array, right: Array) -> Array:
+    """R⁻¹ right, for the R with the given upper triangle. NaN unless R is positive definite."""
+    upper = only(pair_mask(mask), upper)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(upper + upper.T + jnp.eye(len(mask))), True), right)
+
+
+def waves(rows: Any, mask: Array, count: int | None) -> dict[str, Array]:
+    """Which of the time points 0, 1, … each row is at. A row at none of them is NaN, so that the solve fails."""
+    hot = times(rows, mask)[:, None] == jnp.arange(count or len(mask))[None, :]
+    return {"waves": jnp.where(hot.any(1, keepdims=True) | ~mask[:, None], hot, jnp.nan)}
+
+
+def by_wave(values: Array, rows: Any, diagonal: float = 1) -> Array:
+    """Spreads one value per pair of time points over the pairs of rows."""
+    hot = rows["waves"]
+    count = hot.shape[1]
+    upper = jnp.zeros((count, count)).at[np.triu_indices(count, 1)].set(values)
+    return hot @ (upper + upper.T + diagonal * jnp.eye(count)) @ hot.T
+
+
+def wave_pairs(rows: Any) -> int:
+    return rows["waves"].shape[-1] * (rows["waves"].shape[-1] - 1) // 2
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Independence, and the base of the others."""
+
+    name = "independence"
+    estimated = False
+    needs_time = False
+    pairwise = False  # whether the work grows with the square of the cluster size
+
+    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        return {}
+
+    def start(self, rows: Any) -> Array:
+        return jnp.zeros(())
+
+    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+        """R⁻¹e, NaN unless R is positive definite."""
+        return e
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        """R off its diagonal."""
+        return jnp.zeros((len(mask), len(mask)))
+
+    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+        """For each parameter, Σ e_j e_k over the pairs that share it, and their number."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Exchangeable(Correlation):
+    name = "exchangeable"
+    estimated = True
+
+    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+        inflation = 1 + (mask.sum() - 1) * alpha
+        shrink = jnp.where((inflation > 0) & (alpha < 1), alpha / inflation, jnp.nan)
+        return only(mask, e - shrink * e.sum()) / (1 - alpha)
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        return jnp.full((len(mask), len(mask)), alpha)
+
+    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+        size = mask.sum().astype(float)
+        return (e.sum() ** 2 - (e**2).sum()) / 2, size * (size - 1) / 2
+
+
+@dataclass(frozen=True)
+class FixedExchangeable(Exchangeable):
+    value: float
+    name = "fixed exchangeable"
+    estimated = False
+
+    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+        return super().solve(self.value, rows, mask, e)
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        return super().matrix(self.value, rows, mask)
+
+
+@dataclass(frozen=True)
+class AR1(Correlation):
+    """R_jk = α^|t_j − t_k|. The process is Markov, so R⁻¹ links each row to its neighbours in time alone."""
+
+    name = "ar1"
+    estimated = True
+    needs_time = True
+
+    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        time = jnp.where(mask, times(rows, mask), jnp.inf)
+        order = jnp.argsort(time)
+        rank, last = jnp.zeros_like(order).at[order].set(jnp.arange(len(mask))), len(mask) - 1
+        before, after = order[jnp.maximum(rank - 1, 0)], order[jnp.minimum(rank + 1, last)]
+        partner = order[jnp.minimum(jnp.searchsorted(time[order], time + 1 - TIME_TOLERANCE), last)]
+        gap = jnp.where(mask & (rank > 0), time - time[before], 1)
+        return {
+            "before": before,
+            "after": after,
+            "follows": mask & (rank > 0),
+            "leads": rank < mask.sum() - 1,
+            "gap": jnp.where(jnp.abs(gap - jnp.round(gap)) <= TIME_TOLERANCE, jnp.round(gap), gap),
+            "partner": partner,
+            "has_partner": mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE),
+        }
+
+    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+        rho = only(rows["follows"] & mask, jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** rows["gap"])
+        innovation = (e - rho * e[rows["before"]]) / (1 - rho**2)
+        return innovation - only(rows["leads"], (rho * innovation)[rows["after"]])
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        return alpha ** jnp.where(pair_mask(mask), lags(rows, mask), 1)
+
+    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+        return only(rows["has_partner"], e * e[rows["partner"]]).sum(), rows["has_partner"].sum()
+
+
+@dataclass(frozen=True)
+class Dense(Correlation):
+    needs_time = True
+    pairwise = True
+
+    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+        return dense_solve(self.matrix(alpha, rows, mask), mask, e)
+
+
+@dataclass(frozen=True)
+class MDependent(Dense):
+    """A correlation for each lag up to m, and none beyond."""
+
+    m: int = 1
+    name = "m-dependent"
+    estimated = True
+
+    def _at_lag(self, rows: Any, mask: Array) -> Array:
+        distance = jnp.abs(lags(rows, mask)[None] - jnp.arange(1, self.m + 1)[:, None, None])
+        return (distance <= TIME_TOLERANCE) & pair_mask(mask)[None]
+
+    def start(self, rows: Any) -> Array:
+        return jnp.zeros(self.m)
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        return (self._at_lag(rows, mask) * alpha[:, None, None]).sum(0)
+
+    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+        at_lag = self._at_lag(rows, mask)
+        return (at_lag * jnp.outer(e, e)[None]).sum((1, 2)), at_lag.sum((1, 2))
+
+
+@dataclass(frozen=True)
+class Unstructured(Dense):
+    time_points: int | None = None
+    name = "unstructured"
+    estimated = True
+
+    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        return waves(rows, mask, self.time_points)
+
+    def start(self, rows: Any) -> Array:
+        return jnp.zeros(wave_pairs(rows))
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        return by_wave(alpha, rows)
+
+    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+        first, second = np.triu_indices(rows["waves"].shape[1], 1)
+        value, seen = e @ rows["waves"], mask @ rows["waves"]
+        return value[first] * value[second], seen[first] * seen[second]
+
+
+@dataclass(frozen=True)
+class FixedMatrix(Dense):
+    values: tuple[tuple[float, ...], ...]
+    name = "fixed"
+
+    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        return waves(rows, mask, len(self.values))
+
+    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+        return rows["waves"] @ jnp.array(self.values) @ rows["waves"].T
+
+
+_NAMED = {kind.name: kind for kind in (Correlation, Exchangeable, AR1, Unstructured, MDependent)}
+
+
+def resolve_correlation(corr: Any, m: int | None = None, time_points: int | None = None) -> Correlation:
+    if isinstance(corr, Correlation):
+        return corr
+    kind = choose("working correlation", corr, _NAMED) if isinstance(corr, str) else None
+    if m is not None and kind is not MDependent:
+        raise DataError("m applies only to corr='m-dependent'. Leave it out.")
+    if time_points is not None and kind is not Unstructured:
+        raise DataError("time_points applies only to corr='unstructured'. Leave it out.")
+    if kind is MDependent:
+        return MDependent(1 if m is None else whole_number("m", m, 1))
+    if kind is Unstructured:
+        return Unstructured(None if time_points is None else whole_number("time_points", time_points, 2))
+    return kind() if kind is not None else _fixed(corr)
+
+
+def _fixed(corr: Any) -> Correlation:
+    if is_number(corr):
+        if not -1 < corr < 1:
+            raise DataError(f"A fixed correlation must lie between −1 and 1, not {corr}.")
+        return FixedExchangeable(float(corr))
+    try:
+        matrix = np.asarray(corr, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0
+    if not (square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
+        raise DataError("corr must be a name, a number, or a symmetric matrix with ones on its diagonal.")
+    if (least := np.linalg.eigvalsh(matrix)[0]) <= 0:
+        raise DataError(f"The fixed correlation is not positive definite: it has eigenvalue {least:.3g}. Correct it.")
+    return FixedMatrix(tuple(map(tuple, matrix.tolist())))

@@ -1,0 +1,117 @@
+"""Cox's proportional hazards model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.equation import Equation, System
+from gee_jax.errors import choose
+from gee_jax.models.mean import linear, zero_coefficients
+
+
+class Cox(System):
+    """Lin and Wei's (1989) score residuals, U_j = ∫(x_j − x̄(t)) dM_j(t), summed by cluster.
+
+    Ω_i is the symmetric part of −∂U_i/∂β (Fay and Graubard, 2001). Reads `"time"`, `"event"` and `"x"`, and where
+    present `"entry"` and `"stratum"`. A row is at risk on (entry, time].
+
+    Args:
+        ties: `"efron"` or `"breslow"`.
+    """
+
+    efron: bool = eqx.field(static=True)
+
+    def __init__(self, ties: str = "efron") -> None:
+        self.efron = choose("tie rule", ties, {"efron": True, "breslow": False})
+
+    def blocks(self) -> Mapping[str, Equation]:
+        return {
+            "mean": Equation(
+                self._residuals, zero_coefficients, level="sample", prepare=_risk_sets, information=True, symmetric=True
+            )
+        }
+
+    def _residuals(self, theta: Any, rows: Any, mask: Array) -> Array:
+        """Works in exit order, where every set that it sums over is a range of rows."""
+        x, died, real = rows["sorted_x"], rows["died"], rows["real"]
+        eta = linear(x, theta["mean"])
+        peak = jax.ops.segment_max(jnp.where(real, jax.lax.stop_gradient(eta), -jnp.inf), rows["first"], len(x))
+        risk = only(real, jnp.exp(only(real, eta - peak[rows["first"]])))[:, None]
+        moments = risk * jnp.concatenate([jnp.ones_like(risk), x], axis=1)
+        between = _range_sums(moments)
+        at_risk = between(rows["tie_start"], rows["end"])
+        if "entry" in rows:
+            at_risk -= _range_sums(moments[rows["entry_order"]])(rows["not_yet"], rows["end"])
+        if self.efron:
+            at_risk -= rows["share"][:, None] * between(rows["tie_start"], rows["tie_end"])
+
+        # Each event carries one step of the baseline hazard, and that step times the mean covariate.
+        hazard = only(died, 1 / jnp.where(died, at_risk[:, 0], 1))[:, None]
+        mean = at_risk[:, 1:] * hazard
+        steps = hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
+        exposure = _range_sums(steps)(rows["from"], rows["seen_end"])
+        if self.efron:
+            left_early = rows["share"][:, None] * steps
+            tied = _range_sums(jnp.concatenate([left_early, mean], axis=1))(rows["tie_start"], rows["tie_end"])
+            exposure -= only(died, tied[:, : steps.shape[1]])
+            mean = tied[:, steps.shape[1] :] / rows["tie_count"][:, None]
+        return (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:]))[rows["rank"]]
+
+
+def _range_sums(values: Array) -> Any:
+    """Sums over ranges of rows. A second running sum holds the first one's rounding, so that a small risk set keeps
+    its digits beside large ones."""
+    high = jnp.cumsum(jnp.pad(values, ((1, 0), (0, 0))), axis=0)
+    low = jnp.cumsum(jnp.pad(values - jnp.diff(high, axis=0), ((1, 0), (0, 0))), axis=0)
+    return lambda start, end: (high[end] - high[start]) + (low[end] - low[start])
+
+
+def _risk_sets(rows: Any, mask: Array) -> dict[str, Array]:
+    """Sorts by stratum and exit, events before censorings, and finds the ranges that `Cox` sums over."""
+    count, died = len(mask), mask & (rows["event"] != 0)
+    place = jnp.arange(count)
+    keys = (rows.get("stratum", jnp.zeros(count)), rows["time"].astype(float), ~died, place)
+    stratum, time, _, order = jax.lax.sort(keys, num_keys=3)
+    died = died[order]
+
+    def runs(starts_run: Array) -> tuple[Array, Array]:
+        starts_run = jnp.pad(starts_run, 1, constant_values=True)
+        start = jax.lax.cummax(jnp.where(starts_run[:-1], place, 0))
+        return start, jax.lax.cummin(jnp.where(starts_run[1:], place + 1, count), reverse=True)
+
+    new_stratum = stratum[1:] != stratum[:-1]
+    first, end = runs(new_stratum)
+    tie_start, seen_end = runs(new_stratum | (time[1:] != time[:-1]))
+    deaths = jnp.pad(jnp.cumsum(died), (1, 0))
+    tie_count = deaths[seen_end] - deaths[tie_start]
+    x = rows["x"][order]
+    columns = {
+        "sorted_x": x - only(mask, rows["x"]).sum(0, keepdims=True) / mask.sum(),
+        "rank": jnp.zeros_like(order).at[order].set(place),
+        "real": mask[order],
+        "died": died,
+        "first": first,
+        "end": end,
+        "from": first,
+        "tie_start": tie_start,
+        "tie_end": tie_start + tie_count,
+        "seen_end": seen_end,
+        "tie_count": jnp.maximum(tie_count, 1),
+        "share": only(died, (place - tie_start) / jnp.maximum(tie_count, 1)),
+    }
+    if "entry" in rows:
+        # In one sort of exits and entries together, an exit goes before an entry at the same time.
+        moments = jnp.concatenate([time, rows["entry"][order].astype(time.dtype)])
+        merged = jax.lax.sort((jnp.tile(stratum, 2), moments, jnp.arange(2 * count)), num_keys=3)[2]
+        entries_before = jnp.cumsum(merged >= count) - (merged >= count)
+        own_place = jnp.zeros_like(merged).at[merged].set(jnp.arange(2 * count))
+        entry_rank = entries_before[own_place[count:]]
+        columns["entry_order"] = jnp.zeros_like(order).at[entry_rank].set(place)
+        columns["not_yet"] = entries_before[own_place[:count]]
+        columns["from"] = own_place[count:] - entry_rank
+    return columns

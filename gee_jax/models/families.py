@@ -1,0 +1,88 @@
+"""Families: a variance function with a link."""
+
+import functools
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.errors import DataError, choose, is_number
+from gee_jax.models.links import resolve_link
+
+
+@dataclass(frozen=True)
+class Family:
+    """A variance function and a link: var(y) = φ v(μ), with g(μ) = x'β.
+
+    Args:
+        variance: v(μ), written with `jax.numpy`.
+        link: A link's name or a function. A function is taken as g and inverted numerically, unless it is positive
+            and increasing on the whole real line, like `exp` or `sigmoid`: that can only be g⁻¹.
+        name: Its name in tables.
+    """
+
+    variance: Callable[[Array], Array]
+    link: Any = "identity"
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        if not callable(self.variance):
+            raise DataError(f"A Family needs a variance function first, as in lambda mu: mu, not {self.variance!r}.")
+        object.__setattr__(self, "link", resolve_link(self.link))
+
+    @staticmethod
+    def negative_binomial(alpha: float, link: Any = "log") -> "Family":
+        """v(μ) = μ + αμ², where α is 1/θ in R's MASS. As text: `"negative_binomial(0.5)"`."""
+        if not (is_number(alpha) and 0 <= alpha < math.inf):
+            raise DataError(f"The negative binomial's alpha must be a number of at least 0, not {alpha!r}.")
+        return Family(Polynomial(1, float(alpha)), link, f"negative_binomial({alpha:g})")
+
+    @staticmethod
+    def tweedie(power: float, link: Any = "log") -> "Family":
+        """v(μ) = μ^power. As text: `"tweedie(1.5)"`."""
+        if not (is_number(power) and 1 <= power < math.inf):
+            raise DataError(f"The Tweedie power must be a number of at least 1, not {power!r}.")
+        return Family(Polynomial(float(power)), link, f"tweedie({power:g})")
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """μ^power (1 + quadratic·μ), for positive μ."""
+
+    power: float
+    quadratic: float = 0
+
+    def __call__(self, mu: Array) -> Array:
+        return jnp.where(mu > 0, mu**self.power * (1 + self.quadratic * mu if self.quadratic else 1), jnp.nan)
+
+
+_FAMILIES: dict[str, Any] = {
+    "gaussian": Family(jnp.ones_like, "identity", "gaussian"),
+    "binomial": Family(Polynomial(1, -1), "logit", "binomial"),
+    "poisson": Family(Polynomial(1), "log", "poisson"),
+    "gamma": Family(Polynomial(2), "inverse", "gamma"),
+    "inverse_gaussian": Family(Polynomial(3), "inverse_squared", "inverse_gaussian"),
+    "negative_binomial": Family.negative_binomial,
+    "tweedie": Family.tweedie,
+}
+
+
+def resolve_family(family: Any, link: Any = None) -> Family:
+    if not isinstance(family, Family):
+        family = _from_text(str(family))
+    return family if link is None else replace(family, link=link)
+
+
+@functools.cache
+def _from_text(text: str) -> Family:
+    call = re.fullmatch(r"(.*?)\(\s*(-?\d+\.?\d*(?:e-?\d+)?|\.\d+)\s*\)\s*", text)
+    entry = choose("family", call[1] if call else text, _FAMILIES)
+    if isinstance(entry, Family) and call:
+        raise DataError(f"The {entry.name} family takes no parameter. Write family={entry.name!r}.")
+    if not isinstance(entry, Family) and not call:
+        raise DataError(f"The family {text!r} needs its parameter, as in 'negative_binomial(0.5)' or 'tweedie(1.5)'.")
+    return entry(float(call[2])) if call else entry

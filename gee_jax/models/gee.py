@@ -1,0 +1,139 @@
+"""Generalised estimating equations (Liang and Zeger, 1986)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.working import working
+from gee_jax.errors import DataError, is_number
+from gee_jax.models.correlations import Correlation, resolve_correlation
+from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.mean import Fitted, combine, fitted, start_mean, start_scale
+
+
+class GEE(System):
+    """U_i = D'V⁻¹W(y − μ), with V = φ A^½ R(α) A^½ and D'V⁻¹ a working factor.
+
+    With Pearson residuals e, the nuisance blocks `"scale"` and `"corr"` solve φ = Σe²/(N − p) and
+    α = Σe_je_k/(φ(pairs − p)). Under a fixed scale α still uses that Pearson estimate, as block `"dispersion"`.
+
+    Reads the columns `"y"` `[K, n]` and `"x"` `[K, n, p]`, and where present `"offset"`, `"trials"`,
+    `"precision_weights"` and `"time"`. Without `"time"` a row's time is its position. For `"unstructured"` and a
+    fixed matrix the times must be 0, 1, 2, …
+
+    Args:
+        family: A family's name or a `gj.Family`.
+        link: Replaces the family's link.
+        corr: As in `gj.gee`.
+        scale: A number fixes φ.
+        m: The greatest lag of an m-dependent correlation.
+        time_points: For `"unstructured"`, if there are more of them than n.
+        sampling_weights: Whether to read W from the column `"sampling_weights"`.
+    """
+
+    family: Family = eqx.field(static=True)
+    corr: Correlation = eqx.field(static=True)
+    scale: float | None = eqx.field(static=True)
+    sampling_weights: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        family: Any = "gaussian",
+        link: Any = None,
+        corr: Any = "independence",
+        scale: Any = None,
+        *,
+        m: int | None = None,
+        time_points: int | None = None,
+        sampling_weights: bool = False,
+    ) -> None:
+        self.family = resolve_family(family, link)
+        self.corr = resolve_correlation(corr, m, time_points)
+        self.scale = None if scale is None or scale == "estimate" else fixed_scale(scale)
+        self.sampling_weights = sampling_weights
+
+    def blocks(self) -> Mapping[str, Equation]:
+        blocks = {
+            "mean": Equation(
+                self._mean,
+                self._start_mean,
+                level="cluster",
+                information=not self.sampling_weights,
+                prepare=self._prepare,
+            )
+        }
+        if self.scale is None or self.corr.estimated:
+            blocks[self._pearson_block] = Equation(
+                self._scale,
+                lambda theta, rows, mask: start_scale(self.family, theta["mean"], rows, mask),
+                level="cluster",
+                nuisance=True,
+                adjustment=lambda theta: theta["mean"].size * theta[self._pearson_block],
+            )
+        if self.corr.estimated:
+            blocks["corr"] = Equation(
+                self._corr,
+                lambda theta, rows, mask: self.corr.start(rows),
+                level="cluster",
+                nuisance=True,
+                adjustment=lambda theta: theta["mean"].size * theta[self._pearson_block] * theta["corr"],
+            )
+        return blocks
+
+    @property
+    def _pearson_block(self) -> str:
+        return "scale" if self.scale is None else "dispersion"
+
+    def _prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        if "sampling_weights" in rows and not self.sampling_weights:
+            raise DataError("The column 'sampling_weights' would be ignored. Use GEE(sampling_weights=True).")
+        return self.corr.prepare(rows, mask)
+
+    def _start_mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+        return start_mean(self.family, rows, mask)
+
+    def _score(self, theta: Any, rows: Any, mask: Array, design: Array, fit: Fitted, residual: Array) -> Array:
+        """D'V⁻¹ times a residual."""
+        scale = theta.get("scale", self.scale)
+        slope, precision, alpha, scale = working((fit.slope, fit.precision, theta.get("corr"), scale))
+        whitened = self.corr.solve(alpha, rows, mask, only(mask, precision * residual))
+        return combine(design, slope * precision * whitened) / jnp.where(scale > 0, scale, jnp.nan)
+
+    def _mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+        fit = fitted(self.family, theta["mean"], rows)
+        weights = rows["sampling_weights"] if self.sampling_weights else 1
+        return self._score(theta, rows, mask, rows["x"], fit, weights * (fit.y - fit.mu))
+
+    def _pearson(self, theta: Any, rows: Any, mask: Array) -> Array:
+        return only(mask, fitted(self.family, theta["mean"], rows).pearson)
+
+    def _scale(self, theta: Any, rows: Any, mask: Array) -> Array:
+        return (self._pearson(theta, rows, mask) ** 2).sum() - mask.sum() * theta[self._pearson_block]
+
+    def _corr(self, theta: Any, rows: Any, mask: Array) -> Array:
+        products, pairs = self.corr.moments(rows, mask, self._pearson(theta, rows, mask))
+        return products - pairs * theta[self._pearson_block] * theta["corr"]
+
+
+class GLM(GEE):
+    """`GEE` under independence, with φ fixed at 1 for the binomial and Poisson families unless `scale="estimate"`."""
+
+    def __init__(
+        self, family: Any = "gaussian", link: Any = None, scale: Any = None, *, sampling_weights: bool = False
+    ) -> None:
+        family = resolve_family(family, link)
+        if scale is None and family.name in ("binomial", "poisson"):
+            scale = 1
+        super().__init__(family, scale=scale, sampling_weights=sampling_weights)
+
+
+def fixed_scale(scale: Any) -> float:
+    if not (is_number(scale) and 0 < scale < math.inf):
+        raise DataError(f"A fixed scale must be a positive number, not {scale!r}.")
+    return float(scale)

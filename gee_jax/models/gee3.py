@@ -1,0 +1,130 @@
+"""Regressions for the mean, the scale and the correlation (Yan and Fine, 2004)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.linalg import invert
+from gee_jax.engine.working import working
+from gee_jax.errors import choose
+from gee_jax.models.correlations import by_wave, dense_solve, lags, pair_mask, wave_pairs, waves
+from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.gee import fixed_scale
+from gee_jax.models.links import CORRELATION_LINKS, SCALE_LINKS, Link, resolve_link
+from gee_jax.models.mean import combine, fitted, least_squares, linear, start_mean, start_scale
+
+STRUCTURES = {name: name for name in ("independence", "exchangeable", "ar1", "unstructured", "regression")}
+
+
+class GEE3(System):
+    """Three stacked equations, with e the Pearson residuals:
+
+        mean    D₁'V⁻¹(y − μ)           g₁(μ) = x'β
+        scale   D₂'(e² − φ)/(2φ)        g₂(φ) = z'γ
+        corr    D₃'(z − ρ)              g₃(ρ) = w'α,  z_jk = e_j e_k/√(φ_j φ_k)
+
+    Reads `"y"` and `"x"`, and where present `"offset"`, `"time"` (as for `GEE`) and `"scale_x"` `[K, n, r]`.
+    `corr="regression"` reads `"pair_x"` `[K, n, n, q]` above its diagonal.
+
+    Args:
+        family: A family's name or a `gj.Family`.
+        link: Replaces the family's link.
+        scale: A number fixes φ.
+        scale_link: g₂.
+        corr: `"exchangeable"`, `"unstructured"`, `"regression"`, `"independence"`, or `"ar1"`, where
+            ρ_jk = g₃⁻¹(α)^|t_j − t_k|.
+        corr_link: g₃. Under `"fisherz"`, ρ = tanh(η/2).
+        time_points: For `"unstructured"`, if there are more of them than n.
+    """
+
+    family: Family = eqx.field(static=True)
+    scale: float | None = eqx.field(static=True)
+    scale_link: Link = eqx.field(static=True)
+    corr: str = eqx.field(static=True)
+    corr_link: Link = eqx.field(static=True)
+    time_points: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        family: Any = "gaussian",
+        link: Any = None,
+        *,
+        scale: float | None = None,
+        scale_link: Any = "log",
+        corr: str = "exchangeable",
+        corr_link: Any = "fisherz",
+        time_points: int | None = None,
+    ) -> None:
+        self.family = resolve_family(family, link)
+        self.scale = None if scale is None else fixed_scale(scale)
+        self.scale_link = resolve_link(scale_link, SCALE_LINKS)
+        self.corr = choose("correlation", corr, STRUCTURES)
+        self.corr_link = resolve_link(corr_link, CORRELATION_LINKS)
+        self.time_points = time_points
+
+    def blocks(self) -> Mapping[str, Equation]:
+        blocks = {"mean": Equation(self._mean, self._start_mean, level="cluster", prepare=self._prepare)}
+        if self.scale is None:
+            blocks["scale"] = Equation(self._scale, self._start_scale, level="cluster")
+        if self.corr != "independence":
+            blocks["corr"] = Equation(self._corr, self._start_corr, level="cluster")
+        return blocks
+
+    def _mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+        fit = fitted(self.family, theta["mean"], rows)
+        slope, precision = working((fit.slope, fit.precision / jnp.sqrt(self._phi(theta, rows))))
+        whitened = only(mask, precision * (fit.y - fit.mu))
+        if self.corr != "independence":
+            whitened = dense_solve(working(self._rho(theta["corr"], rows, mask)), mask, whitened)
+        return combine(rows["x"], slope * precision * whitened)
+
+    def _scale(self, theta: Any, rows: Any, mask: Array) -> Array:
+        phi, slope = self.scale_link.mean_and_slope(linear(rows["scale_x"], theta["scale"]))
+        residual = fitted(self.family, theta["mean"], rows).pearson ** 2 - phi
+        return combine(rows["scale_x"], only(mask, working(slope / (2 * phi)) * residual))
+
+    def _corr(self, theta: Any, rows: Any, mask: Array) -> Array:
+        e = fitted(self.family, theta["mean"], rows).pearson / jnp.sqrt(self._phi(theta, rows))
+        residual = only(pair_mask(mask), jnp.outer(e, e) - self._rho(theta["corr"], rows, mask))
+        times_derivative = jax.vjp(lambda alpha: self._rho(alpha, rows, mask), working(theta["corr"]))[1]
+        return times_derivative(residual)[0]
+
+    def _phi(self, theta: Any, rows: Any) -> Any:
+        return self.scale or self.scale_link.inverse(linear(rows["scale_x"], theta["scale"]))
+
+    def _rho(self, alpha: Array, rows: Any, mask: Array) -> Array:
+        if self.corr == "unstructured":
+            return by_wave(self.corr_link.inverse(alpha), rows)
+        if self.corr == "regression":
+            return self.corr_link.inverse(linear(only(pair_mask(mask), rows["pair_x"]), alpha))
+        rho = jnp.broadcast_to(self.corr_link.inverse(alpha[0]), (len(mask), len(mask)))
+        return rho ** jnp.where(pair_mask(mask), lags(rows, mask), 1) if self.corr == "ar1" else rho
+
+    def _prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+        columns = {} if "scale_x" in rows else {"scale_x": jnp.ones((len(mask), 1))}
+        if self.corr == "unstructured":
+            columns |= waves(rows, mask, self.time_points)
+        if self.corr == "regression":  # each row's share of the normal equations for the start
+            design = only(pair_mask(mask), rows["pair_x"])
+            columns |= {"pair_gram": jnp.einsum("jka,jkb->jab", design, design), "pair_sum": design.sum(1)}
+        return columns
+
+    def _start_mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+        return start_mean(self.family, rows, mask)
+
+    def _start_scale(self, theta: Any, rows: Any, mask: Array) -> Array:
+        constant = self.scale_link.forward(start_scale(self.family, theta["mean"], rows, mask))
+        return least_squares(rows["scale_x"], jnp.full(len(mask), constant), mask)
+
+    def _start_corr(self, theta: Any, rows: Any, mask: Array) -> Array:
+        """Slightly positive: at zero, AR(1) has no slope unless rows are one unit apart, and a log link no value."""
+        constant = self.corr_link.forward(jnp.asarray(0.3 if self.corr == "ar1" else 0.01))
+        if self.corr == "regression":
+            return constant * invert(only(mask, rows["pair_gram"]).sum(0))[0] @ only(mask, rows["pair_sum"]).sum(0)
+        return jnp.full(wave_pairs(rows) if self.corr == "unstructured" else 1, constant)

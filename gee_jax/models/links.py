@@ -1,0 +1,122 @@
+"""Link functions, by name or from a plain function."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.linalg import epsilon
+from gee_jax.errors import DataError, choose
+
+Elementwise = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    forward: Elementwise  # μ → η
+    inverse: Elementwise  # η → μ
+
+    def mean_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        return jax.jvp(self.inverse, (eta,), (jnp.ones_like(eta),))
+
+
+def _probability(name: str, forward: Elementwise, inverse: Elementwise) -> Link:
+    """Keeps μ just inside (0, 1), where the variance is positive."""
+
+    def bounded(eta: Array) -> Array:
+        edge = jnp.asarray(100 * epsilon())
+        return inverse(jnp.clip(eta, forward(edge**2), forward(1 - edge)))
+
+    return Link(name, forward, bounded)
+
+
+def _normal_quantile(mu: Array) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * jnp.maximum(mu, epsilon()) - 1)
+
+
+def _same(x: Array) -> Array:
+    return x
+
+
+LINKS = {
+    link.name: link
+    for link in (
+        Link("identity", _same, _same),
+        Link("log", jnp.log, jnp.exp),
+        _probability("logit", lambda mu: jnp.log(mu / (1 - mu)), jax.nn.sigmoid),
+        _probability("probit", _normal_quantile, lambda eta: jax.lax.erfc(-eta * 0.5**0.5) / 2),
+        _probability("cloglog", lambda mu: jnp.log(-jnp.log1p(-mu)), lambda eta: -jnp.expm1(-jnp.exp(eta))),
+        Link("inverse", jnp.reciprocal, jnp.reciprocal),
+        Link("inverse_squared", lambda mu: mu**-2, jax.lax.rsqrt),
+        Link("sqrt", jnp.sqrt, lambda eta: jnp.where(eta > 0, eta**2, jnp.nan)),
+    )
+}
+SCALE_LINKS = {name: LINKS[name] for name in ("log", "identity", "inverse", "sqrt")}
+CORRELATION_LINKS = {
+    "fisherz": Link("fisherz", lambda rho: 2 * jnp.arctanh(rho), lambda eta: jnp.tanh(eta / 2)),
+    **{name: LINKS[name] for name in ("identity", "log", "logit")},
+}
+
+
+def resolve_link(link: Any, table: dict[str, Link] = LINKS) -> Link:
+    if isinstance(link, Link):
+        return link
+    return _from_function(link) if callable(link) else choose("link", link, table)
+
+
+@functools.lru_cache(maxsize=64)  # the same function gives the same link, and so compiles nothing new
+def _from_function(function: Callable[..., Any]) -> Link:
+    """A link maps means onto the real line, so a positive increasing function of the whole line is an inverse link."""
+    name, elementwise = getattr(function, "__name__", "custom"), jnp.vectorize(function)
+    try:
+        with jax.ensure_compile_time_eval():
+            probe = np.asarray(elementwise(jnp.array([-3.0, -1.0, 0.0, 1.0, 3.0])))
+    except TypeError as error:
+        raise DataError(f"The link {name!r} must be a function of one number, written with jax.numpy.") from error
+    if (probe > 0).all() and (np.diff(probe) > 0).all():
+        return Link(f"inverse of {name}", _inverted(elementwise, 0.0), elementwise)
+    return Link(name, elementwise, _inverted(elementwise, 0.5))
+
+
+def _inverted(function: Elementwise, anchor: float) -> Elementwise:
+    """The inverse of a monotone function that is finite at `anchor`, by damped Newton steps. NaN out of its range."""
+
+    def value_and_slope(x: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+    @jax.custom_jvp
+    def inverse(target: Array) -> Array:
+        def newton_step(x: Array) -> tuple[Array, Array]:
+            value, slope = value_and_slope(x)
+            return target - value, (target - value) / slope
+
+        def unsettled(x: Array, tolerance: float) -> Array:
+            miss, step = newton_step(x)
+            return (jnp.abs(step) > tolerance * jnp.abs(x)) & (jnp.abs(miss) > tolerance * jnp.abs(target))
+
+        def improve(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            count, x, length = state
+            miss, step = newton_step(x)
+            better = jnp.abs(newton_step(x + length * step)[0]) < jnp.abs(miss)
+            return (
+                count + 1,
+                jnp.where(better, x + length * step, x),
+                jnp.minimum(1, length * jnp.where(better, 2, 0.5)),
+            )
+
+        start = (0, jnp.full_like(target, anchor), jnp.ones_like(target))
+        x = jax.lax.while_loop(lambda s: (s[0] < 300) & unsettled(s[1], epsilon() ** 0.75).any(), improve, start)[1]
+        return jnp.where(unsettled(x, epsilon() ** 0.5), jnp.nan, x + newton_step(x)[1])
+
+    @inverse.defjvp
+    def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        x = inverse(*primals)
+        return x, tangents[0] / value_and_slope(x)[1]
+
+    return inverse

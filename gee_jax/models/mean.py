@@ -1,0 +1,69 @@
+"""The regression for the mean, which every GEE shares."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.linalg import invert, matmul
+from gee_jax.models.families import Family
+
+
+class Fitted(NamedTuple):
+    """Row by row. With trials, `y` and `mu` are proportions."""
+
+    y: Array
+    mu: Array
+    slope: Array  # dμ/dη
+    precision: Array  # 1/sd, at a scale of one
+
+    @property
+    def pearson(self) -> Array:
+        return (self.y - self.mu) * self.precision
+
+
+def linear(design: Array, coefficients: Array) -> Array:
+    return matmul(design, coefficients[:, None])[..., 0]
+
+
+def combine(design: Array, values: Array) -> Array:
+    """X'v."""
+    return values @ design
+
+
+def fitted(family: Family, beta: Array, rows: Any, design: str = "x") -> Fitted:
+    return _at(family, linear(rows[design], beta) + rows.get("offset", 0), rows)
+
+
+def _at(family: Family, eta: Array, rows: Any) -> Fitted:
+    mu, slope = family.link.mean_and_slope(eta)
+    weight = rows.get("trials", 1) * rows.get("precision_weights", 1)
+    return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jnp.sqrt(weight / family.variance(mu)))
+
+
+def start_mean(family: Family, rows: Any, mask: Array, design: str = "x") -> Array:
+    """One scoring step from halfway between y and its mean, or a constant fit if that step leaves the domain."""
+    y = rows["y"] / rows.get("trials", 1)
+    average = only(mask, y).sum() / mask.sum()
+    constant = family.link.forward(average)
+    eta = family.link.forward((y + average) / 2)
+    eta = jnp.where(jnp.isfinite(eta), eta, constant)
+    near = _at(family, eta, rows)
+    targets = jnp.stack([eta + (y - near.mu) / near.slope, jnp.broadcast_to(constant, y.shape)], axis=1)
+    targets = targets - jnp.reshape(rows.get("offset", 0), (-1, 1))
+    step, fallback = least_squares(rows[design], targets, only(mask, (near.slope * near.precision) ** 2)).T
+    return jnp.where(jnp.isfinite(only(mask, fitted(family, step, rows, design).pearson).sum()), step, fallback)
+
+
+def zero_coefficients(theta: Any, rows: Any, mask: Array) -> Array:
+    return jnp.zeros(rows["x"].shape[-1])
+
+
+def least_squares(design: Array, targets: Array, weights: Array) -> Array:
+    weighted = design * weights[:, None]
+    return invert(weighted.T @ design)[0] @ (weighted.T @ targets)
+
+
+def start_scale(family: Family, beta: Array, rows: Any, mask: Array) -> Array:
+    return only(mask, fitted(family, beta, rows).pearson ** 2).sum() / mask.sum()
