@@ -1,0 +1,174 @@
+"""`fit` and `from_scores`, for the user's own equations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from gee_jax.engine.clusters import split_by_group
+from gee_jax.engine.equation import LONE_BLOCK, Equation, System
+from gee_jax.engine.layout import Block, Layout
+from gee_jax.engine.linalg import invert
+from gee_jax.engine.outside_values import outside_values
+from gee_jax.engine.packing import plan_packing
+from gee_jax.engine.solution import given_solution
+from gee_jax.engine.solve import MAX_STEPS, TOL, Solver
+from gee_jax.engine.status import Status
+from gee_jax.errors import DataError, listing
+from gee_jax.formula import columns as kinds
+from gee_jax.formula.fitting import Job
+from gee_jax.formula.masking import require_mask_is_honoured
+from gee_jax.formula.sample import Sample
+from gee_jax.formula.source import Source
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import Failure
+from gee_jax.results.fit import Fit
+from gee_jax.results.labels import parameter_labels
+
+
+def fit(
+    system: System,
+    data: Any,
+    *,
+    cluster: Any = None,
+    derivative: str = "working",
+    optimizer: Any = None,
+    tol: float = TOL,
+    max_steps: int = MAX_STEPS,
+) -> Fit:
+    """Solves your own equations, Σ_i U_i(θ) = 0, on a table.
+
+    No row is dropped: missing values reach the equations as NaN. Columns that are not numeric are left out.
+
+    Args:
+        system: An `Equation`, a `stack` or a system from `gj.models`.
+        data: A pandas, polars or Arrow table, or a dict of arrays with rows on the first axis.
+        cluster: The column of cluster labels. Without it each row is one.
+        derivative: `"exact"` differentiates through `working` in Ω_i too.
+        optimizer: An optax transformation that brings a poor start close before Newton steps finish.
+        tol: The largest remaining Newton correction, in standard errors.
+        max_steps: The most Newton steps.
+    """
+    if not isinstance(system, System):
+        raise DataError(
+            f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
+            "To join models, fit each and use gj.joint."
+        )
+    solver, sample = Solver(derivative, optimizer, tol, max_steps), Sample(data, [], {"cluster": cluster}, "drop")
+    codes, labels = sample.clusters()
+    levels = {equation.level for equation in system.blocks().values()}
+    # A cluster-level function may rely on the width of balanced clusters, so theirs is never rounded up.
+    packing = plan_packing(codes, round_sizes="cluster" not in levels)
+    clusters = packing.pack(_numeric_columns(sample.source), keep_order="sample" in levels)
+    heading = "Estimating equations" + ("" if isinstance(system, Equation) else f": {', '.join(system.blocks())}")
+    key = outside_values(system)
+    estimates = Job(system, sample, packing, clusters, labels, heading).solve(solver, key)
+    require_mask_is_honoured(estimates, key)
+    if int(estimates.solution.status) != Status.CONVERGED:
+        failure = Failure.of(estimates)
+        raise failure.error(_non_finite_rows(estimates) if failure.status == Status.NON_FINITE else ())
+    return Fit(estimates)
+
+
+def _numeric_columns(source: Source) -> dict[str, np.ndarray]:
+    columns = {}
+    for name in source.names:
+        if not isinstance(name, str) or source.names.count(name) > 1:
+            continue
+        try:
+            values = source.raw(name)
+            if isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype | pd.CategoricalDtype):
+                values = values.astype(object)
+            array = np.asarray(values)
+            if array.dtype == object and array.ndim == 1:
+                column = pd.Series(array)
+                array = np.array(
+                    (column.where(column.notna(), np.nan) if kinds.is_numeric(column) else column).tolist()
+                )
+        except (TypeError, ValueError):  # unused columns may hold anything
+            continue
+        if array.dtype.kind in "biuf" and array.shape[:1] == (len(source.index),):
+            # Narrow types would overflow or round in the user's arithmetic.
+            columns[name] = array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64), copy=False)
+    return columns
+
+
+def _non_finite_rows(estimates: Estimates) -> Sequence[int]:
+    """The rows where the first faulty block is not finite, or for a block on many rows, those with missing values."""
+    problem, flat, packing = estimates.data_problem, estimates.solution._flat, estimates.packing
+    assert packing is not None
+    faulty = ~np.isfinite(problem.scores(flat)).all(0)
+    block = next((block for block in problem.blocks if faulty[block.span].any()), None)
+    if block is None:
+        return []
+    if block.equation.level == "row":
+        on_rows = jax.vmap(jax.vmap(block.contribution, (None, 0)), (None, 0))
+        values = packing.unpack([on_rows(flat, rows) for rows, _ in problem.data()])
+        return np.flatnonzero(~np.isfinite(values).all(1)).tolist()
+    in_faulty_cluster = ~np.isfinite(problem.scores(flat)[:, block.span]).all(1)
+    flags = []
+    for group, faulty in zip(
+        problem.groups, split_by_group(problem.groups, np.asarray(in_faulty_cluster)), strict=True
+    ):
+        absent = [~np.isfinite(np.reshape(c, (*group.mask.shape, -1))).all(2) for c in group.columns.values()]
+        flags.append(np.any(absent, axis=0) & faulty[:, None])
+    return np.flatnonzero(packing.unpack(flags)).tolist()
+
+
+def from_scores(
+    coef: Any,
+    scores: Any,
+    omegas: Any,
+    *,
+    names: Sequence[str] | None = None,
+    clusters: Any = None,
+    sizes: Any = None,
+    information: bool = False,
+) -> Fit:
+    """A `Fit` for a model estimated elsewhere. Every method that needs no refit applies to it.
+
+    Args:
+        coef: The estimates, `[p]`. A pandas Series supplies their names.
+        scores: U_i at the estimates, `[K, p]`.
+        omegas: Ω_i = −∂U_i/∂θ', `[K, p, p]`.
+        names: A name for each coefficient.
+        clusters: A label for each cluster, which `gj.joint` matches on. The default is 0, 1, …
+        sizes: The rows in each cluster, for `"mbn"` and `df="rows"`. The default is one each.
+        information: Declares that Ω_i is also the model's variance of U_i.
+    """
+    names = list(coef.index) if names is None and isinstance(coef, pd.Series) else names
+    try:
+        point, scores, omegas = (np.array(values, dtype=float) for values in (coef, scores, omegas))
+    except (TypeError, ValueError):
+        raise DataError("coef, scores and omegas must be arrays of numbers.") from None
+    point = np.atleast_1d(point)
+    p, count = len(point), len(np.atleast_1d(scores))
+    if (point.shape, scores.shape, omegas.shape) != ((p,), (count, p), (count, p, p)):
+        raise DataError(
+            f"The shapes must be [p], [K, p] and [K, p, p], not {point.shape}, {scores.shape} and {omegas.shape}."
+        )
+    if bad := [n for n, v in (("coef", point), ("scores", scores), ("omegas", omegas)) if not np.isfinite(v).all()]:
+        raise DataError(f"{listing(bad)} must be finite. Check the fit that produced them.")
+    labels, sizes = (
+        pd.Index(range(count) if clusters is None else clusters),
+        np.ones(count, int) if sizes is None else np.asarray(sizes),
+    )
+    if count < 2 or len(labels) != count or not labels.is_unique or sizes.shape != (count,) or (sizes < 1).any():
+        raise DataError("There must be at least two clusters, each with a distinct label and a size of 1 or more.")
+    inverse, determined = jax.jit(invert)(omegas.sum(0))
+    if not np.all(determined):
+        raise DataError("The bread, the sum of omegas, is singular. Remove redundant coefficients.")
+
+    equation = Equation(lambda theta, row: theta, point, names=names, information=information)
+    layout = Layout((Block.describe(LONE_BLOCK, equation, point),))
+    solution = given_solution(layout, point, scores, omegas, sizes, np.asarray(count - p))
+    estimates = Estimates(
+        solution, point, None, parameter_labels(layout), labels, np.arange(count), lambda flat: flat, "Given scores"
+    )
+    influence = scores @ np.asarray(inverse).T
+    if (np.abs(influence.sum(0)) > 0.01 * np.linalg.norm(influence, axis=0) + 1e-8 * np.abs(point)).any():
+        estimates = replace(estimates, notes=["The scores do not sum to zero. Check that they were taken at coef."])
+    return Fit(estimates)

@@ -1,0 +1,71 @@
+"""Solves packed data on the host, and either labels the result or explains the failure."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from gee_jax.engine.clusters import Packed
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.equation import System
+from gee_jax.engine.packing import Packing
+from gee_jax.engine.solution import Solution
+from gee_jax.engine.solve import Solver
+from gee_jax.engine.status import Status
+from gee_jax.formula.sample import Sample
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import Failure
+from gee_jax.results.labels import parameter_labels
+
+
+@Compiled
+def _solve(solver: Solver, system: System, clusters: Packed, _: Hashable) -> Solution:
+    """Returns the solution without its data, which would be copied on the way out."""
+    solution: Any = solver(system, clusters)
+    return replace(solution, _problem=replace(solution._problem, groups=()))
+
+
+@dataclass(frozen=True)
+class Job:
+    """A system with its packed data and labels."""
+
+    system: System
+    sample: Sample
+    packing: Packing
+    clusters: Packed
+    labels: pd.Index
+    heading: str
+
+    def solve(self, solver: Solver, key: Hashable = None) -> Estimates:
+        """The estimates, converged or not. A changed `key` forces a new compilation."""
+        solution: Any = _solve(solver, self.system, self.clusters, key)
+        problem = replace(solution._problem, groups=self.clusters.groups)
+        solution, sample, layout, system = replace(solution, _problem=problem), self.sample, problem.layout, self.system
+        bases = [sample.bases.get(block.name, np.eye(block.size)) for block in layout.blocks]
+        return Estimates(
+            solution,
+            np.asarray(solution._flat, float),
+            block_diag(*bases) if sample.bases else None,
+            parameter_labels(layout, sample.names),
+            self.labels,
+            self.packing.slots,
+            lambda flat: system.expose(layout.unflatten(flat)),
+            self.heading,
+            tuple(sample.notes),
+            packing=self.packing,
+            rows_index=sample.source.index,
+            kept=sample.kept,
+        )
+
+    def fit(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
+        """`diagnose` may raise a more specific error than the general one."""
+        estimates = self.solve(solver)
+        if int(estimates.solution.status) != Status.CONVERGED:
+            failure = Failure.of(estimates)
+            if diagnose is not None:
+                diagnose(failure)
+            raise failure.error()
+        return estimates

@@ -1,0 +1,133 @@
+"""The working correlation of `gee` on a real table: its checks before the fit, and its diagnosis after one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gee_jax.engine.chunks import only
+from gee_jax.errors import DataError, UnsolvableError, listing
+from gee_jax.formula import timing
+from gee_jax.formula.sample import Sample
+from gee_jax.models.correlations import (
+    AR1,
+    Correlation,
+    Exchangeable,
+    FixedExchangeable,
+    FixedMatrix,
+    MDependent,
+    Unstructured,
+    pair_mask,
+)
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import Failure
+from gee_jax.results.limits import require_pairs_fit
+
+_FIX = "Use corr='independence': its sandwich errors are still valid."
+
+
+def adapt(corr: Correlation, sample: Sample, cluster: np.ndarray, labels: pd.Index, p: int) -> tuple[Correlation, Any]:
+    """The structure as this table needs it, and the time column to go with it, if any."""
+    sizes, time, pairs, what = np.bincount(cluster), None, {}, f"corr={corr.name!r}"
+    if corr.pairwise:
+        require_pairs_fit(sizes.max(), what, "Use 'exchangeable' or 'ar1', whose work follows the rows.")
+    if isinstance(corr, FixedMatrix) and "time" not in sample.roles and (sizes == len(corr.values)).all():
+        sample.notes.append("Without time=, the fixed correlation follows the order of each cluster's rows.")
+    elif corr.needs_time:
+        time = timing.distinct_times(sample, cluster, labels, what)
+    elif "time" in sample.roles:
+        sample.notes.append(f"The {corr.name} working correlation does not depend on time.")
+
+    if isinstance(corr, FixedExchangeable):
+        _require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
+    elif isinstance(corr, Exchangeable):
+        pairs = {"exchangeable": int((sizes * (sizes - 1) // 2).sum())}
+    elif time is not None and isinstance(corr, AR1 | MDependent):
+        if isinstance(corr, MDependent) and corr.m >= sizes.max() * 100:
+            raise DataError(f"m={corr.m} is far beyond the largest cluster, of {sizes.max()} rows. Lower it.")
+        pairs = {f"lag {lag}": timing.pairs_at_lag(time, cluster, lag) for lag in range(1, getattr(corr, "m", 1) + 1)}
+    elif time is not None and isinstance(corr, Unstructured):
+        points, time = timing.time_points(time)
+        corr, pairs = replace(corr, time_points=len(points)), timing.pairs_by_wave(time, cluster, points)
+    elif time is not None and isinstance(corr, FixedMatrix):
+        points, time = np.unique(time, return_inverse=True)
+        if len(points) != len(corr.values):
+            raise DataError(
+                f"The fixed correlation has {len(corr.values)} rows, but there are {len(points)} distinct times."
+            )
+
+    if pairs:
+        sample.names["corr"] = list(pairs)
+    unneeded = [
+        name for name, count in pairs.items() if count == 0 and (isinstance(corr, Unstructured) or sizes.max() == 1)
+    ]
+    if scarce := [name for name, count in pairs.items() if count <= p and name not in unneeded]:
+        rescale = " Lags count units of time, so rescale it to put visits one apart." * isinstance(
+            corr, AR1 | MDependent
+        )
+        raise DataError(
+            f"The correlation {listing(scarce)} rests on {pairs[scarce[0]]} pairs of rows, and needs more than the "
+            f"{p} coefficients.{rescale} {_FIX}"
+        )
+    if unneeded:
+        sample.notes.append(
+            f"No cluster has a pair of rows for the correlation {listing(unneeded)}, which plays no part."
+        )
+    return corr, time
+
+
+def nuisance_note(estimates: Estimates, system: Any) -> str:
+    theta = estimates.expose(estimates.point)
+    note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
+    if system.corr.estimated:
+        values = np.ravel(theta["corr"])
+        shown = ", ".join(f"{value:.3f}" for value in values)
+        note += (
+            f"; working correlation {shown if len(values) <= 6 else f'from {values.min():.3f} to {values.max():.3f}'}"
+        )
+    return f"{note}."
+
+
+def diagnose_correlation(failure: Failure, corr: Correlation) -> None:
+    """Raises if the solver was stopped by a moment estimate that is not positive definite."""
+    if not corr.estimated or not np.isfinite(failure.bread).all():
+        return
+    alpha = failure.own_step("corr")
+    if isinstance(corr, Exchangeable):
+        _require_exchangeable_bounds(alpha[0], failure.estimates.sizes.max(), "estimated")
+    elif isinstance(corr, AR1):
+        gaps = np.concatenate([np.ravel(columns["gap"]) for columns in failure.estimates.data_problem.prepared])
+        _require_within(alpha[0], 0 if (gaps % 1).any() else -1, "estimated ar1", "at these times")
+    else:
+        require_positive_definite(failure.estimates, lambda rows, mask: corr.matrix(alpha, rows, mask), alpha, _FIX)
+
+
+def _require_exchangeable_bounds(alpha: float, largest: int, kind: str) -> None:
+    _require_within(alpha, -1 / max(largest - 1, 1), f"{kind} exchangeable", f"in a cluster of {largest:,} rows")
+
+
+def _require_within(alpha: float, lower: float, kind: str, where: str) -> None:
+    if not lower < alpha < 1:
+        raise UnsolvableError(
+            f"The working correlation is not positive definite: the {kind} correlation is {alpha:.4g}, but {where} it "
+            f"must lie between the bounds {lower:.4g} and 1. {_FIX}"
+        )
+
+
+def require_positive_definite(estimates: Estimates, matrix: Callable[..., Any], alpha: np.ndarray, fix: str) -> None:
+    def least_eigenvalue(data: Any) -> Any:
+        upper = only(pair_mask(data[1]), matrix(*data))
+        return jnp.linalg.eigvalsh(upper + upper.T + jnp.eye(len(upper)))[0]
+
+    least = np.concatenate([jax.lax.map(least_eigenvalue, data) for data in estimates.data_problem.data()])
+    least = least[estimates.slots]
+    if (bad := ~(least > 1e-3)).any():
+        raise UnsolvableError(
+            f"The fitted correlation matrix is not positive definite in cluster {listing(estimates.clusters[bad])}. The "
+            f"estimate is {listing(np.round(alpha, 3).tolist(), 10)}, which gives an eigenvalue of "
+            f"{least[bad].min():.3g} where the bound is 0. {fix}"
+        )

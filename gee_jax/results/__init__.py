@@ -1,0 +1,1 @@
+"""Fits, tables and plots. Labels, notes, warnings and errors live here."""

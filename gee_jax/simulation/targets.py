@@ -1,0 +1,60 @@
+"""What a simulation estimates."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gee_jax.errors import DataError, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A quantity to estimate in every replicate.
+
+    Args:
+        contrast: A vector c for c'coef, or a function of `theta`, which gets the delta method. A matrix, or a
+            function with several values, gives simultaneous (max-t) rejection and coverage.
+        truth: The true value: a number, one per row, the name of a scenario parameter, or a function that takes a
+            scenario's parameters as keywords.
+    """
+
+    contrast: Any
+    truth: Any = 0.0
+
+    def _rows(self) -> Callable[..., Any] | np.ndarray:
+        if callable(self.contrast):
+            return self.contrast
+        try:
+            rows = np.atleast_2d(np.asarray(self.contrast, dtype=float))
+        except (TypeError, ValueError):
+            rows = np.empty((0, 0))
+        if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all() or not rows.any(1).all():
+            raise DataError(
+                f"A contrast must be a function, or finite numbers with no row of zeros, not {self.contrast!r}."
+            )
+        return rows
+
+    def _truth(self, parameters: Mapping[str, Any], rows: int) -> np.ndarray:
+        truth = self.truth(**parameters) if callable(self.truth) else self.truth
+        if isinstance(truth, str):
+            if truth not in parameters:
+                raise unknown("scenario parameter", truth, parameters)
+            truth = parameters[truth]
+        try:
+            values = np.broadcast_to(np.asarray(truth, dtype=float), (rows,))
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        if not np.isfinite(values).all():
+            raise DataError(f"truth must be a finite number, or one for each of the {rows} rows, not {truth!r}.")
+        return values
+
+
+def as_vector(value: Any) -> Array:
+    """The numbers that a user's function returns, with a dict in the order written."""
+    parts = list(value.values()) if isinstance(value, Mapping) else [value]
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(parts)])
