@@ -92,6 +92,13 @@ class Estimates:
         """The results of refits so far, by method."""
         return {}
 
+    @property
+    def cluster_numbers(self) -> np.ndarray:
+        """For each slot, its cluster's place in `clusters`, or −1 if it is empty."""
+        numbers = np.full(len(self.solution.sizes), -1)
+        numbers[self.slots] = np.arange(len(self.slots))
+        return numbers
+
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.asarray(self.solution.sizes)[self.slots]

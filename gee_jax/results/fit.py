@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -161,12 +162,13 @@ class Fit:
                 is the fit under the hypothesis. `gee` and `glm` fits of the common families need none.
             level: Tests are at 1 − level.
         """
-        from gee_jax.results.calibration import calibrate
+        from gee_jax.results.calibration import calibrate, own_simulator
 
+        simulator = self._simulator() if generate is None else partial(own_simulator, generate)
         hypothesis, level = self._one(term), confidence_level(level)
-        return calibrate(self, hypothesis, self._methods(methods), generate, replicates, seed, level)
+        return calibrate(self._estimates, hypothesis, self._methods(methods), simulator, (replicates, seed), level)
 
-    def _simulator(self, null: Estimates) -> Any:
+    def _simulator(self) -> Callable[..., Any]:
         raise DataError(
             "calibrate simulates by itself only for gee and glm fits with a gaussian, binomial, Poisson or gamma "
             "family. Pass generate=, a function (key, theta, clusters) that returns new columns."

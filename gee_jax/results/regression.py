@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -120,13 +120,13 @@ class RegressionFit(Fit):
         deviance = (weight * np.asarray(_unit_deviance(self._predictor.family, fit.y, fit.mu))).sum()
         return float(deviance + 2 * np.trace(information @ covariance))
 
-    def _simulator(self, null: Estimates) -> Any:
+    def _simulator(self) -> Callable[..., Any]:
         from gee_jax.results.null_model import FAMILIES, simulator
 
-        system = null.data_problem.system
+        system = self._estimates.data_problem.system
         if type(system) not in (GEE, GLM) or self._predictor.family.name not in FAMILIES:
-            return super()._simulator(null)
-        return simulator(self._estimates, null)
+            return super()._simulator()
+        return partial(simulator, self._estimates)
 
     @property
     def _span(self) -> slice:

@@ -71,8 +71,7 @@ def _resample(estimates: Resampled, covs: tuple[Covariance, ...]) -> tuple[np.nd
     """Keeps running sums only, so that memory does not grow with the number of resamples."""
     solution, count = estimates.solution, estimates.resamples
     centre = np.asarray(solution._flat)[estimates.layout.reported]
-    number = np.zeros(len(solution.sizes), int)
-    number[estimates.slots] = np.arange(len(estimates.slots))
+    number = estimates.cluster_numbers.clip(0)
     width = int(np.clip(2**20 // solution.scores.size, 1, 64))
 
     def batch(start: int) -> Any:

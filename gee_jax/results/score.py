@@ -25,6 +25,8 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
     """Refits under the hypothesis. That of a transformed fit is not linear, and is linearised until it holds."""
     if estimates.solution._problem is None:
         raise DataError("This needs a refit under the hypothesis, but the fit holds only scores. Use joint_test.")
+    if type(estimates) is not Estimates:
+        raise DataError("A resampled fit cannot be refitted under a hypothesis. Fit it without resamples.")
     require_independent(hypothesis.contrasts @ estimates.jacobian)
     reported, inverse = estimates.layout.reported, np.linalg.inv(estimates.solution.bread)
     spread = np.sqrt(np.square(np.asarray(estimates.solution.scores) @ inverse.T).sum(0))

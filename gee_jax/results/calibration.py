@@ -1,0 +1,177 @@
+"""Each method's actual test size, simulated on a fit's own design."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gee_jax.engine.clusters import Clusters
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.joint_problem import Joint, JointProblem
+from gee_jax.engine.solve import Solver
+from gee_jax.errors import DataError, unknown, warn, whole_number
+from gee_jax.inference.analysis import Method
+from gee_jax.results import plots
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.limits import require_memory
+from gee_jax.results.rates import failure_notes, without_absent_causes
+from gee_jax.results.score import restricted_fit
+from gee_jax.results.table import Table
+from gee_jax.simulation.measures import measure
+from gee_jax.simulation.parallel import progress
+from gee_jax.simulation.replicate import Recipe, stream
+from gee_jax.simulation.runner import Plan, run_spans
+
+
+class Simulator(NamedTuple):
+    """`generate(key, state, clusters)` returns new columns."""
+
+    generate: Callable[..., Any]
+    state: Any
+    notes: Sequence[str] = ()
+    concerns: Sequence[str] = ()
+
+
+class Calibration(Table):
+    """The table that `Fit.calibrate` returns."""
+
+    _replicate: Callable[[int], pd.DataFrame]
+
+    def data(self, replicate: int) -> pd.DataFrame:
+        """The one-dimensional columns of a simulated data set, such as `"y"`, in the caller's row order."""
+        return self._replicate(whole_number("replicate", replicate, 0))
+
+
+def calibrate(
+    estimates: Estimates,
+    hypothesis: Hypothesis,
+    methods: Sequence[Method],
+    simulator: Callable[[Estimates, Any], Simulator],
+    counts: tuple[Any, Any],
+    level: float,
+) -> Calibration:
+    """`counts` are the replicates and the seed. `simulator` gets the fit under the hypothesis, and the clusters."""
+    replicates, seed = whole_number("replicates", counts[0], 1), whole_number("seed", counts[1], 0)
+    null = restricted_fit(estimates, hypothesis)
+    model, clusters, exact = _design(estimates.solution._problem, estimates.cluster_numbers, len(estimates.slots))
+    simulate = simulator(null, clusters)
+    for concern in simulate.concerns:
+        warn(concern)
+    settings: Any = estimates.solution._settings
+    recipe = Recipe(
+        _Generator(simulate.generate),
+        {"state": simulate.state, "clusters": clusters},
+        model,
+        Solver("exact" if exact else "working", None, float(settings.tol), int(settings.max_steps)),
+        (_contrast(estimates, hypothesis),),
+        stream(seed, "calibrate"),
+        tuple(methods),
+        None if estimates.basis is None else estimates.reported_basis,
+    )
+    plan, blocks = Plan(recipe, [hypothesis.values], level, jax.enable_x64.value), []
+    with progress("Calibrating", replicates) as advance:
+        for _, block in run_spans([plan], [[(0, replicates)]]):
+            blocks.append(block)
+            advance(block.stop - block.start)
+
+    found = measure(blocks, np.repeat(hypothesis.values, len(methods)))
+    columns = {"rejection": 1 - found["coverage"], "rejection_mcse": found["coverage_mcse"], "width": found["width"]}
+    columns |= {name: values for name, values in found.items() if name.startswith(("replicates", "failed"))}
+    frame = without_absent_causes(pd.DataFrame(columns, index=pd.Index([m.name for m in methods], name="method")))
+    title = f"Actual size of {100 * (1 - level):g}% tests of {hypothesis.names[0]}: {replicates:,} replicates, seed {seed}"
+    table = Calibration(
+        frame,
+        [*estimates.description, title],
+        [*simulate.notes, *simulate.concerns, *failure_notes(frame)],
+        draw=partial(plots.rates, frame=frame.reset_index().assign(series=""), measure="rejection", nominal=1 - level),
+        shown=["method", "rejection", "rejection_mcse", "width", "failed"],
+    )
+    table._replicate = partial(_as_frame, estimates, recipe)
+    return table
+
+
+def own_simulator(generate: Callable[..., Any], null: Estimates, clusters: Any) -> Simulator:
+    """A function of the key alone serves too, as in a `Study`."""
+    slots = inspect.signature(generate).parameters.values()
+    needed = sum(slot.default is slot.empty and slot.kind != slot.VAR_KEYWORD for slot in slots)
+    function = _OfKeyAlone(generate) if needed == 1 else generate
+    return Simulator(function, null.solution.theta, ["Simulated by your generator, which must make the hypothesis true."])
+
+
+class _OfKeyAlone(eqx.Module):
+    generate: Callable[..., Any]
+
+    def __call__(self, key: jax.Array, *_: Any) -> Any:
+        return self.generate(key)
+
+
+class _Generator(eqx.Module):
+    generate: Callable[..., Any]
+
+    def __call__(self, key: jax.Array, state: Any, clusters: Any) -> Any:
+        return _updated(clusters, self.generate(key, state, clusters))
+
+
+def _updated(clusters: Any, new: Any) -> Any:
+    if not isinstance(new, Mapping):
+        return new
+    old = clusters.columns if isinstance(clusters, Clusters) else clusters
+    for name in new:
+        if name not in old:
+            raise unknown("simulated column", name, old)
+    if isinstance(clusters, Clusters):
+        return Clusters({**old, **new}, clusters.mask)
+    return {name: _updated(part, new.get(name, {})) for name, part in old.items()}
+
+
+def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Any:
+    if not estimates.derived:
+        return hypothesis.contrasts @ estimates.jacobian
+
+    def value(theta: Any) -> Any:
+        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(theta) if eqx.is_inexact_array(leaf)])
+        return hypothesis.contrasts @ estimates.coefficients(estimates.full_basis @ flat)
+
+    return value
+
+
+def _design(problem: Any, numbers: np.ndarray, count: int) -> tuple[Any, Any, bool]:
+    """The system, its data as plain `[K, n]` arrays in the order of the labels, and whether its derivative is exact."""
+    if isinstance(problem, JointProblem):
+        parts = [_design(part, np.append(numbers, -1)[slot], count) for part, slot in zip(problem.parts, problem.slots, strict=True)]
+        systems, data, exact = zip(*parts, strict=True)
+        return Joint(dict(zip(problem.names, systems, strict=True))), dict(zip(problem.names, data, strict=True)), any(exact)
+    assert isinstance(problem, DataProblem)
+    width = int(np.max(problem.sizes()))
+    columns = {name: _rectangle([g.columns[name] for g in problem.groups], numbers, count, width, name == "pair_x") for name in problem.groups[0].columns}
+    return problem.system, Clusters(columns, _rectangle([g.mask for g in problem.groups], numbers, count, width)), problem.exact
+
+
+def _rectangle(groups: Sequence[Any], numbers: np.ndarray, count: int, width: int, over_pairs: bool = False) -> np.ndarray:
+    shape = (count, width, width, *groups[0].shape[3:]) if over_pairs else (count, width, *groups[0].shape[2:])
+    require_memory(80 * np.prod(shape, dtype=float), "Calibrating on clusters of such different sizes", "Use a Study.")
+    whole, start = np.zeros(shape, groups[0].dtype), 0
+    for group in groups:
+        own = numbers[start : (start := start + len(group))]
+        rows = (slice(min(width, group.shape[1])),) * (1 + over_pairs)
+        whole[(own[own >= 0], *rows)] = np.asarray(group)[(own >= 0, *rows)]
+    return whole
+
+
+def _as_frame(estimates: Estimates, recipe: Recipe, replicate: int) -> pd.DataFrame:
+    if estimates.packing is None:
+        raise DataError("This fit has no single table to put a replicate's rows in.")
+    original, data = recipe.parameters["clusters"], eqx.filter_jit(Recipe.data)(recipe, np.asarray(replicate, np.uint32))
+    if data.mask.shape != original.mask.shape or (data.mask != original.mask).any():
+        raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
+    rows = _rectangle(estimates.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
+    flat = {name: np.asarray(column)[original.mask][np.argsort(rows)] for name, column in data.columns.items()}
+    columns = {name: estimates.in_callers_rows(values) for name, values in flat.items() if values.ndim == 1}
+    return pd.DataFrame(columns, index=estimates.rows_index)

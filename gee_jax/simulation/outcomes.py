@@ -1,0 +1,88 @@
+"""Turns a block of raw results into decisions: rejected, covered, or failed and why."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gee_jax.engine.status import Status
+from gee_jax.errors import DataError
+from gee_jax.inference.max_t import critical_value, many_tails, two_sided
+from gee_jax.simulation.replicate import Raw
+
+CAUSES = ("", *(status.name.lower() for status in Status if status), "invalid_data", "leverage_one", "variance", "df")
+
+
+class Outcomes(NamedTuple):
+    """Consecutive replicates from `start`. Arrays are `[replicates, cells]`, with a cell per target and method."""
+
+    start: int
+    estimate: np.ndarray
+    variance: np.ndarray
+    df: np.ndarray
+    width: np.ndarray
+    rejected: np.ndarray
+    covered: np.ndarray
+    failure: np.ndarray  # an index into CAUSES
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.failure)
+
+    def before(self, stop: int) -> "Outcomes":
+        return Outcomes(self.start, *(array[: stop - self.start] for array in self[1:]))
+
+
+def decide(raw: Raw, start: int, truths: Sequence[np.ndarray], level: float) -> Outcomes:
+    if raw.hidden.any():
+        raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
+    ends = np.cumsum([len(truth) for truth in truths])
+    cells = [_decide_target(raw, slice(end - len(truth), end), truth, level) for truth, end in zip(truths, ends, strict=True)]
+    return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))
+
+
+def _decide_target(raw: Raw, rows: slice, truth: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    estimate, matrices, df = raw.estimate[:, None, rows], raw.matrices[:, :, rows, rows], raw.df[:, :, rows].min(2)
+    variance = np.diagonal(matrices, axis1=2, axis2=3)
+    no_variance = ~((variance > 0) & np.isfinite(variance) & np.isfinite(estimate)).all(2)
+    causes = [
+        (raw.invalid[:, None] > 0, CAUSES.index("invalid_data")),
+        (raw.status[:, None] > 0, raw.status[:, None]),
+        ((no_variance | np.isnan(df)) & raw.alone[:, rows].any(1)[:, None], CAUSES.index("leverage_one")),
+        (no_variance, CAUSES.index("variance")),
+        (np.isnan(df), CAUSES.index("df")),
+    ]
+    failure = np.select(*zip(*causes, strict=True), 0).astype(np.int8)
+    good = failure == 0
+    error, df = np.sqrt(np.where(good[:, :, None], variance, np.nan)), np.where(good, df, np.nan)
+    from_zero, from_truth = ((np.abs(estimate - centre) / error).max(2) for centre in (0, truth))
+    if len(truth) == 1:
+        critical = _critical(level, df)
+        numbers = np.where(good, estimate[:, :, 0], np.nan), error[:, :, 0] ** 2, df, 2 * critical * error[:, :, 0]
+        return *numbers, from_zero > critical, from_truth <= critical, failure
+    correlations = matrices / error[:, :, :, None] / error[:, :, None, :]
+    rejected, missed = (_exceeds(statistic, correlations, df, level) for statistic in (from_zero, from_truth))
+    blank = np.full(df.shape, np.nan)
+    return blank, blank, df, blank, rejected, good & ~missed, failure
+
+
+def _exceeds(statistic: np.ndarray, correlations: np.ndarray, df: np.ndarray, level: float) -> np.ndarray:
+    """Whether the max-t p-value is below 1 − level. It lies between the single and the Šidák one, which settle most."""
+    single = two_sided(statistic, df)
+    exceeds = single < 1 - level
+    if (unsure := exceeds & ((1 - single) ** correlations.shape[-1] <= level)).any():
+        exceeds[unsure] = many_tails(statistic[unsure], correlations[unsure], df[unsure]) < 1 - level
+    return exceeds
+
+
+def _critical(level: float, df: np.ndarray) -> np.ndarray:
+    """An exact t quantile would cost a tenth of a whole replicate, so a polynomial in 1/df stands in, to 1e-10."""
+    values = np.exp(_log_critical(level)(1 / df))
+    values[df < 1] = critical_value(level, df[df < 1])
+    return values
+
+
+@functools.cache
+def _log_critical(level: float) -> np.polynomial.Chebyshev:
+    return np.polynomial.Chebyshev.interpolate(lambda x: np.log(critical_value(level, 1 / x)), 32, domain=[0, 1])

@@ -1,0 +1,1 @@
+"""Simulation studies: scenarios, run folders and their summaries."""

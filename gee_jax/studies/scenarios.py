@@ -1,0 +1,116 @@
+"""A study's scenarios, and which of their parameters a compiled program can take as arguments."""
+
+import hashlib
+import inspect
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import cloudpickle
+import jax
+import numpy as np
+
+from gee_jax.errors import DataError, listing, unknown
+from gee_jax.simulation.replicate import Fixed
+
+Parameters = dict[str, Any]
+
+
+def expand(scenarios: Any, grid: Any, name: str | None = None) -> dict[str, Parameters]:
+    """Scenarios by name. Those of a grid are named like `tau=0.5, size=10`, or by the template `name`."""
+    if scenarios is not None and grid is not None:
+        raise DataError("Give either scenarios or a grid, not both.")
+    if grid is None:
+        scenarios = {"default": {}} if scenarios is None else scenarios
+        if not (isinstance(scenarios, Mapping) and scenarios and all(isinstance(s, Mapping) for s in scenarios.values())):
+            raise DataError('scenarios must map names to parameters, as in {"null": {"effect": 0.0}}.')
+        return {str(label): dict(parameters) for label, parameters in scenarios.items()}
+    lists = isinstance(grid, Mapping) and all(isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values())
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())] if lists else []
+    if not points or not grid:
+        raise DataError('A grid must map parameters to lists of values, as in {"tau": [0, 0.5]}.')
+    try:
+        names = [name.format(**p) if name else ", ".join(f"{k}={_shown(v)}" for k, v in p.items()) for p in points]
+    except KeyError as error:
+        raise unknown("grid parameter", error.args[0], grid) from None
+    except (IndexError, ValueError) as error:
+        raise DataError(f"Cannot fill in the scenario name {name!r}: {error}.") from None
+    if len(set(names)) < len(names):
+        raise DataError("Two points of the grid have the same name. Remove repeated values, or name every parameter.")
+    return dict(zip(names, points, strict=True))
+
+
+def _shown(value: Any) -> str:
+    """0 and 0.0 are the same scenario, and so must get the same name and the same draws."""
+    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else getattr(value, "__name__", str(value))
+
+
+def takes(function: Callable[..., Any], parameters: Parameters, skip: int = 0) -> Parameters:
+    """The parameters that a function accepts, after its first `skip` arguments."""
+    slots = list(inspect.signature(function).parameters.values())[skip:]
+    named = [slot for slot in slots if slot.kind in (slot.POSITIONAL_OR_KEYWORD, slot.KEYWORD_ONLY)]
+    if absent := [slot.name for slot in named if slot.default is slot.empty and slot.name not in parameters]:
+        given = f" It sets {listing(parameters)}." if parameters else ""
+        raise DataError(f"{getattr(function, '__name__', 'A function')} needs {listing(absent)} from the scenario.{given}")
+    if any(slot.kind is slot.VAR_KEYWORD for slot in slots):
+        return dict(parameters)
+    return {slot.name: parameters[slot.name] for slot in named if slot.name in parameters}
+
+
+def require_used(parameters: Parameters, users: Iterable[tuple[Callable[..., Any], int]], named: Iterable[str] = ()) -> None:
+    """Refuses a parameter that none of the functions accepts, unless it is otherwise `named`."""
+    valid = list(named)
+    for function, skip in users:
+        slots = list(inspect.signature(function).parameters.values())[skip:]
+        valid += list(parameters) if any(s.kind is s.VAR_KEYWORD for s in slots) else [s.name for s in slots]
+    for name in parameters:
+        if name not in valid:
+            raise unknown("scenario parameter", name, valid)
+
+
+def as_arguments(generate: Callable[..., Any], scenarios: Mapping[str, Parameters]) -> dict[str, Parameters]:
+    """Makes each parameter an array if the generator can trace it, so that scenarios share a compilation.
+
+    The others, such as sizes and text, are fixed in the program.
+    """
+    arrays = {label: {name: _numeric(value) for name, value in own.items()} for label, own in scenarios.items()}
+    floats = {n for own in arrays.values() for n, a in own.items() if isinstance(a, np.ndarray) and a.dtype.kind == "f"}
+    traced: list[tuple[dict[str, Any], list[str]]] = []  # the fixed values and the traced names, of each kind seen
+    result = {}
+    for label, parameters in scenarios.items():
+        numeric = {n: a.astype(float) if n in floats else a for n, a in arrays[label].items() if a is not None}
+        fixed = {name: _fixed(value) for name, value in parameters.items()}
+        known = (names for values, names in traced if fixed.keys() == {*values, *names} and values.items() <= fixed.items())
+        names = next((names for names in known if set(names) <= set(numeric)), None)
+        if names is None:
+            names = _traceable(generate, parameters, numeric)
+            traced.append(({name: value for name, value in fixed.items() if name not in names}, names))
+        result[label] = fixed | {name: numeric[name] for name in names}
+    return result
+
+
+def _traceable(generate: Callable[..., Any], parameters: Parameters, numeric: Parameters) -> list[str]:
+    def traces(names: list[str]) -> bool:
+        try:
+            arguments = {name: numeric[name] for name in names}
+            jax.eval_shape(lambda own: generate(jax.random.key(0), **(parameters | own)), arguments)
+        except Exception:  # any real fault comes up again when the program is traced
+            return False
+        return True
+
+    return list(numeric) if traces(list(numeric)) else [name for name in numeric if traces([name])]
+
+
+def _numeric(value: Any) -> np.ndarray | None:
+    """Booleans are switches, and `flag is True` would quietly be false of an array."""
+    if isinstance(value, bool) or not isinstance(value, int | float | list | np.ndarray | np.number | jax.Array):
+        return None
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    return array if array.dtype.kind in "biuf" else None
+
+
+def _fixed(value: Any) -> Fixed:
+    return Fixed(value, hashlib.sha256(cloudpickle.dumps(value)).digest())
