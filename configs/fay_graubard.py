@@ -59,8 +59,8 @@ def cox(key: Array, truth: str, subjects: int) -> gj.Clusters:
 def clogit(key: Array, strata: int, informative: int, slope_sd: float) -> gj.Clusters:
     """Two groups of 30 in each stratum. x₁ differs between them in the first `informative`, and x₂ in the others."""
     for_effects, for_counts = gj.random.split(key)
-    x1_varies = (np.arange(strata) < informative)[:, None]
-    x = np.stack([x1_varies * [0.0, 1.0], ~x1_varies * [0.0, 1.0]], axis=-1)
+    x1_varies, group = (jnp.arange(strata) < informative)[:, None], jnp.array([[0.0, 1.0]])
+    x = jnp.stack([x1_varies * group, ~x1_varies * group], axis=-1)
     effects = jax.random.normal(for_effects, (strata, 1, 3))
     slopes = jnp.array([[[0.0, 0.5]]]) + slope_sd * effects[..., 1:]
     chance = jax.nn.sigmoid(0.5 * effects[..., 0] + (x * slopes).sum(-1))

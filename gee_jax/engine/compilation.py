@@ -11,37 +11,46 @@ import jax
 
 T = TypeVar("T")
 
-# A small fit spends far longer compiling than running, so it gives up the optimisations that cost most.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# XLA's CPU defaults suit large tensors. Estimating equations are many small steps, for which these settings compile
+# about twice as fast and run faster too. None of them loosens the arithmetic.
+_SMALL_STEPS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "once": _SMALL_STEPS | {"xla_backend_optimization_level": 0},  # a small fit is nearly all compilation
+    "large": _SMALL_STEPS,
+    "repeated": _SMALL_STEPS | {"xla_cpu_multi_thread_eigen": False},  # the caller has a thread on every core
+}
 _SMALL = 2**16
 
 
+@functools.cache
+def compiler_options(use: str) -> dict[str, Any]:
+    """For `"once"`, `"large"` or `"repeated"`. Empty off the CPU, or if this XLA no longer knows the names."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: ()).lower().compile(_OPTIONS[use])
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _OPTIONS[use]
+
+
 class Compiled(Generic[T]):
-    """A jitted function for calls from the host, compiled for a quick start when its arguments are small."""
+    """A jitted function for calls from the host, compiled to suit the size of its arguments."""
 
     def __init__(self, fn: Callable[..., T]) -> None:
-        self._fn = fn
-        self._optimised = eqx.filter_jit(fn)
-
-    @functools.cached_property
-    def _quick(self) -> Callable[..., T]:
-        options = _QUICK if jax.default_backend() == "cpu" and _accepts_quick_options() else {}
-        return eqx.filter_jit(self._fn, compiler_options=options)  # type: ignore[call-overload]
+        jit: Any = eqx.filter_jit
+        self._for = functools.cache(lambda use: jit(fn, compiler_options=compiler_options(use)))
 
     def __call__(self, *args: Any, repeats: int = 1) -> T:
         """`repeats` is how many solves the caller will run on arguments of this size."""
-        size = max(1, repeats // 8) * sum(leaf.size for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
-        return (self._quick if size <= _SMALL else self._optimised)(*args)
-
-
-@functools.cache
-def _accepts_quick_options() -> bool:
-    """XLA's option names change between releases."""
-    try:
-        jax.jit(lambda: (), compiler_options=_QUICK).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        size = sum(leaf.size for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
+        if size * max(1, repeats // 16) <= _SMALL:
+            return self._for("once")(*args)
+        return self._for("large" if repeats == 1 else "repeated")(*args)
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:

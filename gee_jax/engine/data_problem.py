@@ -17,7 +17,7 @@ from gee_jax.engine.equation import System, as_parameters, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
-from gee_jax.engine.scores import BoundBlock, explaining
+from gee_jax.engine.scores import BoundBlock, Parts, explaining, replaced
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
 
@@ -60,8 +60,8 @@ class DataProblem(Problem):
 
     @property
     def blocks(self) -> list[BoundBlock]:
-        parts = zip(self.system.blocks().values(), self.layout.blocks, self.layout.spans, strict=True)
-        return [BoundBlock(self.system, self.layout, *part) for part in parts]
+        equations = enumerate(self.system.blocks().values())
+        return [BoundBlock(self.system, self.layout, equation, number) for number, equation in equations]
 
     def sizes(self) -> Array:
         return jnp.concatenate([group.mask.sum(1) for group in self.groups])
@@ -73,42 +73,55 @@ class DataProblem(Problem):
         pairs = zip(self.groups, self.prepared, strict=True)
         return [(group.with_columns(extra).columns, group.mask) for group, extra in pairs]
 
-    def _on_chunk(self, block: BoundBlock, flat: Array, rows: Rows, mask: Array) -> Array:
-        scores = jax.vmap(block.on_cluster, (None, 0, 0))(flat, rows, mask)
-        return self._adjusted(block, flat, scores, mask.any(1))
+    def _on_chunk(self, block: BoundBlock, parts: Parts, rows: Rows, mask: Array) -> Array:
+        scores = jax.vmap(block.on_cluster, (None, 0, 0))(parts, rows, mask)
+        return self._adjusted(block, parts, scores, mask.any(1))
 
-    def _adjusted(self, block: BoundBlock, flat: Array, scores: Array, live: Array) -> Array:
+    def _adjusted(self, block: BoundBlock, parts: Parts, scores: Array, live: Array) -> Array:
         if block.equation.adjustment is None:
             return scores
-        return scores + only(live, block.adjustment(flat)[None, :] / (self.sizes() > 0).sum())
+        return scores + only(live, block.adjustment(parts)[None, :] / (self.sizes() > 0).sum())
 
-    def _block_scores(self, block: BoundBlock, flat: Array) -> Array:
+    def _block_scores(self, block: BoundBlock, parts: Parts) -> Array:
         if block.equation.level != "sample":
-            return jnp.concatenate([self._on_chunk(block, flat, *data) for data in self.data()])
+            return jnp.concatenate([self._on_chunk(block, parts, *data) for data in self.data()])
         assert self.sample is not None
         rows, mask, slot = self.sample
         live = self.sizes() > 0
-        scores = jax.ops.segment_sum(only(mask, block.contribution(flat, rows, mask)), slot, len(live))
-        return self._adjusted(block, flat, scores, live)
+        scores = jax.ops.segment_sum(only(mask, block.contribution(parts, rows, mask)), slot, len(live))
+        return self._adjusted(block, parts, scores, live)
+
+    def _all_scores(self, parts: Parts, chunk: tuple[Rows, Array] | None = None) -> Array:
+        scores = [self._on_chunk(b, parts, *chunk) if chunk else self._block_scores(b, parts) for b in self.blocks]
+        return jnp.concatenate(scores, axis=1)
 
     def scores(self, flat: Array) -> Array:
-        return jnp.concatenate([self._block_scores(block, flat) for block in self.blocks], axis=1)
+        parts = self.layout.split(flat)
+        if self._is_single_pass:
+            return self._all_scores(parts)
+        return self._fold(lambda data, *_: (self._all_scores(parts, data), None), None, 1)[0]
 
-    def _forward(self, scores: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
-        """U_i and Ω_i by forward mode."""
-        with holding_working_factors(not self.exact):
-            values, slopes = jax.vmap(lambda t: jax.jvp(scores, (flat,), (t,)), out_axes=(None, 2))(-jnp.eye(len(flat)))
+    def _forward(self, flat: Array, chunk: tuple[Rows, Array] | None = None) -> tuple[Array, Array]:
+        """U_i and Ω_i by forward mode, one block of columns at a time."""
+        parts, scores = self.layout.split(flat), jax.jit(lambda parts: self._all_scores(parts, chunk), inline=True)
+        columns = []
         for block in self.blocks:
-            if block.equation.symmetric:
-                own = slopes[:, block.span, block.span]
-                slopes = slopes.at[:, block.span, block.span].set((own + transpose(own)) / 2)
-        return values, slopes
 
-    def _work(self, mask: Array, outputs: int) -> int:
+            def slope(tangent: Array, number: int = block.number) -> tuple[Array, Array]:
+                return jax.jvp(lambda own: scores(replaced(parts, number, own)), (parts[number],), (tangent,))
+
+            with holding_working_factors(not self.exact):
+                values, slopes = jax.vmap(slope, out_axes=(None, 2))(-jnp.eye(block.block.size))
+            if block.equation.symmetric:
+                slopes = slopes.at[:, block.span].set((slopes[:, block.span] + transpose(slopes[:, block.span])) / 2)
+            columns.append(slopes)
+        return values, jnp.concatenate(columns, axis=2)
+
+    def _work(self, mask: Array, directions: int) -> int:
         """A bound on the numbers that differentiating one cluster keeps, allowing for work on pairs of rows."""
         width = mask.shape[1]
         pairwise = any(block.equation.level == "cluster" for block in self.blocks)
-        return width * max(width if pairwise else 1, outputs) * self.layout.size
+        return width * max(width if pairwise else 1, directions) * self.layout.size
 
     @property
     def _is_single_pass(self) -> bool:
@@ -116,25 +129,34 @@ class DataProblem(Problem):
         whole = self.sample is not None or any(block.equation.symmetric for block in self.blocks)
         return whole or work <= _SINGLE_PASS_WORK
 
+    def _fold(self, fn: Callable[[tuple[Rows, Array], Any, Array], Any], items: Any, directions: int) -> Any:
+        """Applies `fn(data, items, fresh)` to chunks of every group."""
+        pieces = zip(self.data(), split_by_group(self.groups, items), strict=True)
+        return join_folds(
+            [
+                fold_chunks(lambda chunk, fresh: fn(*chunk, fresh), piece, chunk_length(self._work(piece[0][1], directions)))
+                for piece in pieces
+            ]
+        )
+
     def linearize(self, flat: Array) -> Linearization:
         if self._is_single_pass:
-            scores, omegas = self._forward(self.scores, flat)
+            scores, omegas = self._forward(flat)
             return Linearization(scores, omegas.sum(0), omegas)
 
-        def on_chunk(data: tuple[Rows, Array], fresh: Array) -> tuple[Array, Array]:
+        def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[Array, Array]:
             with holding_working_factors(not self.exact):
                 slopes, scores = zip(*(self._summed_slope(b, flat, data, fresh) for b in self.blocks), strict=True)
             return jnp.concatenate(scores, axis=1), -jnp.concatenate(slopes)
 
-        folds = [fold_chunks(on_chunk, data, chunk_length(self._work(data[1], 8))) for data in self.data()]
-        scores, bread = join_folds(folds)
+        scores, bread = self._fold(on_chunk, None, 8)
         return Linearization(scores, bread, None)
 
     def _summed_slope(self, block: BoundBlock, flat: Array, data: tuple[Rows, Array], fresh: Array) -> Any:
         """Solving needs only ΣΩ_i, and reverse mode gives that without an array per cluster."""
 
         def total(flat: Array) -> tuple[Array, Array]:
-            scores = self._on_chunk(block, flat, *data)
+            scores = self._on_chunk(block, self.layout.split(flat), *data)
             return only(fresh, scores).sum(0), scores
 
         try:
@@ -144,27 +166,18 @@ class DataProblem(Problem):
 
     def fold_omegas(self, flat: Array, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
         if self._is_single_pass:
-            omegas = self._forward(self.scores, flat)[1]
+            omegas = self._forward(flat)[1]
             return fn(omegas, items, jnp.ones(len(omegas), dtype=bool))
-
-        def on_chunk(chunk: tuple[tuple[Rows, Array], Any], fresh: Array) -> tuple[Any, Any]:
-            def scores(flat: Array) -> Array:
-                return jnp.concatenate([self._on_chunk(block, flat, *chunk[0]) for block in self.blocks], axis=1)
-
-            return fn(self._forward(scores, flat)[1], chunk[1], fresh)
-
-        pieces = zip(self.data(), split_by_group(self.groups, items), strict=True)
-        lengths = [chunk_length(self._work(group.mask, self.layout.size)) for group in self.groups]
-        return join_folds([fold_chunks(on_chunk, piece, n) for piece, n in zip(pieces, lengths, strict=True)])
+        return self._fold(lambda data, *rest: fn(self._forward(flat, data)[1], *rest), items, self.layout.size)
 
     def objective(self, flat: Array, block: int) -> Array:
-        bound, count = self.blocks[block], self.sizes().sum()
+        bound, parts, count = self.blocks[block], self.layout.split(flat), self.sizes().sum()
         if not bound.is_loss or bound.equation.adjustment is not None:
-            return jnp.square(self._block_scores(bound, flat).sum(0) / count).sum() / 2
+            return jnp.square(self._block_scores(bound, parts).sum(0) / count).sum() / 2
         if bound.equation.level == "sample":
             assert self.sample is not None
-            return only(self.sample[1], bound.loss(flat, *self.sample[:2])).sum() / count
-        losses = jax.vmap(lambda rows, mask: bound.on_cluster(flat, rows, mask, loss=True))
+            return only(self.sample[1], bound.loss(parts, *self.sample[:2])).sum() / count
+        losses = jax.vmap(lambda rows, mask: bound.on_cluster(parts, rows, mask, loss=True))
         return jnp.concatenate([losses(*data) for data in self.data()]).sum() / count
 
     def keeping(self, kept: Array) -> "DataProblem":

@@ -125,6 +125,9 @@ class Layout:
         blocks = zip(self.blocks, self.spans, strict=True)
         return Layout(tuple(replace(b, nuisance=b.nuisance and not wanted[span].any()) for b, span in blocks))
 
+    def split(self, flat: Array) -> tuple[Array, ...]:
+        return tuple(flat[span] for span in self.spans)
+
     def unflatten(self, flat: Any) -> Blocks:
         return Blocks({b.path: b.unflatten(flat[span]) for b, span in zip(self.blocks, self.spans, strict=True)})
 

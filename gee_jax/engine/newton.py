@@ -1,10 +1,9 @@
-"""Damped Newton iteration, in one loop that evaluates the equations in one place.
+"""Damped Newton iteration, in one loop that differentiates the equations in one place.
 
 Every test compares the Newton correction B ΣU_i with the spread of its own terms B U_i, which at the root is the
 sandwich standard error. No rescaling of parameters or equations changes the outcome.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.linalg import epsilon, invert, matmul, matvec
-from gee_jax.engine.problem import Linearization
+from gee_jax.engine.problem import Differentiable, Linearization
+from gee_jax.engine.secant import secant_step
 from gee_jax.engine.status import Status
 
 _RUNNING = -1
 _SHORTEST_STEP = 2.0**-80
-_MOST_BLOCKED_STEPS = 6  # ever shorter steps against the edge of the domain
+_MOST_BLOCKED_STEPS = 5  # ever shorter steps against the edge of the domain
+_MOST_IDLE_STEPS = 15  # shortened steps that gained next to nothing
 _MOST_RUNAWAY_STEPS = 25  # short of where a logistic tail rounds to zero and would pass for a root
 
 
@@ -30,142 +31,115 @@ class Root(NamedTuple):
 
 class _Point(NamedTuple):
     flat: Array
-    linear: Linearization
     inverse: Array
     correction: Array
     spread: Array
     rounding: Array  # the part of the correction that rounding θ explains
-    finite: Array
     regular: Array
 
 
 class _State(NamedTuple):
     point: _Point
-    direction: Array
-    length: Array
-    secant: Array  # Broyden's estimate of what the working derivative leaves out
-    obstacle: Array  # the status that the last refused trial points to
+    trial: Array
+    linear: Linearization  # at the latest trial
+    length: Array  # of the trial step, as a share of the correction; 0 for the start, and 2 for a secant step
     last_length: Array
-    blocked: Array
-    runaway: Array
-    damped: Array
-    steps: Array
+    obstacle: Array  # the status that the last refused trial points to
+    counts: Array  # steps in all, and those blocked, running away and idle
     status: Array
 
 
-def find_root(linearize: Callable[[Array], Linearization], start: Array, tol: Any, max_steps: Any) -> Root:
-    """Iterates until every correction is within `tol` standard errors of zero, or until a status says why not."""
+def find_root(equations: Differentiable, start: Array, tol: Any, max_steps: Any) -> Root:
+    """Iterates until every correction is within `tol` standard errors of zero, or until a status says why not.
+
+    After a failure, `linear` belongs to the last trial and not to `flat`.
+    """
     tol = jnp.maximum(tol, 100 * epsilon())
-    evaluate = jax.jit(lambda flat: _evaluate(linearize, flat))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, start))
-    zero, one = jnp.zeros((), jnp.int32), jnp.ones((), start.dtype)
-    first = _State(
-        point=blank._replace(flat=start),
-        direction=jnp.zeros_like(start),
-        length=one,
-        secant=jnp.eye(len(start)),
-        obstacle=zero + Status.NO_ROOT,
-        last_length=one,
-        blocked=zero,
-        runaway=zero,
-        damped=zero,
-        steps=zero - 1,
-        status=zero + _RUNNING,
-    )
+    linearize = jax.jit(lambda flat: equations.linearize(flat))
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(linearize, start))
+    zeros, number = jnp.zeros_like(start), jnp.zeros((), start.dtype)
+    nowhere = _Point(start, jnp.outer(zeros, zeros), zeros, zeros, zeros, jnp.asarray(False))
+    counts = jnp.array([-1, 0, 0, 0], jnp.int32)
+    first = _State(nowhere, start, blank, number, number + 1, jnp.int32(Status.NO_ROOT), counts, jnp.int32(_RUNNING))
 
     def step(state: _State) -> _State:
-        return _advance(state, evaluate(state.point.flat + state.length * state.direction), tol, max_steps)
+        state, accepted = _judge(state._replace(linear=linearize(state.trial)), tol, max_steps)
+        point = state.point
+        hopeful = accepted & (state.status == _RUNNING) & (state.length == 1) & (state.counts[2] < 5)
+        allowance = tol * point.spread + point.rounding
+        shortcut, found = secant_step(
+            lambda flat: matvec(point.inverse, equations.scores(flat).sum(0)), point.flat, point.correction, allowance, hopeful
+        )
+        trial = jnp.where(found, shortcut, point.flat + state.length * point.correction)
+        return state._replace(trial=trial, length=jnp.where(found, 2, state.length))
 
     last = jax.lax.while_loop(lambda state: state.status == _RUNNING, step, first)
-    return Root(last.point.flat, last.point.linear, last.status, last.steps)
+    return Root(last.point.flat, last.linear, last.status, last.counts[0])
 
 
-def _evaluate(linearize: Callable[[Array], Linearization], flat: Array) -> _Point:
-    linear = linearize(flat)
+def _point(flat: Array, linear: Linearization) -> _Point:
     inverse, determined = invert(linear.bread)
     terms = matmul(linear.scores, inverse.T)
     spread = jnp.sqrt(jnp.square(terms).sum(0))
     rounding = 8 * epsilon() * matvec(jnp.abs(inverse), matvec(jnp.abs(linear.bread), jnp.abs(flat)))
     # Near a singular bread that bound grows until it would pass a runaway estimate.
-    well_conditioned = jnp.abs(inverse * linear.bread.T).sum(1).max() < epsilon() ** -0.4
+    well_conditioned = jnp.abs(inverse * linear.bread.T).sum() < epsilon() ** -0.4
     rounding = jnp.where(well_conditioned, rounding, jnp.minimum(rounding, epsilon() ** 0.25 * spread))
-    finite = jnp.isfinite(spread.sum() + linear.bread.sum())
-    return _Point(flat, linear, inverse, terms.sum(0), spread, rounding, finite, determined.all())
+    return _Point(flat, inverse, terms.sum(0), spread, rounding, determined.all())
 
 
-def _vanishes(point: _Point, tol: Array) -> Array:
-    return (jnp.abs(point.correction) <= tol * point.spread + point.rounding).all()
-
-
-def _advance(state: _State, trial: _Point, tol: Array, max_steps: Array) -> _State:
-    here, starting, full = state.point, state.steps < 0, state.length == 1
+def _judge(state: _State, tol: Array, max_steps: Array) -> tuple[_State, Array]:
+    """Accepts or refuses the trial, and sets the next step length and the status."""
+    here, trial, length = state.point, _point(state.trial, state.linear), state.length
+    steps, blocked, runaway, idle = state.counts
     scale = here.spread + trial.spread + (here.rounding + trial.rounding) / tol
-    weight = jnp.where(scale > 0, 1 / scale, 0)
-    size = jnp.linalg.norm(here.correction * weight)
     # The trial's equations, seen through this point's derivative and through its own. The first catches a step
     # far up an exponential, the second a step onto a flat tail.
-    natural = jnp.linalg.norm(matvec(here.inverse, trial.linear.scores.sum(0)) * weight) / size
-    own = jnp.linalg.norm(trial.correction * weight) / size
+    seen = jnp.stack([here.correction, matvec(here.inverse, state.linear.scores.sum(0)), trial.correction])
+    seen = seen * jnp.where(scale > 0, 1 / scale, 0)[None, :]
+    size, natural, own = jnp.sqrt(jnp.square(seen).sum(1))
     better, worse = jnp.minimum(natural, own), jnp.maximum(natural, own)
     # A working derivative need not point downhill, so short steps may lose a little ground.
-    progress = ((better < 1) & (worse < 4)) | ((worse < 1.5) & (state.length <= 1 / 4))
-    usable = trial.finite & (trial.regular | ~here.regular)
-    accepted = starting | (usable & (progress | _vanishes(trial, tol)))
+    progress = ((better < size) & (worse < 4 * size)) | ((worse < 1.5 * size) & (length <= 1 / 4))
+
+    # Rounding inside the user's function can keep the last digits from ever settling. A looser test applies once
+    # even a shortened step gains nothing.
+    noisy = (length > 0) & (length < 1) & (own > 0.75 * size)
+    allowed = jnp.where(noisy, jnp.maximum(tol, epsilon() ** 0.45), tol) * trial.spread + trial.rounding
+    finite = jnp.isfinite(trial.spread.sum() + state.linear.bread.sum())
+    usable = finite & (trial.regular | ~here.regular)
+    done = usable & (jnp.abs(trial.correction) <= allowed).all()
+    accepted = (length == 0) | done | (usable & progress)
     point = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, here)
 
-    moved = trial.flat - here.flat
-    slow = accepted & ~starting & (size < 1) & (own > 0.02) & (jnp.abs(own - 1) > 0.1)
-    secant = _updated_secant(state.secant, moved, here.correction - trial.correction, weight)
-    restart = (state.secant != jnp.eye(len(moved))).any() & ~accepted
-    secant = jnp.where(slow, secant, jnp.where(restart | (size >= 1), jnp.eye(len(moved)), state.secant))
+    against_edge = (state.obstacle != Status.NO_ROOT) & (length <= state.last_length) & (own > 0.5 * size)
+    unabated = (seen[2] * jnp.sign(seen[0]) > 0.9 * jnp.abs(seen[0])) & (jnp.abs(seen[2]) > 0.01)
+    running = (length == 1) & (unabated & (jnp.abs(trial.flat) > jnp.abs(here.flat))).any()
+    gained_little = (length > 0) & (length < 1) & (own > 0.9 * size)
+    counted = jnp.stack([steps + 1, against_edge * (blocked + 1), running * (runaway + 1), idle + gained_little])
+    steps, blocked, runaway, idle = counts = jnp.where(accepted, counted, state.counts)
 
-    against_edge = (state.obstacle != Status.NO_ROOT) & (state.length <= state.last_length) & (own > 0.5)
-    growing = jnp.abs(trial.flat) > jnp.abs(here.flat)
-    unabated = (jnp.abs(trial.correction) > 0.9 * jnp.abs(here.correction)) & (trial.correction * moved > 0)
-    running = full & (growing & unabated & (jnp.abs(trial.correction) * weight > 0.01)).any()
-    blocked = jnp.where(accepted, jnp.where(against_edge, state.blocked + 1, 0), state.blocked)
-    runaway = jnp.where(accepted, jnp.where(running, state.runaway + 1, 0), state.runaway)
-    damped = state.damped + (accepted & ~full & (own > 0.9))
-    steps = state.steps + accepted
-    obstacle = jnp.where(usable, Status.NO_ROOT, jnp.where(trial.finite, Status.DIVERGED, Status.OUT_OF_DOMAIN))
-    fresh_length = jnp.where(blocked > 1, state.length, 1)
-    length = jnp.where(accepted, fresh_length, jnp.where(restart, state.length, state.length / 2))
-
-    # Rounding inside the user's function can keep the last digits from ever settling.
-    at_noise = ~accepted & (state.length <= 1 / 2) & _vanishes(point, jnp.maximum(tol, epsilon() ** 0.45))
-    done = _vanishes(point, tol) | at_noise
+    obstacle = jnp.where(usable, Status.NO_ROOT, jnp.where(finite, Status.DIVERGED, Status.OUT_OF_DOMAIN))
+    shorter = length * jnp.where(length < 1 / 16, 1 / 4, 1 / 2)
+    next_length = jnp.where(accepted, jnp.where(blocked > 0, length, 1), shorter)
     outcomes = [
-        (~point.finite, Status.NON_FINITE),
-        (done & point.regular, Status.CONVERGED),
+        (accepted & ~finite, Status.NON_FINITE),
+        (done & trial.regular, Status.CONVERGED),
         (done, Status.SINGULAR),
         (runaway >= _MOST_RUNAWAY_STEPS, Status.DIVERGED),
         (blocked >= _MOST_BLOCKED_STEPS, state.obstacle),
-        (length < _SHORTEST_STEP, obstacle),
-        ((steps >= max_steps) & (damped > 10), Status.NO_ROOT),
+        ((next_length < _SHORTEST_STEP) | (idle >= _MOST_IDLE_STEPS), obstacle),
         (steps >= max_steps, Status.STEP_LIMIT),
     ]
     status = jnp.asarray(_RUNNING)
     for applies, outcome in reversed(outcomes):
         status = jnp.where(applies, outcome, status)
-    return _State(
+    state = state._replace(
         point=point,
-        direction=matvec(secant, point.correction),
-        length=length,
-        secant=secant,
+        length=next_length,
+        last_length=jnp.where(accepted & (length > 0), length, state.last_length),
         obstacle=jnp.where(accepted, Status.NO_ROOT, obstacle).astype(jnp.int32),
-        last_length=jnp.where(accepted, state.length, state.last_length),
-        blocked=blocked,
-        runaway=runaway,
-        damped=damped,
-        steps=steps,
+        counts=counts,
         status=status.astype(jnp.int32),
     )
-
-
-def _updated_secant(secant: Array, moved: Array, change: Array, weight: Array) -> Array:
-    """Broyden's update, so that the estimate maps the last change in the correction to the step that caused it."""
-    predicted = matvec(secant, change)
-    probe = moved * weight**2
-    overlap = (probe * predicted).sum()
-    updated = secant + jnp.outer(moved - predicted, matvec(secant.T, probe)) / overlap
-    return jnp.where(overlap > 0.02 * (probe * moved).sum(), updated, secant)
+    return state, accepted

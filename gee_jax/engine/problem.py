@@ -21,7 +21,17 @@ class Linearization(NamedTuple):
     omegas: Float[Array, "K P P"] | None  # only where they come at no extra cost
 
 
-class Problem(eqx.Module):
+class Differentiable(eqx.Module):
+    """All that the solver needs."""
+
+    @abc.abstractmethod
+    def scores(self, flat: Array) -> Float[Array, "K P"]: ...
+
+    @abc.abstractmethod
+    def linearize(self, flat: Array) -> Linearization: ...
+
+
+class Problem(Differentiable):
     layout: eqx.AbstractVar[Layout]
 
     @abc.abstractmethod
@@ -31,12 +41,6 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def expose(self, flat: Any) -> Any:
         """The flat parameters in the user's structure."""
-
-    @abc.abstractmethod
-    def scores(self, flat: Array) -> Float[Array, "K P"]: ...
-
-    @abc.abstractmethod
-    def linearize(self, flat: Array) -> Linearization: ...
 
     @abc.abstractmethod
     def fold_omegas(self, flat: Array, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:

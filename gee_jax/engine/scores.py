@@ -12,9 +12,17 @@ from jax import Array
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, LossEquation, System
-from gee_jax.engine.layout import Block, Layout
+from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
+
+
+# The flat parameters cut by block, so that autodiff can tell which blocks an equation does not use.
+Parts = tuple[Array, ...]
+
+
+def replaced(parts: Parts, number: int, own: Array) -> Parts:
+    return (*parts[:number], own, *parts[number + 1 :])
 
 
 @dataclass(frozen=True)
@@ -24,49 +32,56 @@ class BoundBlock:
     system: System
     layout: Layout
     equation: Equation
-    block: Block
-    span: slice
+    number: int
+
+    @property
+    def block(self) -> Block:
+        return self.layout.blocks[self.number]
+
+    @property
+    def span(self) -> slice:
+        return self.layout.spans[self.number]
 
     @property
     def is_loss(self) -> bool:
         return isinstance(self.equation, LossEquation)
 
-    def theta(self, flat: Array) -> Any:
-        return self.system.expose(self.layout.unflatten(flat))
+    def theta(self, parts: Parts) -> Any:
+        return self.system.expose(Blocks({b.name: b.unflatten(part) for b, part in zip(self.layout.blocks, parts, strict=True)}))
 
-    def loss(self, flat: Array, *data: Any) -> Array:
+    def loss(self, parts: Parts, *data: Any) -> Array:
         with explaining(self.block.name):
-            value = jnp.asarray(self.equation.fn(self.theta(flat), *data))
+            value = jnp.asarray(self.equation.fn(self.theta(parts), *data))
         shape = data[1].shape if self.equation.level == "sample" else ()
         if value.shape not in (shape, (*shape, 1)):
             raise DataError(f"The loss of block {self.block.name!r} has shape {value.shape}. It must be {shape}.")
         return value.reshape(shape)
 
-    def contribution(self, flat: Array, *data: Any) -> Array:
+    def contribution(self, parts: Parts, *data: Any) -> Array:
         """The equation's value for one row, one cluster or every row, according to its level."""
         whole_sample = self.equation.level == "sample"
         if self.is_loss:
             gradient = jax.jacfwd if whole_sample else jax.grad
             with holding_working_factors():
-                return -gradient(lambda own: self.loss(flat.at[self.span].set(own), *data))(flat[self.span])
+                return -gradient(lambda own: self.loss(replaced(parts, self.number, own), *data))(parts[self.number])
         with explaining(self.block.name):
-            value = self.equation.fn(self.theta(flat), *data)
+            value = self.equation.fn(self.theta(parts), *data)
         return self.block.flatten(value, data[1].shape if whole_sample else ())
 
-    def on_cluster(self, flat: Array, rows: Rows, mask: Array, *, loss: bool = False) -> Array:
+    def on_cluster(self, parts: Parts, rows: Rows, mask: Array, *, loss: bool = False) -> Array:
         """U_i, or the loss, of a row-level or cluster-level block."""
         evaluate = self.loss if loss else self.contribution
         if self.equation.level == "row":
-            return only(mask, jax.vmap(evaluate, (None, 0))(flat, rows)).sum(0)
+            return only(mask, jax.vmap(evaluate, (None, 0))(parts, rows)).sum(0)
         # An empty slot shows one row, so that a division by the cluster's size stays finite.
         live = mask.any()
-        return jnp.where(live, evaluate(flat, rows, mask | (~live & (jnp.arange(len(mask)) == 0))), 0)
+        return jnp.where(live, evaluate(parts, rows, mask | (~live & (jnp.arange(len(mask)) == 0))), 0)
 
-    def adjustment(self, flat: Array) -> Array:
+    def adjustment(self, parts: Parts) -> Array:
         if self.equation.adjustment is None:
             return jnp.zeros(self.block.size)
         with explaining(self.block.name):
-            return self.block.flatten(self.equation.adjustment(self.theta(flat)))
+            return self.block.flatten(self.equation.adjustment(self.theta(parts)))
 
 
 @contextmanager

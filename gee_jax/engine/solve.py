@@ -52,7 +52,7 @@ class Solver(eqx.Module):
     def root(self, problem: Problem, start: Array) -> Root:
         if self.optimizer is not None:
             start = warm_start(problem, start, self.optimizer)
-        return find_root(problem.linearize, start, self.settings.tol, self.settings.max_steps)
+        return find_root(problem, start, self.settings.tol, self.settings.max_steps)
 
 
 def bind(system: System | Joint, clusters: Any, exact: bool) -> tuple[Problem, Array]:
@@ -119,7 +119,7 @@ def _solve(solver: Solver, system: System | Joint, clusters: Any) -> Solution:
 def refit(solution: Solution, problem: Problem) -> Root:
     """Solves a changed problem, starting from the solution."""
     assert solution._settings is not None
-    return find_root(problem.linearize, solution._flat, solution._settings.tol, solution._settings.max_steps)
+    return find_root(problem, solution._flat, solution._settings.tol, solution._settings.max_steps)
 
 
 def reporting(solution: Solution, layout: Any) -> Solution:

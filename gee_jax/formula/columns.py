@@ -49,7 +49,7 @@ def refuse_stray_text(column: pd.Series) -> None:
     if isinstance(column.dtype, pd.CategoricalDtype) or is_dates(column):
         return
     levels = pd.Series(column.dropna().unique(), dtype=object)
-    parsed = pd.to_numeric(levels.astype(str), errors="coerce").notna()
+    parsed = pd.to_numeric(levels.astype(str).str.replace(r"[%$€£,\s]", "", regex=True), errors="coerce").notna()
     stray, name = column.isin(levels[~parsed]), column.name
     advice = f"If {name!r} is a factor, write C({name}) in the formula."
     if stray.any() and parsed.sum() > (~parsed).sum() and stray.mean() < (0.5 if parsed.sum() > 5 else 0.1):
@@ -58,7 +58,7 @@ def refuse_stray_text(column: pd.Series) -> None:
             f"Correct those cells, or mark them as missing. {advice}"
         )
     if not stray.any() and len(levels) > _MOST_NUMERIC_LEVELS:
-        raise DataError(f"Column {name!r} holds numbers stored as text. Convert it to numbers. {advice}")
+        raise DataError(f"Column {name!r} holds numbers as text, such as {levels[0]!r}. Make them plain numbers. {advice}")
 
 
 def codes_of(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

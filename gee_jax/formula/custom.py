@@ -106,7 +106,7 @@ def _non_finite_rows(estimates: Estimates) -> Sequence[int]:
         return []
     if block.equation.level == "row":
         on_rows = jax.vmap(jax.vmap(block.contribution, (None, 0)), (None, 0))
-        values = packing.unpack([on_rows(flat, rows) for rows, _ in problem.data()])
+        values = packing.unpack([on_rows(problem.layout.split(flat), rows) for rows, _ in problem.data()])
         return np.flatnonzero(~np.isfinite(values).all(1)).tolist()
     in_faulty_cluster = ~np.isfinite(problem.scores(flat)[:, block.span]).all(1)
     flags = []

@@ -4,9 +4,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.newton import Root, find_root
-from gee_jax.engine.problem import Linearization
+from gee_jax.engine.problem import Differentiable, Linearization, Problem
 from gee_jax.engine.solution import Solution, assemble
 from gee_jax.engine.status import Status
+
+
+class _Subspace(Differentiable):
+    problem: Problem
+    origin: Array
+    directions: Array
+
+    def point(self, free: Array) -> Array:
+        return self.origin + self.directions @ free
+
+    def scores(self, flat: Array) -> Array:
+        return self.problem.scores(self.point(flat)) @ self.directions
+
+    def linearize(self, flat: Array) -> Linearization:
+        scores, bread, _ = self.problem.linearize(self.point(flat))
+        return Linearization(scores @ self.directions, self.directions.T @ bread @ self.directions, None)
 
 
 def restricted(solution: Solution, start: Array, directions: Array) -> Solution:
@@ -23,12 +39,7 @@ def restricted(solution: Solution, start: Array, directions: Array) -> Solution:
     if directions.shape[1]:
         # γ is made of free parameters themselves, not of offsets, so that the solver can judge their rounding.
         own_row = jnp.argmax((directions == 1) & ((directions != 0).sum(1, keepdims=True) == 1), axis=0)
-        origin = start - directions @ start[own_row]
-
-        def linearize(free: Array) -> Linearization:
-            scores, bread, _ = problem.linearize(origin + directions @ free)
-            return Linearization(scores @ directions, directions.T @ bread @ directions, None)
-
-        free, _, status, steps = find_root(linearize, start[own_row], settings.tol, settings.max_steps)
-        flat = origin + directions @ free
+        subspace = _Subspace(problem, start - directions @ start[own_row], directions)
+        free, _, status, steps = find_root(subspace, start[own_row], settings.tol, settings.max_steps)
+        flat = subspace.point(free)
     return assemble(problem, Root(flat, problem.linearize(flat), status, steps), settings)

@@ -32,7 +32,8 @@ class AugmentedGEE(GEE):
         outcome_family: Of the outcome models. The default is the marginal model's.
         propensity: π₁, the chance of arm 1.
         nuisance: `"estimated"` allows for fitting the outcome models, and `"known"` treats them as given.
-        **options: As for `GEE`.
+        m: As for `GEE`.
+        time_points: As for `GEE`.
     """
 
     outcome_family: Family = eqx.field(static=True)
@@ -48,9 +49,10 @@ class AugmentedGEE(GEE):
         outcome_family: Any = None,
         propensity: float = 0.5,
         nuisance: str = "estimated",
-        **options: Any,
+        m: int | None = None,
+        time_points: int | None = None,
     ) -> None:
-        super().__init__(family, link, corr, sampling_weights=False, **options)
+        super().__init__(family, link, corr, m=m, time_points=time_points)
         if not (is_number(propensity) and 0 < propensity < 1):
             raise DataError(f"The propensity is the chance of treatment, so it must lie in (0, 1), not {propensity!r}.")
         self.outcome_family = self.family if outcome_family is None else resolve_family(outcome_family)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,7 +40,7 @@ def fitted(family: Family, beta: Array, rows: Any, design: str = "x") -> Fitted:
 def _at(family: Family, eta: Array, rows: Any) -> Fitted:
     mu, slope = family.link.mean_and_slope(eta)
     weight = rows.get("trials", 1) * rows.get("precision_weights", 1)
-    return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jnp.sqrt(weight / family.variance(mu)))
+    return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jax.lax.rsqrt(family.variance(mu) / weight))
 
 
 def start_mean(family: Family, rows: Any, mask: Array, design: str = "x") -> Array:

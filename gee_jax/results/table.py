@@ -57,11 +57,10 @@ class Table:
     def _flat(self) -> pd.DataFrame:
         return self.frame.reset_index(drop=self.frame.index.name is None)
 
-    def _cells(self) -> tuple[list[str], list[bool], list[list[str] | str]]:
+    def _cells(self, most_rows: int | None = _MOST_ROWS) -> tuple[list[str], list[bool], list[list[str] | str]]:
         """The header, which columns are numbers, and the rows. A plain string is a line between rows."""
         frame = self._flat() if self._shown is None else self._flat()[list(self._shown)]
-        hidden = max(0, len(frame) - _MOST_ROWS)
-        frame = frame.iloc[:_MOST_ROWS]
+        frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
         numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
         columns = [_formatted(str(name), column) for name, column in frame.items()]
         rows: list[list[str] | str] = []
@@ -73,8 +72,8 @@ class Table:
             rows.append(f"... and {hidden:,} more rows in .frame")
         return [printable(name) for name in frame.columns], numeric, rows
 
-    def _text(self, notes: bool = True) -> str:
-        header, numeric, rows = self._cells()
+    def _text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
+        header, numeric, rows = self._cells(most_rows)
         widths = [
             max(map(len, column)) for column in zip(header, *(r for r in rows if isinstance(r, list)), strict=True)
         ]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gee_jax.engine.compilation import compiler_options
 from gee_jax.engine.outside_values import outside_values
 from gee_jax.simulation.replicate import Raw, Recipe
 
@@ -52,7 +53,7 @@ class Program:
             arguments = jax.device_put((eqx.filter(recipe, eqx.is_array), np.uint32(start), np.int32(stop - start)), device)
             with self._lock:  # or every thread would compile the same program
                 if device not in self._compiled:
-                    self._compiled[device] = self._block.lower(*arguments).compile()
+                    self._compiled[device] = self._block.lower(*arguments).compile(compiler_options("repeated"))
             out = np.asarray(self._compiled[device](*arguments), dtype=float)[: stop - start]
         parts = np.split(out, np.cumsum([leaf.size for leaf in self._shapes])[:-1], axis=1)
         return Raw(*(part.reshape(len(out), *leaf.shape) for part, leaf in zip(parts, self._shapes, strict=True)))

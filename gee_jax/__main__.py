@@ -1,0 +1,3 @@
+from gee_jax.cli.main import main
+
+main()

@@ -1,0 +1,137 @@
+"""Builds a `Study` from a config file."""
+
+import inspect
+import runpy
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from gee_jax import models
+from gee_jax.cli.decoding import decode
+from gee_jax.cli.files import read_bytes, read_table
+from gee_jax.cli.output import print_notes
+from gee_jax.cli.request import Request
+from gee_jax.cli.schema import Config, TargetKeys, parse_config
+from gee_jax.errors import DataError, choose, listing, unknown
+from gee_jax.simulation.generators import GENERATORS
+from gee_jax.simulation.targets import Target
+from gee_jax.studies.scenarios import expand, require_used, takes
+from gee_jax.studies.study import Study
+
+SYSTEMS: dict[str, Any] = {
+    "gee": models.GEE,
+    "glm": models.GLM,
+    "gee3": models.GEE3,
+    "clogit": models.Clogit,
+    "cox": models.Cox,
+    "augmented_gee": models.AugmentedGEE,
+    "cluster_weighted_gee": models.ClusterWeightedGEE,
+    "paired_gee": models.PairedGEE,
+    "joint": models.Joint,
+}
+
+
+class _Code:
+    """The user's Python files, each run once. They are not imported, so their functions travel to workers whole."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._files = folder, dict[Path, dict[str, Any]]()
+
+    def __call__(self, reference: str) -> Any:
+        file, _, name = reference.strip().rpartition(":")
+        if not file.endswith(".py"):
+            raise DataError(f"{reference!r} should name something in a Python file, as in 'designs.py:generate'.")
+        path = self._folder / file.replace("\\", "/")
+        if not path.is_file():
+            raise DataError(f"There is no file {path}. Paths are relative to the config.")
+        if path not in self._files:
+            self._files[path] = runpy.run_path(str(path), run_name="user_code")
+        if name not in self._files[path]:
+            raise unknown(f"name in {file}", name, (key for key in self._files[path] if not key.startswith("__")))
+        return self._files[path][name]
+
+
+def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
+    text, notes = decode(read_bytes(path), Path(path).name)
+    print_notes(notes)
+    config, code = parse_config(text, Path(path).name), _Code(Path(path).parent)
+    generate = code(config.generator) if ":" in config.generator else choose("generator", config.generator, GENERATORS)
+    if config.scenario_name and config.grid is None:
+        raise DataError("scenario_name applies only with a [grid].")
+    expanded = expand(config.scenarios, config.grid, config.scenario_name)
+    scenarios = {name: config.parameters | own for name, own in expanded.items()}
+
+    prepare = code(config.prepare) if config.prepare else None
+    if (prepare is None) != (data is None):
+        needed = "This study is built on a data file. Give it with --data FILE."
+        raise DataError(needed if prepare else "--data applies only to a config with a prepare function.")
+    truths = {name: _truth(keys, code) for name, keys in config.targets.items()}
+    users = [(generate, 1), *([(prepare, 1)] if prepare else []), *((t, 0) for t in truths.values() if callable(t))]
+    named = [*_references(config.model), *(key for keys in config.targets.values() for key in keys.only)]
+    for own in scenarios.values():
+        require_used(own, users, [*named, *(truth for truth in truths.values() if isinstance(truth, str))])
+    if prepare and data:
+        table = read_table(data, request := Request())
+        print_notes(request.notes)
+        scenarios = {name: own | prepare(table, **takes(prepare, own, skip=1)) for name, own in scenarios.items()}
+
+    contrasts = {n: code(k.contrast) if isinstance(k.contrast, str) else k.contrast for n, k in config.targets.items()}
+
+    def targets(**parameters: Any) -> dict[str, Target]:
+        chosen = (name for name, keys in config.targets.items() if _applies(keys, parameters))
+        return {name: Target(contrasts[name], truths[name]) for name in chosen}
+
+    def model(**parameters: Any) -> Any:
+        return _system(config.model, parameters, code)
+
+    options = config.model_dump(include={"level", "precision", "derivative"})
+    study = Study(generate, model, targets, config.methods, scenarios, **options)
+    study._config = text
+    return study, config
+
+
+def _truth(keys: TargetKeys, code: _Code) -> Any:
+    if not isinstance(keys.truth, str):
+        return keys.truth
+    return keys.truth[1:] if keys.truth.startswith("$") else code(keys.truth)
+
+
+def _applies(keys: TargetKeys, parameters: Mapping[str, Any]) -> bool:
+    return all(_parameter(name, parameters) == value for name, value in keys.only.items())
+
+
+def _parameter(name: str, parameters: Mapping[str, Any]) -> Any:
+    if name not in parameters:
+        raise unknown("scenario parameter", name, parameters)
+    return parameters[name]
+
+
+def _references(value: Any) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for item in value.values():
+            yield from _references(item)
+    elif isinstance(value, str) and value.startswith("$"):
+        yield value[1:]
+
+
+def _system(keys: Any, parameters: Mapping[str, Any], code: _Code) -> Any:
+    """A value `"$name"` stands for that scenario parameter."""
+    if not isinstance(keys, Mapping) or "name" not in keys:
+        raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 20)}, or 'file.py:system'.")
+    options = {key: _parameter(v[1:], parameters) if isinstance(v, str) and v.startswith("$") else v for key, v in keys.items()}
+    name = str(options.pop("name"))
+    make = code(name) if ":" in name else choose("model", name, SYSTEMS)
+    if make is models.Joint:
+        return make({part: _system(own, parameters, code) for part, own in options.items()})
+    valid = _option_names(make)
+    for key in options:
+        if key not in valid:
+            raise unknown(f"key for the model {name}", key, ["name", *valid])
+    return make(**options) if callable(make) else make
+
+
+def _option_names(make: Any) -> list[str]:
+    if not callable(make):
+        return []
+    slots = inspect.signature(make.__init__ if isinstance(make, type) else make).parameters.values()
+    return [slot.name for slot in slots if slot.name != "self"]

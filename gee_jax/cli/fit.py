@@ -1,0 +1,131 @@
+"""`gee-jax fit`."""
+
+import inspect
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gee_jax
+from gee_jax.cli.files import read_table
+from gee_jax.cli.output import print_notes, save_plot
+from gee_jax.cli.request import Request
+from gee_jax.errors import DataError, choose
+from gee_jax.formula.terms import Terms, names_in, one_sided, two_sided
+from gee_jax.inference.analysis import Method
+from gee_jax.inference.df import DEFAULT_DF
+from gee_jax.results.table import Table
+
+MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee")
+_LABELS = ("cluster", "strata")
+_COLUMNS = (*_LABELS, "time", "offset", "trials", "sampling_weights", "precision_weights", "event", "entry", "treatment", "propensity")
+
+
+@dataclass(frozen=True)
+class Report:
+    """What to print."""
+
+    cov: str
+    df: str | None
+    level: float
+    exponentiate: bool
+    compare: str | None
+    calibrate: str | None
+    replicates: int | None
+    format: str
+    plot: str | None
+
+
+def run_fit(path: str, formula: str, model: str, options: dict[str, Any], request: Request, report: Report) -> None:
+    model = choose("model", model, dict(zip(MODELS, MODELS, strict=True)))
+    write = choose("format", report.format, {"text": _text, "csv": _csv, "json": _json})
+    df = DEFAULT_DF if report.df is None else report.df
+    Method.resolve(report.cov, df)
+    if write is _csv and report.compare and report.calibrate:
+        raise DataError("CSV holds one table. Give --compare or --calibrate, or use --format json.")
+    if report.replicates is not None and not report.calibrate:
+        raise DataError("--replicates applies only with --calibrate.")
+    seed = options.pop("seed", None) if report.calibrate and "resamples" not in options else None
+    function = getattr(gee_jax, model)
+    options = _arguments(function, model, options)
+
+    request = replace(request, **_wanted(formula, options))
+    data = read_table(path, request)
+    if "pairs" in options:
+        names = [*request.columns, *(f"{options.get('time')}_{member}" for member in (1, 2))]
+        options["pairs"] = read_table(options["pairs"], replace(request, columns=names, sheet=None, header_line=None))
+    print_notes(request.notes)
+    fit = function(formula, data, **options)
+
+    tables = {"summary": fit.summary(report.cov, df, report.level, report.exponentiate)}
+    if report.compare:
+        tables["compare"] = fit.compare(report.compare, level=report.level)
+    if report.calibrate:
+        replicates = 2000 if report.replicates is None else report.replicates
+        tables["calibrate"] = fit.calibrate(report.calibrate, replicates, seed or 0, level=report.level)
+    sys.stdout.write(write(tables))
+    sys.stdout.flush()
+    print_notes(note for table in tables.values() for note in table.notes)
+    if report.plot:
+        save_plot([*tables.values()][-1], report.plot)
+
+
+def _arguments(function: Callable[..., Any], model: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    slots = inspect.signature(function).parameters
+    for name in options:
+        if name not in slots:
+            raise DataError(f"{_flag(name)} does not apply to --model {model}. Leave it out, or choose another model.")
+    for name, slot in list(slots.items())[2:]:
+        if slot.default is slot.empty and name not in options:
+            hint = " For independent rows, use --model glm." if name == "cluster" else ""
+            raise DataError(f"--model {model} needs {_flag(name)}.{hint}")
+    return {name: _literal(value) if name in ("corr", "scale", "propensity") else value for name, value in options.items()}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _literal(text: str) -> Any:
+    """A number or a matrix, where the option may also be a name or a formula."""
+    try:
+        return json.loads(text) if text.lstrip().startswith("[") else float(text)
+    except ValueError:
+        return text
+
+
+def _wanted(formula: str, options: Mapping[str, Any]) -> dict[str, list[str]]:
+    sides: list[Terms] = [*two_sided(formula)]
+    sides += [one_sided(text, _flag(name)) for name, text in options.items() if isinstance(text, str) and "~" in text and name != "pairs"]
+    if "(" in options.get("offset", ""):
+        sides.append(one_sided(f"~ I({options['offset']})", "--offset"))
+    names = [name for side in sides for factor in side.factors for name, called in names_in(factor) if not called]
+    if "~" in str(options.get("corr")):
+        names += [re.sub(r"_[12]$", "", name) for name in names]
+    names += [options[role] for role in _COLUMNS if isinstance(options.get(role), str)]
+    labels = [*(options[role] for role in _LABELS if role in options), *(n for side in sides for n in side.declared_factors)]
+    return {"columns": list(dict.fromkeys(names)), "labels": labels}
+
+
+def _text(tables: Mapping[str, Table]) -> str:
+    return "\n\n".join(table._text(notes=False) for table in tables.values()) + "\n"
+
+
+def _csv(tables: Mapping[str, Table]) -> str:
+    return [*tables.values()][-1].to_csv()
+
+
+def _json(tables: Mapping[str, Table]) -> str:
+    def valid(value: Any) -> Any:
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else "-" * (value < 0) + "Infinity"
+        return value
+
+    content: dict[str, Any] = {"heading": tables["summary"]._heading}
+    for name, table in tables.items():
+        content[name] = [{key: valid(value) for key, value in row.items()} for row in table._flat().to_dict("records")]
+    content["notes"] = list(dict.fromkeys(note for table in tables.values() for note in table.notes))
+    return json.dumps(content, indent=2) + "\n"

@@ -1,0 +1,161 @@
+"""The command line's options. Nothing heavy is imported until a command runs."""
+
+import io
+import sys
+import traceback
+import warnings
+from contextlib import suppress
+from typing import Annotated, Any
+
+import typer
+
+from gee_jax import __version__
+from gee_jax.errors import ConvergenceError, DataError, InferenceWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(description: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=description, metavar=metavar, show_default=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gee-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Estimating equations, with every small-sample sandwich correction.
+
+    Formulas and config generators are Python code, and run with your rights.
+    """
+
+
+Text = str | None
+_Cache = Annotated[bool, typer.Option(help="Keep compiled programs in your cache folder, to start sooner next time.")]
+_Plot = Annotated[Text, _option("Save a plot, as .png, .svg or .pdf.", "FILE")]
+
+
+@app.command()
+def fit(
+    data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata or SAS file; - for standard input.")],
+    formula: Annotated[str, typer.Argument(help='Such as "y ~ treatment + age".')],
+    model: Annotated[str, typer.Option(help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee or paired_gee.")] = "gee",
+    cluster: Annotated[Text, _option("The cluster labels.", "COLUMN")] = None,
+    family: Annotated[Text, _option("gaussian (default), binomial, poisson, gamma, inverse_gaussian, negative_binomial(A) or tweedie(P).")] = None,
+    link: Annotated[Text, _option("identity, log, logit, probit, cloglog, inverse or sqrt.")] = None,
+    corr: Annotated[Text, _option("independence, exchangeable, ar1, unstructured, m-dependent, a number or [[...]]; in gee3 also a formula.")] = None,
+    time: Annotated[Text, _option("Visit times or dates.", "COLUMN")] = None,
+    m: Annotated[int | None, _option("The greatest lag of an m-dependent correlation.", "LAG", "--m")] = None,
+    offset: Annotated[Text, _option('A column, or an expression such as "log(years)".', "COLUMN")] = None,
+    trials: Annotated[Text, _option("Binomial trials.", "COLUMN")] = None,
+    scale: Annotated[Text, _option("A fixed scale; in glm also estimate; in gee3 also a formula.")] = None,
+    sampling_weights: Annotated[Text, _option("Multiply the residuals.", "COLUMN")] = None,
+    precision_weights: Annotated[Text, _option("Divide the variance.", "COLUMN")] = None,
+    missing: Annotated[Text, _option("drop (default) or raise.")] = None,
+    derivative: Annotated[Text, _option("working (default) or exact.")] = None,
+    max_steps: Annotated[int | None, _option("The most Newton steps.", "N")] = None,
+    tol: Annotated[float | None, _option("The largest remaining correction, in standard errors.")] = None,
+    scale_link: Annotated[Text, _option("gee3: log (default) or identity.")] = None,
+    corr_link: Annotated[Text, _option("gee3: fisherz (default) or identity.")] = None,
+    pairs: Annotated[Text, _option("gee3: pair-level covariates.", "FILE")] = None,
+    strata: Annotated[Text, _option("clogit, cox: the strata.", "COLUMN")] = None,
+    event: Annotated[Text, _option("cox: 1 for an event, 0 for censoring.", "COLUMN")] = None,
+    entry: Annotated[Text, _option("cox: entry times.", "COLUMN")] = None,
+    ties: Annotated[Text, _option("cox: efron (default) or breslow.")] = None,
+    treatment: Annotated[Text, _option("augmented_gee: the arms.", "COLUMN")] = None,
+    outcome_model: Annotated[Text, _option('augmented_gee: such as "~ age + baseline".', "FORMULA")] = None,
+    outcome_family: Annotated[Text, _option("augmented_gee: the outcome models' family.")] = None,
+    propensity: Annotated[Text, _option("augmented_gee: a number (default 0.5) or a column.")] = None,
+    nuisance: Annotated[Text, _option("augmented_gee: estimated (default) or known.")] = None,
+    weighting: Annotated[Text, _option("paired_gee: pair (default) or cluster.")] = None,
+    resamples: Annotated[int | None, _option("cluster_weighted_gee, paired_gee: resample within clusters.", "N")] = None,
+    seed: Annotated[int | None, _option("For --resamples or --calibrate.", "S")] = None,
+    cov: Annotated[str, typer.Option(help="The covariance, such as kc, md, fg, jackknife or model.")] = "sandwich",
+    df: Annotated[Text, _option("fg (default), normal, clusters, residual, satterthwaite, another method or a number.")] = None,
+    level: Annotated[float, typer.Option(help="Of the intervals.")] = 0.95,
+    exponentiate: Annotated[bool, _option("Report ratios.", None, "--exponentiate")] = False,
+    compare: Annotated[Text, _option("Show this term under every covariance and df method.", "TERM")] = None,
+    calibrate: Annotated[Text, _option("Simulate each method's real test size for this term.", "TERM")] = None,
+    replicates: Annotated[int | None, _option("For --calibrate (default 2000).", "N")] = None,
+    format: Annotated[str, typer.Option(help="text, csv or json.")] = "text",
+    plot: _Plot = None,
+    encoding: Annotated[Text, _option("Of the file, such as cp1252.")] = None,
+    delimiter: Annotated[Text, _option("Between cells: one character, tab or space.")] = None,
+    decimal: Annotated[Text, _option("The decimal mark: . or ,")] = None,
+    dates: Annotated[Text, _option("dmy or mdy, for dates such as 01/02/2024.")] = None,
+    sheet: Annotated[Text, _option("Of a workbook.", "NAME")] = None,
+    header_line: Annotated[int | None, _option("The line with the column names.", "N")] = None,
+    na: Annotated[list[str] | None, _option("A further code for missing values. May be repeated.", "CODE")] = None,
+    cache: _Cache = True,
+) -> None:
+    """Fit a model to a data file. Results go to standard output, and notes to standard error."""
+    given = dict(locals())
+    _start(cache)
+    from dataclasses import fields
+
+    from gee_jax.cli.fit import Report, run_fit
+    from gee_jax.cli.request import Request
+
+    report = Report(**{field.name: given.pop(field.name) for field in fields(Report)})
+    reading = {name: given.pop(name) for name in ("encoding", "delimiter", "decimal", "dates", "sheet", "header_line")}
+    others = ("data", "formula", "model", "na", "cache")
+    options = {name: value for name, value in given.items() if value is not None and name not in others}
+    run_fit(data, formula, model, options, Request(missing=na or (), **reading), report)
+
+
+@app.command()
+def simulate(
+    config: Annotated[str, typer.Argument(help="A TOML file that describes the study.")],
+    replicates: Annotated[int | None, _option("For each scenario, in place of the config's.", "N")] = None,
+    seed: Annotated[int | None, _option("In place of the config's.", "S")] = None,
+    out: Annotated[Text, _option("A run folder. The same command resumes or extends it.", "DIR")] = None,
+    scenario: Annotated[list[str] | None, _option("Run only this one. May be repeated.", "NAME")] = None,
+    data: Annotated[Text, _option("The data file of a config that has a prepare function.", "FILE")] = None,
+    scheduler: Annotated[Text, _option("Spread the work over a Dask cluster.", "ADDRESS")] = None,
+    plot: _Plot = None,
+    cache: _Cache = True,
+) -> None:
+    """Run a simulation study."""
+    _start(cache)
+    from gee_jax.cli.simulate import run_simulate
+
+    overrides = {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
+    run_simulate(config, overrides, out, scenario, data, scheduler, plot)
+
+
+def _start(cache: bool) -> None:
+    warnings.simplefilter("ignore", InferenceWarning)  # the tables' notes repeat them
+    if cache:
+        from gee_jax.engine.compilation import enable_compilation_cache
+
+        with suppress(OSError):  # a read-only home only costs time
+            enable_compilation_cache()
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="gee-jax")
+    except Exception as error:
+        if (message := _users_mistake(error)) is None:
+            raise
+        sys.exit("Error: " + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.splitlines())))
+
+
+def _users_mistake(error: Exception) -> str | None:
+    """None for a fault of this package, whose traceback is worth having."""
+    if isinstance(error, DataError | ConvergenceError | OSError):
+        return str(error)
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}: {error.msg}."
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if frame.f_globals.get("__name__") == "user_code":
+            return f"{frame.f_code.co_filename}, line {line}: {type(error).__name__}: {error}"
+    return None
