@@ -36,7 +36,11 @@ def fit_guide(data: Any, without: str) -> dict[str, np.ndarray]:
     rows = np.array([np.resize(own, width) for own in practices])
     design = np.column_stack([np.ones(len(data)), data[GUIDE_TERMS]])
     chance = (data["bothered"] - fit.residuals()).to_numpy()
-    return {"x": design[rows], "chance": chance[rows], "mask": np.array([np.arange(width) < len(own) for own in practices])}
+    return {
+        "x": design[rows],
+        "chance": chance[rows],
+        "mask": np.array([np.arange(width) < len(own) for own in practices]),
+    }
 
 
 def guide(key: Array, x: Array, chance: Array, mask: Array) -> gj.Clusters:

@@ -22,7 +22,9 @@ INTERVALS = [
     [(1, 3), (3, 4), (4, 8), (8, 9), (9, 9)],
 ]
 COUNTS = [5, 10, 20, 10, 5]
-POINTS = np.array([np.concatenate([np.linspace(*e, n) for e, n in zip(own, COUNTS, strict=True)]) for own in INTERVALS]).T
+POINTS = np.array(
+    [np.concatenate([np.linspace(*e, n) for e, n in zip(own, COUNTS, strict=True)]) for own in INTERVALS]
+).T
 
 
 def generate(key: Array, binary: str, continuous: str, correlation: str) -> gj.Clusters:

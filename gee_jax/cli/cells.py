@@ -15,7 +15,9 @@ _MISSING_AMONG_NUMBERS = ("na", "none", "nan", "null", "n/a")
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+)"
-    return re.compile(rf"[+-]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A
+    )
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -65,7 +67,9 @@ def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: s
         converted = converted.infer_objects()
     texts = pd.Series([value for value in converted.unique() if isinstance(value, str)], dtype=object)
     if (alike := texts[texts.str.casefold().duplicated(keep=False)]).size:
-        raise DataError(f"Column {cells.name!r} has labels that differ only in letter case: {listing(alike)}. Make them alike, or unlike.")
+        raise DataError(
+            f"Column {cells.name!r} has labels that differ only in letter case: {listing(alike)}. Make them alike, or unlike."
+        )
     return converted.iloc[codes].set_axis(cells.index).rename(cells.name)
 
 
@@ -75,7 +79,9 @@ def _labels(cells: Sequence[str]) -> dict[str, object]:
     return {cell: int(match[1]) for cell, match in zip(cells, whole, strict=True) if match} if all(whole) else {}
 
 
-def _numbers(cells: Sequence[str], request: Request, evidence: set[str], delimiter: str, where: Callable[[str], str]) -> dict[str, object]:
+def _numbers(
+    cells: Sequence[str], request: Request, evidence: set[str], delimiter: str, where: Callable[[str], str]
+) -> dict[str, object]:
     def value(cell: str, mark: str) -> float | None:
         if not _NUMBER[mark].fullmatch(cell := _tidy(cell)):
             return None
@@ -98,7 +104,9 @@ def _numbers(cells: Sequence[str], request: Request, evidence: set[str], delimit
         return numbers | dict.fromkeys(strays)
     if other := next((cell for cell in strays if any(p.fullmatch(_tidy(cell)) for p in _NUMBER.values())), None):
         if len(numbers) >= len(strays) or request.decimal:
-            raise DataError(f"{where(other)} does not use the decimal mark {max(marks)!r}. Correct it, or set --decimal.")
+            raise DataError(
+                f"{where(other)} does not use the decimal mark {max(marks)!r}. Correct it, or set --decimal."
+            )
     return {} if strays else dict(numbers)
 
 
@@ -108,7 +116,11 @@ def _dates(cells: Sequence[str], request: Request, where: Callable[[str], str]) 
     parts = [match for cell in cells if (match := _NUMERIC_DATE.fullmatch(cell))]
     orders = {"dmy" for m in parts if int(m[1]) > 12 or m[2] == "."} | {"mdy" for m in parts if int(m[3]) > 12}
     if parts and len(orders := orders | ({request.dates} if request.dates else set())) != 1:
-        cause = "mixes day-first and month-first dates with its column, or with --dates" if orders else "could be day-first or month-first"
+        cause = (
+            "mixes day-first and month-first dates with its column, or with --dates"
+            if orders
+            else "could be day-first or month-first"
+        )
         raise DataError(f"{where(parts[0][0])} {cause}. Use --dates dmy or --dates mdy, or write dates as 2024-01-31.")
     dates: dict[str, object] = {}
     for cell in cells:

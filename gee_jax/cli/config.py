@@ -118,7 +118,9 @@ def _system(keys: Any, parameters: Mapping[str, Any], code: _Code) -> Any:
     """A value `"$name"` stands for that scenario parameter."""
     if not isinstance(keys, Mapping) or "name" not in keys:
         raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 20)}, or 'file.py:system'.")
-    options = {key: _parameter(v[1:], parameters) if isinstance(v, str) and v.startswith("$") else v for key, v in keys.items()}
+    options = {
+        key: _parameter(v[1:], parameters) if isinstance(v, str) and v.startswith("$") else v for key, v in keys.items()
+    }
     name = str(options.pop("name"))
     make = code(name) if ":" in name else choose("model", name, SYSTEMS)
     if make is models.Joint:

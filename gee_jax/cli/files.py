@@ -45,7 +45,9 @@ def parse_table(raw: bytes, name: str, request: Request) -> pd.DataFrame:
             warnings.simplefilter("ignore")
             content = _READERS[kind](io.BytesIO(raw), request)
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise DataError(f"{name} looks like {kind} data, but cannot be read: {error}. Save it again, or as CSV.") from None
+        raise DataError(
+            f"{name} looks like {kind} data, but cannot be read: {error}. Save it again, or as CSV."
+        ) from None
     if kind == "gzip":
         return parse_table(content, name, request)
     return _from_sheets(content, name, request) if kind == "Excel" else _tidied(content, request)
@@ -116,7 +118,10 @@ def _from_sheets(sheets: dict[str, list[Row]], name: str, request: Request) -> p
     if request.sheet is not None and request.sheet not in sheets:
         raise unknown("sheet", request.sheet, sheets)
     filled = {sheet: rows for sheet, rows in sheets.items() if rows and request.sheet in (None, sheet)}
-    scores = {sheet: request.matches(max((row for _, row in rows[:200]), key=request.matches)) for sheet, rows in filled.items()}
+    scores = {
+        sheet: request.matches(max((row for _, row in rows[:200]), key=request.matches))
+        for sheet, rows in filled.items()
+    }
     best = [sheet for sheet, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise DataError(f"The sheets {listing(best)} of {name} could each hold the data. Choose one with --sheet.")

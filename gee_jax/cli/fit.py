@@ -21,7 +21,18 @@ from gee_jax.results.table import Table
 
 MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee")
 _LABELS = ("cluster", "strata")
-_COLUMNS = (*_LABELS, "time", "offset", "trials", "sampling_weights", "precision_weights", "event", "entry", "treatment", "propensity")
+_COLUMNS = (
+    *_LABELS,
+    "time",
+    "offset",
+    "trials",
+    "sampling_weights",
+    "precision_weights",
+    "event",
+    "entry",
+    "treatment",
+    "propensity",
+)
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,9 @@ def _arguments(function: Callable[..., Any], model: str, options: Mapping[str, A
         if slot.default is slot.empty and name not in options:
             hint = " For independent rows, use --model glm." if name == "cluster" else ""
             raise DataError(f"--model {model} needs {_flag(name)}.{hint}")
-    return {name: _literal(value) if name in ("corr", "scale", "propensity") else value for name, value in options.items()}
+    return {
+        name: _literal(value) if name in ("corr", "scale", "propensity") else value for name, value in options.items()
+    }
 
 
 def _flag(name: str) -> str:
@@ -99,14 +112,21 @@ def _literal(text: str) -> Any:
 
 def _wanted(formula: str, options: Mapping[str, Any]) -> dict[str, list[str]]:
     sides: list[Terms] = [*two_sided(formula)]
-    sides += [one_sided(text, _flag(name)) for name, text in options.items() if isinstance(text, str) and "~" in text and name != "pairs"]
+    sides += [
+        one_sided(text, _flag(name))
+        for name, text in options.items()
+        if isinstance(text, str) and "~" in text and name != "pairs"
+    ]
     if "(" in options.get("offset", ""):
         sides.append(one_sided(f"~ I({options['offset']})", "--offset"))
     names = [name for side in sides for factor in side.factors for name, called in names_in(factor) if not called]
     if "~" in str(options.get("corr")):
         names += [re.sub(r"_[12]$", "", name) for name in names]
     names += [options[role] for role in _COLUMNS if isinstance(options.get(role), str)]
-    labels = [*(options[role] for role in _LABELS if role in options), *(n for side in sides for n in side.declared_factors)]
+    labels = [
+        *(options[role] for role in _LABELS if role in options),
+        *(n for side in sides for n in side.declared_factors),
+    ]
     return {"columns": list(dict.fromkeys(names)), "labels": labels}
 
 

@@ -63,7 +63,9 @@ def _plausibility(text: str, delimiter: str, request: Request) -> tuple[int, flo
         rows = [line.split(delimiter) for line in text.splitlines()[:_LOOKAHEAD]]
     width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
     regular = [cells for cells in rows if delimiter != " " or abs(len(cells) - width) <= 1]
-    return max(map(request.matches, regular), default=0) * (width > 1), count * (width > 1) * (1 - 0.5 * (delimiter == " "))
+    return max(map(request.matches, regular), default=0) * (width > 1), count * (width > 1) * (
+        1 - 0.5 * (delimiter == " ")
+    )
 
 
 def _header_of(rows: list[Row], request: Request) -> int:
@@ -74,7 +76,14 @@ def _header_of(rows: list[Row], request: Request) -> int:
         raise DataError(f"Line {request.header_line} is blank or beyond the end. Check --header-line.")
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows[:_LOOKAHEAD]]
     usual = Counter(filled).most_common(1)[0][0]
-    return max(range(len(filled)), key=lambda place: (request.matches(rows[place][1]), filled[place] >= usual - 1 and filled[place] > (usual > 1), -place))
+    return max(
+        range(len(filled)),
+        key=lambda place: (
+            request.matches(rows[place][1]),
+            filled[place] >= usual - 1 and filled[place] > (usual > 1),
+            -place,
+        ),
+    )
 
 
 def table_from(rows: list[Row], name: str, request: Request, delimiter: str) -> pd.DataFrame:
@@ -100,7 +109,9 @@ def table_from(rows: list[Row], name: str, request: Request, delimiter: str) -> 
             )
 
     names, index = requested_names(header[:width], request), pd.Index([number for number, _ in body], name=LINE)
-    evidence = decimal_evidence([cells[k] for _, cells in body[:1000]] for k in range(width) if names[k] not in request.labels)
+    evidence = decimal_evidence(
+        [cells[k] for _, cells in body[:1000]] for k in range(width) if names[k] not in request.labels
+    )
     columns = []
     for k, column in enumerate(names):
         cells_of_column = pd.Series([cells[k] for _, cells in body], index=index, name=column, dtype=object)
@@ -133,7 +144,9 @@ def requested_names(header: Iterable[object], request: Request) -> list[str]:
     """The file's column names, spelt as requested where they differ only in case and spacing."""
     names = [str(cell).strip() for cell in header]
     for wanted in request.columns:
-        alike = [place for place, name in enumerate(names) if folded(name) == folded(wanted) and name not in request.columns]
+        alike = [
+            place for place, name in enumerate(names) if folded(name) == folded(wanted) and name not in request.columns
+        ]
         if wanted not in names and len(alike) > 1:
             raise DataError(f"{wanted!r} could be any of the columns {[names[place] for place in alike]}. Rename them.")
         if wanted not in names and alike:

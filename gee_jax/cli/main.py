@@ -27,7 +27,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _common(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """Estimating equations, with every small-sample sandwich correction.
 
@@ -44,11 +46,21 @@ _Plot = Annotated[Text, _option("Save a plot, as .png, .svg or .pdf.", "FILE")]
 def fit(
     data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata or SAS file; - for standard input.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ treatment + age".')],
-    model: Annotated[str, typer.Option(help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee or paired_gee.")] = "gee",
+    model: Annotated[
+        str, typer.Option(help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee or paired_gee.")
+    ] = "gee",
     cluster: Annotated[Text, _option("The cluster labels.", "COLUMN")] = None,
-    family: Annotated[Text, _option("gaussian (default), binomial, poisson, gamma, inverse_gaussian, negative_binomial(A) or tweedie(P).")] = None,
+    family: Annotated[
+        Text,
+        _option("gaussian (default), binomial, poisson, gamma, inverse_gaussian, negative_binomial(A) or tweedie(P)."),
+    ] = None,
     link: Annotated[Text, _option("identity, log, logit, probit, cloglog, inverse or sqrt.")] = None,
-    corr: Annotated[Text, _option("independence, exchangeable, ar1, unstructured, m-dependent, a number or [[...]]; in gee3 also a formula.")] = None,
+    corr: Annotated[
+        Text,
+        _option(
+            "independence, exchangeable, ar1, unstructured, m-dependent, a number or [[...]]; in gee3 also a formula."
+        ),
+    ] = None,
     time: Annotated[Text, _option("Visit times or dates.", "COLUMN")] = None,
     m: Annotated[int | None, _option("The greatest lag of an m-dependent correlation.", "LAG", "--m")] = None,
     offset: Annotated[Text, _option('A column, or an expression such as "log(years)".', "COLUMN")] = None,
@@ -73,10 +85,14 @@ def fit(
     propensity: Annotated[Text, _option("augmented_gee: a number (default 0.5) or a column.")] = None,
     nuisance: Annotated[Text, _option("augmented_gee: estimated (default) or known.")] = None,
     weighting: Annotated[Text, _option("paired_gee: pair (default) or cluster.")] = None,
-    resamples: Annotated[int | None, _option("cluster_weighted_gee, paired_gee: resample within clusters.", "N")] = None,
+    resamples: Annotated[
+        int | None, _option("cluster_weighted_gee, paired_gee: resample within clusters.", "N")
+    ] = None,
     seed: Annotated[int | None, _option("For --resamples or --calibrate.", "S")] = None,
     cov: Annotated[str, typer.Option(help="The covariance, such as kc, md, fg, jackknife or model.")] = "sandwich",
-    df: Annotated[Text, _option("fg (default), normal, clusters, residual, satterthwaite, another method or a number.")] = None,
+    df: Annotated[
+        Text, _option("fg (default), normal, clusters, residual, satterthwaite, another method or a number.")
+    ] = None,
     level: Annotated[float, typer.Option(help="Of the intervals.")] = 0.95,
     exponentiate: Annotated[bool, _option("Report ratios.", None, "--exponentiate")] = False,
     compare: Annotated[Text, _option("Show this term under every covariance and df method.", "TERM")] = None,

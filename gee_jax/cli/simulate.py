@@ -27,7 +27,11 @@ def run_simulate(
     summary = result.summary()
     print(summary._text(notes=False, most_rows=None))
     sys.stdout.flush()
-    saved = f"Every measure is in {Path(out) / 'summary.csv'}." if out else "Nothing was saved. To keep a run, give --out DIR."
+    saved = (
+        f"Every measure is in {Path(out) / 'summary.csv'}."
+        if out
+        else "Nothing was saved. To keep a run, give --out DIR."
+    )
     print_notes([*summary.notes, saved])
     if plot:
         save_plot(result, plot)
@@ -45,6 +49,8 @@ def _executor(address: str | None) -> Iterator[Any]:
     try:
         client = Client(address, timeout=10)
     except (OSError, ValueError) as error:
-        raise DataError(f"Cannot reach a Dask scheduler at {address}: {error}. Start one with `dask scheduler`.") from None
+        raise DataError(
+            f"Cannot reach a Dask scheduler at {address}: {error}. Start one with `dask scheduler`."
+        ) from None
     with client:
         yield client

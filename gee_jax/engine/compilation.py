@@ -21,7 +21,8 @@ _SMALL_STEPS = {
 _OPTIONS: dict[str, dict[str, Any]] = {
     "once": _SMALL_STEPS | {"xla_backend_optimization_level": 0},  # a small fit is nearly all compilation
     "large": _SMALL_STEPS,
-    "repeated": _SMALL_STEPS | {"xla_cpu_multi_thread_eigen": False},  # the caller has a thread on every core
+    # The caller has a thread on every core.
+    "repeated": _SMALL_STEPS | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512},
 }
 _SMALL = 2**16
 

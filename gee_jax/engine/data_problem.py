@@ -134,7 +134,9 @@ class DataProblem(Problem):
         pieces = zip(self.data(), split_by_group(self.groups, items), strict=True)
         return join_folds(
             [
-                fold_chunks(lambda chunk, fresh: fn(*chunk, fresh), piece, chunk_length(self._work(piece[0][1], directions)))
+                fold_chunks(
+                    lambda chunk, fresh: fn(*chunk, fresh), piece, chunk_length(self._work(piece[0][1], directions))
+                )
                 for piece in pieces
             ]
         )
@@ -169,6 +171,16 @@ class DataProblem(Problem):
             omegas = self._forward(flat)[1]
             return fn(omegas, items, jnp.ones(len(omegas), dtype=bool))
         return self._fold(lambda data, *rest: fn(self._forward(flat, data)[1], *rest), items, self.layout.size)
+
+    def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
+        parts = self.layout.split(flat)
+
+        def total(own: Array) -> tuple[Array, Array]:
+            value = self._block_scores(self.blocks[block], replaced(parts, block, own)).sum(0)
+            return -value, value
+
+        with holding_working_factors(not self.exact):
+            return jax.jacfwd(total, has_aux=True)(parts[block])[::-1]
 
     def objective(self, flat: Array, block: int) -> Array:
         bound, parts, count = self.blocks[block], self.layout.split(flat), self.sizes().sum()

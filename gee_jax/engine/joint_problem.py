@@ -91,9 +91,15 @@ class JointProblem(Problem):
         each = [part.fold_omegas(own, lambda omegas, *_: (omegas, None), None)[0] for part, own in self._split(flat)]
         return fn(block_diagonals(spread(each, self.slots, self.count)), items, jnp.ones(self.count, dtype=bool))
 
+    def _owner(self, flat: Array, block: int) -> tuple[Problem, Array, int]:
+        return [(part, own, k) for part, own in self._split(flat) for k in range(len(part.layout.blocks))][block]
+
+    def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
+        part, own, index = self._owner(flat, block)
+        return part.diagonal_block(own, index)
+
     def objective(self, flat: Array, block: int) -> Array:
-        owners = [(part, own, index) for part, own in self._split(flat) for index in range(len(part.layout.blocks))]
-        part, own, index = owners[block]
+        part, own, index = self._owner(flat, block)
         return part.objective(own, index)
 
     def _by_part(self, values: Array) -> list[tuple[Problem, Array]]:

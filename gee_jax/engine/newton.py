@@ -19,7 +19,9 @@ _RUNNING = -1
 _SHORTEST_STEP = 2.0**-80
 _MOST_BLOCKED_STEPS = 5  # ever shorter steps against the edge of the domain
 _MOST_IDLE_STEPS = 15  # shortened steps that gained next to nothing
-_MOST_RUNAWAY_STEPS = 25  # short of where a logistic tail rounds to zero and would pass for a root
+# Together these stop short of where a logistic tail rounds to zero and would pass for a root.
+_MOST_RUNAWAY_STEPS = 20
+_MOST_FLATTENING = 1e3  # of the derivative, in one step
 
 
 class Root(NamedTuple):
@@ -31,11 +33,13 @@ class Root(NamedTuple):
 
 class _Point(NamedTuple):
     flat: Array
+    bread: Array
     inverse: Array
     correction: Array
     spread: Array
     rounding: Array  # the part of the correction that rounding θ explains
     regular: Array
+    leading: Array  # the parameters that wait for no unsettled one
 
 
 class _State(NamedTuple):
@@ -44,8 +48,9 @@ class _State(NamedTuple):
     linear: Linearization  # at the latest trial
     length: Array  # of the trial step, as a share of the correction; 0 for the start, and 2 for a secant step
     last_length: Array
-    obstacle: Array  # the status that the last refused trial points to
+    obstacle: Array  # the status that this step's refused trials point to
     counts: Array  # steps in all, and those blocked, running away and idle
+    staged: Array  # once a whole step has been refused, only the leading parameters move
     status: Array
 
 
@@ -57,10 +62,12 @@ def find_root(equations: Differentiable, start: Array, tol: Any, max_steps: Any)
     tol = jnp.maximum(tol, 100 * epsilon())
     linearize = jax.jit(lambda flat: equations.linearize(flat))
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(linearize, start))
-    zeros, number = jnp.zeros_like(start), jnp.zeros((), start.dtype)
-    nowhere = _Point(start, jnp.outer(zeros, zeros), zeros, zeros, zeros, jnp.asarray(False))
+    zeros, number, no = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.asarray(False)
+    nowhere = _Point(start, blank.bread, blank.bread, zeros, zeros, zeros, no, zeros == 0)
     counts = jnp.array([-1, 0, 0, 0], jnp.int32)
-    first = _State(nowhere, start, blank, number, number + 1, jnp.int32(Status.NO_ROOT), counts, jnp.int32(_RUNNING))
+    first = _State(
+        nowhere, start, blank, number, number + 1, jnp.int32(Status.NO_ROOT), counts, no, jnp.int32(_RUNNING)
+    )
 
     def step(state: _State) -> _State:
         state, accepted = _judge(state._replace(linear=linearize(state.trial)), tol, max_steps)
@@ -68,9 +75,14 @@ def find_root(equations: Differentiable, start: Array, tol: Any, max_steps: Any)
         hopeful = accepted & (state.status == _RUNNING) & (state.length == 1) & (state.counts[2] < 5)
         allowance = tol * point.spread + point.rounding
         shortcut, found = secant_step(
-            lambda flat: matvec(point.inverse, equations.scores(flat).sum(0)), point.flat, point.correction, allowance, hopeful
+            lambda flat: matvec(point.inverse, equations.scores(flat).sum(0)),
+            point.flat,
+            point.correction,
+            allowance,
+            hopeful,
         )
-        trial = jnp.where(found, shortcut, point.flat + state.length * point.correction)
+        moving = point.leading | ~state.staged
+        trial = jnp.where(found, shortcut, point.flat + state.length * moving * point.correction)
         return state._replace(trial=trial, length=jnp.where(found, 2, state.length))
 
     last = jax.lax.while_loop(lambda state: state.status == _RUNNING, step, first)
@@ -85,7 +97,16 @@ def _point(flat: Array, linear: Linearization) -> _Point:
     # Near a singular bread that bound grows until it would pass a runaway estimate.
     well_conditioned = jnp.abs(inverse * linear.bread.T).sum() < epsilon() ** -0.4
     rounding = jnp.where(well_conditioned, rounding, jnp.minimum(rounding, epsilon() ** 0.25 * spread))
-    return _Point(flat, inverse, terms.sum(0), spread, rounding, determined.all())
+    correction = terms.sum(0)
+    leading = _leading(linear.bread != 0, jnp.abs(correction) > 0.1 * spread + rounding)
+    return _Point(flat, linear.bread, inverse, correction, spread, rounding, determined.all(), leading)
+
+
+def _leading(uses: Array, unsettled: Array) -> Array:
+    """A variance linearised about a poor mean can be negative. Letting the mean settle first avoids that."""
+    waiting = (uses & ~uses.T & unsettled[None, :]).any(1)
+    waiting |= (uses & waiting[None, :]).any(1)
+    return ~waiting | ~(unsettled & ~waiting).any()
 
 
 def _judge(state: _State, tol: Array, max_steps: Array) -> tuple[_State, Array]:
@@ -96,7 +117,8 @@ def _judge(state: _State, tol: Array, max_steps: Array) -> tuple[_State, Array]:
     # The trial's equations, seen through this point's derivative and through its own. The first catches a step
     # far up an exponential, the second a step onto a flat tail.
     seen = jnp.stack([here.correction, matvec(here.inverse, state.linear.scores.sum(0)), trial.correction])
-    seen = seen * jnp.where(scale > 0, 1 / scale, 0)[None, :]
+    moved = here.leading | ~state.staged | (length == 2)
+    seen = seen * jnp.where(moved & (scale > 0), 1 / scale, 0)[None, :]
     size, natural, own = jnp.sqrt(jnp.square(seen).sum(1))
     better, worse = jnp.minimum(natural, own), jnp.maximum(natural, own)
     # A working derivative need not point downhill, so short steps may lose a little ground.
@@ -104,24 +126,30 @@ def _judge(state: _State, tol: Array, max_steps: Array) -> tuple[_State, Array]:
 
     # Rounding inside the user's function can keep the last digits from ever settling. A looser test applies once
     # even a shortened step gains nothing.
-    noisy = (length > 0) & (length < 1) & (own > 0.75 * size)
-    allowed = jnp.where(noisy, jnp.maximum(tol, epsilon() ** 0.45), tol) * trial.spread + trial.rounding
+    shortened = (length > 0) & (length < 1)
+    noisy = shortened & (own > 0.75 * size)
+    allowed = jnp.where(noisy, jnp.maximum(tol, epsilon() ** 0.3), tol) * trial.spread + trial.rounding
     finite = jnp.isfinite(trial.spread.sum() + state.linear.bread.sum())
-    usable = finite & (trial.regular | ~here.regular)
+    flattening = jnp.abs((trial.inverse * here.bread.T).sum())  # tr(B A) is about P if nothing changed
+    usable = finite & ((trial.regular & (flattening < _MOST_FLATTENING + len(scale))) | ~here.regular)
     done = usable & (jnp.abs(trial.correction) <= allowed).all()
     accepted = (length == 0) | done | (usable & progress)
     point = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, here)
 
-    against_edge = (state.obstacle != Status.NO_ROOT) & (length <= state.last_length) & (own > 0.5 * size)
-    unabated = (seen[2] * jnp.sign(seen[0]) > 0.9 * jnp.abs(seen[0])) & (jnp.abs(seen[2]) > 0.01)
+    stuck = shortened & (own > 0.5 * size)
+    against_edge = (state.obstacle != Status.NO_ROOT) & (length <= state.last_length)
+    unabated = (seen[2] * jnp.sign(seen[0]) > 0.9 * jnp.abs(seen[0])) & (
+        jnp.abs(trial.correction) > 0.02 * trial.spread
+    )
     running = (length == 1) & (unabated & (jnp.abs(trial.flat) > jnp.abs(here.flat))).any()
-    gained_little = (length > 0) & (length < 1) & (own > 0.9 * size)
-    counted = jnp.stack([steps + 1, against_edge * (blocked + 1), running * (runaway + 1), idle + gained_little])
+    gained_little = shortened & (own > 0.9 * size)
+    counted = jnp.stack([steps + 1, stuck * (blocked + against_edge), runaway + running, idle + gained_little])
     steps, blocked, runaway, idle = counts = jnp.where(accepted, counted, state.counts)
 
-    obstacle = jnp.where(usable, Status.NO_ROOT, jnp.where(finite, Status.DIVERGED, Status.OUT_OF_DOMAIN))
+    obstacle = jnp.where(usable, state.obstacle, jnp.where(finite, Status.DIVERGED, Status.OUT_OF_DOMAIN))
     shorter = length * jnp.where(length < 1 / 16, 1 / 4, 1 / 2)
-    next_length = jnp.where(accepted, jnp.where(blocked > 0, length, 1), shorter)
+    staging = ~accepted & (length == 1) & ~state.staged & ~here.leading.all()
+    next_length = jnp.where(accepted, jnp.where(blocked > 1, 2 * length, 1), jnp.where(staging, 1, shorter))
     outcomes = [
         (accepted & ~finite, Status.NON_FINITE),
         (done & trial.regular, Status.CONVERGED),
@@ -140,6 +168,7 @@ def _judge(state: _State, tol: Array, max_steps: Array) -> tuple[_State, Array]:
         last_length=jnp.where(accepted & (length > 0), length, state.last_length),
         obstacle=jnp.where(accepted, Status.NO_ROOT, obstacle).astype(jnp.int32),
         counts=counts,
+        staged=state.staged | (~accepted & (length == 1)),
         status=status.astype(jnp.int32),
     )
     return state, accepted

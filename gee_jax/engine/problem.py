@@ -47,6 +47,10 @@ class Problem(Differentiable):
         """Applies `fn` to chunks of Ω_i without holding them all."""
 
     @abc.abstractmethod
+    def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
+        """One block's ΣU_i, and its own square of the bread."""
+
+    @abc.abstractmethod
     def objective(self, flat: Array, block: int) -> Array:
         """A number whose minimum in one block's parameters solves that block."""
 

@@ -47,7 +47,9 @@ class BoundBlock:
         return isinstance(self.equation, LossEquation)
 
     def theta(self, parts: Parts) -> Any:
-        return self.system.expose(Blocks({b.name: b.unflatten(part) for b, part in zip(self.layout.blocks, parts, strict=True)}))
+        return self.system.expose(
+            Blocks({b.name: b.unflatten(part) for b, part in zip(self.layout.blocks, parts, strict=True)})
+        )
 
     def loss(self, parts: Parts, *data: Any) -> Array:
         with explaining(self.block.name):

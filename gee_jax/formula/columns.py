@@ -58,7 +58,9 @@ def refuse_stray_text(column: pd.Series) -> None:
             f"Correct those cells, or mark them as missing. {advice}"
         )
     if not stray.any() and len(levels) > _MOST_NUMERIC_LEVELS:
-        raise DataError(f"Column {name!r} holds numbers as text, such as {levels[0]!r}. Make them plain numbers. {advice}")
+        raise DataError(
+            f"Column {name!r} holds numbers as text, such as {levels[0]!r}. Make them plain numbers. {advice}"
+        )
 
 
 def codes_of(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

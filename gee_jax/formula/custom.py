@@ -17,7 +17,7 @@ from gee_jax.engine.packing import plan_packing
 from gee_jax.engine.solution import given_solution
 from gee_jax.engine.solve import MAX_STEPS, TOL, Solver
 from gee_jax.engine.status import Status
-from gee_jax.errors import DataError, listing
+from gee_jax.errors import ConvergenceError, DataError, listing
 from gee_jax.formula import columns as kinds
 from gee_jax.formula.fitting import Job
 from gee_jax.formula.masking import require_mask_is_honoured
@@ -65,12 +65,45 @@ def fit(
     clusters = packing.pack(_numeric_columns(sample.source), keep_order="sample" in levels)
     heading = "Estimating equations" + ("" if isinstance(system, Equation) else f": {', '.join(system.blocks())}")
     key = outside_values(system)
-    estimates = Job(system, sample, packing, clusters, labels, heading).solve(solver, key)
+    job = Job(system, sample, packing, clusters, labels, heading)
+    estimates = job.solve(solver, key)
+    if optimizer is None and _misses_a_minimum(estimates):
+        import optax
+
+        # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
+        descended = job.solve(Solver(derivative, optax.lbfgs(), tol, max_steps), key)
+        estimates = descended if descended.solution.converged else estimates
     require_mask_is_honoured(estimates, key)
     if int(estimates.solution.status) != Status.CONVERGED:
         failure = Failure.of(estimates)
         raise failure.error(_non_finite_rows(estimates) if failure.status == Status.NON_FINITE else ())
+    if blocks := _misses_a_minimum(estimates):
+        raise ConvergenceError(
+            f"The gradient of block {listing(blocks)} vanishes at a saddle point or a maximum of its loss, not at a "
+            "minimum. Check the sign of the loss, or try another init or optimizer."
+        )
     return Fit(estimates)
+
+
+def _misses_a_minimum(estimates: Estimates) -> list[str]:
+    """The blocks with a loss that may be helped by going downhill."""
+    losses = [block for block in estimates.data_problem.blocks if block.is_loss]
+    status = int(estimates.solution.status)
+    if not losses or status in (Status.NON_FINITE, Status.STEP_LIMIT):
+        return []
+    if status != Status.CONVERGED:
+        return [block.block.name for block in losses]
+    only_reported = estimates.layout.is_reported.all()
+    bread = np.asarray(estimates.solution.bread) if only_reported else Failure.of(estimates).bread
+    return [block.block.name for block in losses if not _is_positive_definite(bread[block.span, block.span])]
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _numeric_columns(source: Source) -> dict[str, np.ndarray]:

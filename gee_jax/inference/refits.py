@@ -91,18 +91,13 @@ class Jackknife(Refitting):
 
 def _sweep(problem: Problem, flat: Array) -> tuple[Array, Array]:
     """One scoring step for each block in turn, with its own diagonal block of the bread."""
-    owners = jnp.asarray(problem.layout.owners)
-
-    def step(flat: Array, block: Array) -> tuple[Array, Array]:
-        scores, bread, _ = problem.linearize(flat)
-        own = owners == block
-        inverse, determined = invert(jnp.where(own[:, None] & own[None, :], bread, jnp.eye(len(flat))))
-        return flat + inverse @ only(own, scores.sum(0)), determined.all()
-
+    layout, regular = problem.layout, jnp.asarray(True)
     # Nuisance blocks after the last reported one cannot change the result.
-    blocks = problem.layout.owners[problem.layout.reported].max() + 1
-    flat, regular = jax.lax.scan(step, flat, jnp.arange(blocks))
-    status = jnp.where(regular.all(), Status.CONVERGED, Status.SINGULAR)
+    for block in range(layout.owners[layout.reported].max() + 1):
+        total, bread = problem.diagonal_block(flat, block)
+        inverse, determined = invert(bread)
+        flat, regular = flat.at[layout.spans[block]].add(inverse @ total), regular & determined.all()
+    status = jnp.where(regular, Status.CONVERGED, Status.SINGULAR)
     return flat, jnp.where(jnp.isfinite(flat).all(), status, Status.NON_FINITE)
 
 

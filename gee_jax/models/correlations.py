@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.linalg import matvec
 from gee_jax.errors import DataError, choose, is_number, whole_number
 
 TIME_TOLERANCE = 1e-6
+_ELIMINATION_SIZE = 5  # up to here, plain arithmetic on all clusters at once beats a library call for each
 
 
 def times(rows: Any, mask: Array) -> Array:
@@ -32,7 +34,15 @@ def pair_mask(mask: Array) -> Array:
 def dense_solve(upper: Array, mask: Array, right: Array) -> Array:
     """R⁻¹ right, for the R with the given upper triangle. NaN unless R is positive definite."""
     upper = only(pair_mask(mask), upper)
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(upper + upper.T + jnp.eye(len(mask))), True), right)
+    matrix = upper + upper.T + jnp.eye(len(mask))
+    if len(mask) > _ELIMINATION_SIZE:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+    for k in range(len(mask)):  # the sweep operator, whose pivots are all positive just when R is positive definite
+        own = np.arange(len(mask)) == k
+        column = jnp.where(own, -1, matrix[k])
+        scaled = column / jnp.where(matrix[k, k] > 0, matrix[k, k], jnp.nan)
+        matrix = jnp.where(own[:, None] | own[None, :], 0, matrix) - jnp.outer(column, scaled)
+    return -matvec(matrix, right)
 
 
 def waves(rows: Any, mask: Array, count: int | None) -> dict[str, Array]:

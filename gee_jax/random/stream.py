@@ -39,7 +39,9 @@ def broadcast(shape: Shape, *parameters: Any) -> tuple[tuple[int, ...], list[Arr
     return full, [jax.lax.broadcast_to_rank(array, len(full)) for array in arrays]
 
 
-def rejection(key: Array, propose: Callable[[Array, Array], tuple[Array, Array]], pending: Array, result: Array) -> Array:
+def rejection(
+    key: Array, propose: Callable[[Array, Array], tuple[Array, Array]], pending: Array, result: Array
+) -> Array:
     """Repeats `propose(u, v) -> (value, accepted)` until no entry is pending."""
 
     def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:

@@ -85,7 +85,9 @@ def calibrate(
     columns = {"rejection": 1 - found["coverage"], "rejection_mcse": found["coverage_mcse"], "width": found["width"]}
     columns |= {name: values for name, values in found.items() if name.startswith(("replicates", "failed"))}
     frame = without_absent_causes(pd.DataFrame(columns, index=pd.Index([m.name for m in methods], name="method")))
-    title = f"Actual size of {100 * (1 - level):g}% tests of {hypothesis.names[0]}: {replicates:,} replicates, seed {seed}"
+    title = (
+        f"Actual size of {100 * (1 - level):g}% tests of {hypothesis.names[0]}: {replicates:,} replicates, seed {seed}"
+    )
     table = Calibration(
         frame,
         [*estimates.description, title],
@@ -102,7 +104,9 @@ def own_simulator(generate: Callable[..., Any], null: Estimates, clusters: Any) 
     slots = inspect.signature(generate).parameters.values()
     needed = sum(slot.default is slot.empty and slot.kind != slot.VAR_KEYWORD for slot in slots)
     function = _OfKeyAlone(generate) if needed == 1 else generate
-    return Simulator(function, null.solution.theta, ["Simulated by your generator, which must make the hypothesis true."])
+    return Simulator(
+        function, null.solution.theta, ["Simulated by your generator, which must make the hypothesis true."]
+    )
 
 
 class _OfKeyAlone(eqx.Module):
@@ -145,16 +149,32 @@ def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Any:
 def _design(problem: Any, numbers: np.ndarray, count: int) -> tuple[Any, Any, bool]:
     """The system, its data as plain `[K, n]` arrays in the order of the labels, and whether its derivative is exact."""
     if isinstance(problem, JointProblem):
-        parts = [_design(part, np.append(numbers, -1)[slot], count) for part, slot in zip(problem.parts, problem.slots, strict=True)]
+        parts = [
+            _design(part, np.append(numbers, -1)[slot], count)
+            for part, slot in zip(problem.parts, problem.slots, strict=True)
+        ]
         systems, data, exact = zip(*parts, strict=True)
-        return Joint(dict(zip(problem.names, systems, strict=True))), dict(zip(problem.names, data, strict=True)), any(exact)
+        return (
+            Joint(dict(zip(problem.names, systems, strict=True))),
+            dict(zip(problem.names, data, strict=True)),
+            any(exact),
+        )
     assert isinstance(problem, DataProblem)
     width = int(np.max(problem.sizes()))
-    columns = {name: _rectangle([g.columns[name] for g in problem.groups], numbers, count, width, name == "pair_x") for name in problem.groups[0].columns}
-    return problem.system, Clusters(columns, _rectangle([g.mask for g in problem.groups], numbers, count, width)), problem.exact
+    columns = {
+        name: _rectangle([g.columns[name] for g in problem.groups], numbers, count, width, name == "pair_x")
+        for name in problem.groups[0].columns
+    }
+    return (
+        problem.system,
+        Clusters(columns, _rectangle([g.mask for g in problem.groups], numbers, count, width)),
+        problem.exact,
+    )
 
 
-def _rectangle(groups: Sequence[Any], numbers: np.ndarray, count: int, width: int, over_pairs: bool = False) -> np.ndarray:
+def _rectangle(
+    groups: Sequence[Any], numbers: np.ndarray, count: int, width: int, over_pairs: bool = False
+) -> np.ndarray:
     shape = (count, width, width, *groups[0].shape[3:]) if over_pairs else (count, width, *groups[0].shape[2:])
     require_memory(80 * np.prod(shape, dtype=float), "Calibrating on clusters of such different sizes", "Use a Study.")
     whole, start = np.zeros(shape, groups[0].dtype), 0
@@ -168,7 +188,10 @@ def _rectangle(groups: Sequence[Any], numbers: np.ndarray, count: int, width: in
 def _as_frame(estimates: Estimates, recipe: Recipe, replicate: int) -> pd.DataFrame:
     if estimates.packing is None:
         raise DataError("This fit has no single table to put a replicate's rows in.")
-    original, data = recipe.parameters["clusters"], eqx.filter_jit(Recipe.data)(recipe, np.asarray(replicate, np.uint32))
+    original, data = (
+        recipe.parameters["clusters"],
+        eqx.filter_jit(Recipe.data)(recipe, np.asarray(replicate, np.uint32)),
+    )
     if data.mask.shape != original.mask.shape or (data.mask != original.mask).any():
         raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
     rows = _rectangle(estimates.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]

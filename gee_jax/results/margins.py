@@ -65,7 +65,9 @@ def poisson(mean: np.ndarray, weight: np.ndarray, phi: float) -> Margins:
     stride = np.ceil((high - low + 1) / (4 * _STEPS))
     tops = low + stride * np.arange(1, max(2, ((high - low + 1) / stride).max()) + 1) - 1
     name = "negative binomial" if overdispersed else "Poisson"
-    return Margins(special.ndtri(law.cdf(tops[:, :-1])), (tops - (stride - 1) // 2) / weight[:, None], name, max(phi, 1))
+    return Margins(
+        special.ndtri(law.cdf(tops[:, :-1])), (tops - (stride - 1) // 2) / weight[:, None], name, max(phi, 1)
+    )
 
 
 def gamma(mean: np.ndarray, weight: np.ndarray, phi: float) -> Margins:
@@ -78,7 +80,13 @@ def gamma(mean: np.ndarray, weight: np.ndarray, phi: float) -> Margins:
 
 
 def _require_room(rows: int, steps: float) -> None:
-    require_memory(200 * rows * steps, "Tabulating each row's distribution", "Calibrate on fewer rows, or pass generate=.")
+    require_memory(
+        200 * rows * steps, "Tabulating each row's distribution", "Calibrate on fewer rows, or pass generate=."
+    )
 
 
-MARGINS: dict[str, Callable[[np.ndarray, np.ndarray, float], Margins]] = {"binomial": binomial, "poisson": poisson, "gamma": gamma}
+MARGINS: dict[str, Callable[[np.ndarray, np.ndarray, float], Margins]] = {
+    "binomial": binomial,
+    "poisson": poisson,
+    "gamma": gamma,
+}

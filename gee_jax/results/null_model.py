@@ -56,7 +56,9 @@ def simulator(estimates: Estimates, null: Estimates, clusters: Clusters) -> Simu
     dependence = f"the fitted {system.corr.name} correlation"
     if system.corr == Correlation():
         dependence = f"the residuals' exchangeable correlation of {alpha:.3f}" if width > 1 else "independent rows"
-    note = f"Simulated {law} responses with the means fitted under the hypothesis, dispersion {phi:.3g} and {dependence}."
+    note = (
+        f"Simulated {law} responses with the means fitted under the hypothesis, dispersion {phi:.3g} and {dependence}."
+    )
     return Simulator(_generate, state, [note], concerns)
 
 
@@ -86,7 +88,9 @@ def _latent_root(target: Array, hermite: Array, mask: Array) -> tuple[Array, Arr
         target, hermite, mask = own
 
         def achieved(rho: Array) -> Array:
-            return jax.lax.scan(lambda total, a: ((total + jnp.outer(a, a)) * rho, None), 0 * rho, hermite.T, reverse=True)[0]
+            return jax.lax.scan(
+                lambda total, a: ((total + jnp.outer(a, a)) * rho, None), 0 * rho, hermite.T, reverse=True
+            )[0]
 
         def bisect(step: Array, rho: Array) -> Array:
             return rho + jnp.sign(target - achieved(rho)) * 0.495 * 0.5**step

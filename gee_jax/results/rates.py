@@ -8,6 +8,8 @@ def without_absent_causes(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def failure_notes(frame: pd.DataFrame) -> list[str]:
-    causes = [f"{name.removeprefix('failed_')} {frame[name].max():,}" for name in frame.columns if name.startswith("failed_")]
+    causes = [
+        f"{name.removeprefix('failed_')} {frame[name].max():,}" for name in frame.columns if name.startswith("failed_")
+    ]
     note = f"Failed replicates are left out and never redrawn. The most in any row, by cause: {', '.join(causes)}."
     return [note] if causes else []

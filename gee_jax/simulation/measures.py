@@ -26,7 +26,9 @@ def measure(blocks: Iterable[Outcomes], truth: np.ndarray) -> dict[str, np.ndarr
     for block in blocks:
         good = block.failure == 0
         causes += np.array([np.bincount(cell, minlength=len(CAUSES)) for cell in block.failure.T]).T
-        values = np.stack([block.estimate, np.sqrt(block.variance), block.variance, block.width, block.rejected, block.covered], 1)
+        values = np.stack(
+            [block.estimate, np.sqrt(block.variance), block.variance, block.width, block.rejected, block.covered], 1
+        )
         # Sums of powers keep their digits when taken about a typical value: the first good one.
         first = np.take_along_axis(values, good.argmax(0)[None, None, :], axis=0)[0]
         shift = np.where(np.isnan(shift) & good.any(0), first, shift)

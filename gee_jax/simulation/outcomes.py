@@ -38,7 +38,9 @@ def decide(raw: Raw, start: int, truths: Sequence[np.ndarray], level: float) -> 
     if raw.hidden.any():
         raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
     ends = np.cumsum([len(truth) for truth in truths])
-    cells = [_decide_target(raw, slice(end - len(truth), end), truth, level) for truth, end in zip(truths, ends, strict=True)]
+    cells = [
+        _decide_target(raw, slice(end - len(truth), end), truth, level) for truth, end in zip(truths, ends, strict=True)
+    ]
     return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))
 
 

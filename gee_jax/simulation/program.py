@@ -50,7 +50,9 @@ class Program:
 
     def run(self, recipe: Recipe, start: int, stop: int, device: Any) -> Raw:
         with jax.enable_x64(self._x64):
-            arguments = jax.device_put((eqx.filter(recipe, eqx.is_array), np.uint32(start), np.int32(stop - start)), device)
+            arguments = jax.device_put(
+                (eqx.filter(recipe, eqx.is_array), np.uint32(start), np.int32(stop - start)), device
+            )
             with self._lock:  # or every thread would compile the same program
                 if device not in self._compiled:
                     self._compiled[device] = self._block.lower(*arguments).compile(compiler_options("repeated"))
@@ -65,7 +67,9 @@ def _batch_width(static: Recipe, example: Recipe) -> int:
     if device.platform == "cpu":
         return 1
     data = jax.eval_shape(lambda arrays: eqx.combine(arrays, static).data(0), example)
-    return widest_that_fits(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)), device.memory_stats())
+    return widest_that_fits(
+        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)), device.memory_stats()
+    )
 
 
 def widest_that_fits(data_bytes: int, memory: dict[str, int] | None) -> int:

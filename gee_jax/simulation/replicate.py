@@ -105,7 +105,9 @@ def _linearised(solution: Solution, contrast: Any) -> tuple[Array, Array, Array]
     """A target's estimates, its contrasts, and whether it depends on a nuisance block."""
     if not callable(contrast):
         if contrast.shape[1] != len(solution.coef):
-            raise DataError(f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients.")
+            raise DataError(
+                f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients."
+            )
         return contrast @ solution.coef, contrast, jnp.asarray(False)
     problem, layout = solution._problem, solution._layout
     assert problem is not None

@@ -62,7 +62,9 @@ class Folder:
             lock.release()
 
     def write_manifest(self, study: dict[str, Any], config: str | None) -> None:
-        libraries = {"gee-jax": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+        libraries = {"gee-jax": __version__} | {
+            name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
+        }
         manifest = {"format": FORMAT, "version": VERSION, "study": study, "config": config, "libraries": libraries}
         self.write_text("manifest.json", json.dumps(manifest, indent=2) + "\n")
 
@@ -122,7 +124,10 @@ def as_table(scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> An
         return pa.DictionaryArray.from_arrays(np.tile(np.array([*map(levels.index, values)], np.int32), count), levels)
 
     targets, methods = zip(*cells, strict=True)
-    columns = {"scenario": labels([scenario] * len(cells)), "replicate": np.arange(block.start, block.stop).repeat(len(cells))}
+    columns = {
+        "scenario": labels([scenario] * len(cells)),
+        "replicate": np.arange(block.start, block.stop).repeat(len(cells)),
+    }
     columns |= {"target": labels(targets), "method": labels(methods)}
     columns |= {name: getattr(block, name).ravel() for name in Outcomes._fields[1:]}
     return pa.table(columns | {"failure": pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES)})

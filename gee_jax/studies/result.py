@@ -60,7 +60,9 @@ class StudyResult:
         import pyarrow as pa
 
         named = ((name, block) for name, blocks in self._blocks.items() for block in blocks())
-        return pa.concat_tables(as_table(name, cells_of(self._description, name), block) for name, block in named).to_pandas()
+        return pa.concat_tables(
+            as_table(name, cells_of(self._description, name), block) for name, block in named
+        ).to_pandas()
 
     def replay(self, scenario: str | None = None, replicate: int = 0) -> Fit:
         """One replicate as a `Fit`. For a failed one this raises the error that explains it."""
@@ -87,7 +89,9 @@ class StudyResult:
         if measure is None:
             targets = [t for name in self._blocks for t in self._description["scenarios"][name]["targets"].values()]
             measure = "coverage" if any(any(t["truth"]) for t in targets) else "rejection"
-        measure, nominal = choose("measure", measure, {"rejection": ("rejection", 1 - level), "coverage": ("coverage", level)})
+        measure, nominal = choose(
+            "measure", measure, {"rejection": ("rejection", 1 - level), "coverage": ("coverage", level)}
+        )
         series = frame["scenario"] + ": " + frame["target"] if frame["target"].nunique() > 1 else frame["scenario"]
         plots.rates(ax, frame.assign(series=series), measure, nominal)
 
@@ -105,7 +109,9 @@ def stored_result(folder: Folder, description: Mapping[str, Any]) -> StudyResult
     names = [name for name in description["scenarios"] if folder.spans(name)]
     if not names:
         raise DataError(f"{folder.path} holds no replicates yet. Run the study again to resume it.")
-    return StudyResult(description, {name: partial(folder.read, name, len(cells_of(description, name))) for name in names})
+    return StudyResult(
+        description, {name: partial(folder.read, name, len(cells_of(description, name))) for name in names}
+    )
 
 
 def read_run(path: str | os.PathLike[str]) -> StudyResult:

@@ -22,7 +22,9 @@ def expand(scenarios: Any, grid: Any, name: str | None = None) -> dict[str, Para
         raise DataError("Give either scenarios or a grid, not both.")
     if grid is None:
         scenarios = {"default": {}} if scenarios is None else scenarios
-        if not (isinstance(scenarios, Mapping) and scenarios and all(isinstance(s, Mapping) for s in scenarios.values())):
+        if not (
+            isinstance(scenarios, Mapping) and scenarios and all(isinstance(s, Mapping) for s in scenarios.values())
+        ):
             raise DataError('scenarios must map names to parameters, as in {"null": {"effect": 0.0}}.')
         return {str(label): dict(parameters) for label, parameters in scenarios.items()}
     lists = isinstance(grid, Mapping) and all(isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values())
@@ -51,13 +53,17 @@ def takes(function: Callable[..., Any], parameters: Parameters, skip: int = 0) -
     named = [slot for slot in slots if slot.kind in (slot.POSITIONAL_OR_KEYWORD, slot.KEYWORD_ONLY)]
     if absent := [slot.name for slot in named if slot.default is slot.empty and slot.name not in parameters]:
         given = f" It sets {listing(parameters)}." if parameters else ""
-        raise DataError(f"{getattr(function, '__name__', 'A function')} needs {listing(absent)} from the scenario.{given}")
+        raise DataError(
+            f"{getattr(function, '__name__', 'A function')} needs {listing(absent)} from the scenario.{given}"
+        )
     if any(slot.kind is slot.VAR_KEYWORD for slot in slots):
         return dict(parameters)
     return {slot.name: parameters[slot.name] for slot in named if slot.name in parameters}
 
 
-def require_used(parameters: Parameters, users: Iterable[tuple[Callable[..., Any], int]], named: Iterable[str] = ()) -> None:
+def require_used(
+    parameters: Parameters, users: Iterable[tuple[Callable[..., Any], int]], named: Iterable[str] = ()
+) -> None:
     """Refuses a parameter that none of the functions accepts, unless it is otherwise `named`."""
     valid = list(named)
     for function, skip in users:
@@ -80,7 +86,9 @@ def as_arguments(generate: Callable[..., Any], scenarios: Mapping[str, Parameter
     for label, parameters in scenarios.items():
         numeric = {n: a.astype(float) if n in floats else a for n, a in arrays[label].items() if a is not None}
         fixed = {name: _fixed(value) for name, value in parameters.items()}
-        known = (names for values, names in traced if fixed.keys() == {*values, *names} and values.items() <= fixed.items())
+        known = (
+            names for values, names in traced if fixed.keys() == {*values, *names} and values.items() <= fixed.items()
+        )
         names = next((names for names in known if set(names) <= set(numeric)), None)
         if names is None:
             names = _traceable(generate, parameters, numeric)

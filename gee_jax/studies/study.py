@@ -73,7 +73,9 @@ class Study:
         if not callable(generate):
             raise DataError("A Study needs a function generate(key, ...) first, and the model second.")
         self._scenarios, self._level = expand(scenarios, grid), confidence_level(level)
-        self._x64 = choose("precision", precision, {"float64": True, "float32": False}) if precision else jax.enable_x64.value
+        self._x64 = (
+            choose("precision", precision, {"float64": True, "float32": False}) if precision else jax.enable_x64.value
+        )
         self._config: str | None = None
         parsed, solver = Method.parse_all(methods), Solver(derivative, optimizer, tol, max_steps)
         makes_model = callable(model) and not isinstance(model, System | Joint)
@@ -88,7 +90,13 @@ class Study:
                 own[name] = takes(generate, parameters, skip=1)
         self._recipes = {
             name: Recipe(
-                generate, arguments, models[name], solver, tuple(t._rows() for t in self._targets[name].values()), None, parsed
+                generate,
+                arguments,
+                models[name],
+                solver,
+                tuple(t._rows() for t in self._targets[name].values()),
+                None,
+                parsed,
             )
             for name, arguments in as_arguments(generate, own).items()
         }
@@ -150,7 +158,9 @@ class Study:
 
     def data(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> Any:
         """The `Clusters` of one replicate."""
-        recipe = replace(self._recipes[self._name(scenario)], stream=stream(whole_number("seed", seed, 0), self._name(scenario)))
+        recipe = replace(
+            self._recipes[self._name(scenario)], stream=stream(whole_number("seed", seed, 0), self._name(scenario))
+        )
         with jax.enable_x64(self._x64):
             return _generate(recipe, np.asarray(whole_number("replicate", replicate, 0), np.uint32))
 
@@ -159,7 +169,11 @@ class Study:
         recipe = self._recipes[self._name(scenario)]
         solution = _solve(recipe.solver, recipe.model, jax.tree.map(_widened, self.data(scenario, replicate, seed)))
         slots, heading = np.flatnonzero(solution.sizes), f"Replicate {replicate} of {self._name(scenario)}, seed {seed}"
-        point, labels, problem = np.asarray(solution._flat, float), parameter_labels(solution._layout), solution._problem
+        point, labels, problem = (
+            np.asarray(solution._flat, float),
+            parameter_labels(solution._layout),
+            solution._problem,
+        )
         estimates = Estimates(solution, point, None, labels, pd.Index(slots), slots, problem.expose, heading)
         if int(solution.status) != Status.CONVERGED:
             raise Failure.of(estimates).error()
@@ -185,7 +199,9 @@ class Study:
             targets = zip(self._targets[name], plan.recipe.contrasts, plan.truths, strict=True)
             scenarios[name] = {
                 "parameters": plain(self._scenarios[name]),
-                "targets": {n: {"contrast": "function" if callable(c) else plain(c), "truth": t.tolist()} for n, c, t in targets},
+                "targets": {
+                    n: {"contrast": "function" if callable(c) else plain(c), "truth": t.tolist()} for n, c, t in targets
+                },
             }
         methods = [method.name for method in next(iter(plans.values())).recipe.methods]
         precision = "float64" if self._x64 else "float32"
@@ -225,7 +241,9 @@ def _gaps(spans: Sequence[tuple[int, int]], total: int) -> list[tuple[int, int]]
     return [(start, min(stop, total)) for start, stop in zip(starts, stops, strict=True) if start < min(stop, total)]
 
 
-def _run(plans: Mapping[str, Plan], spans: Mapping[str, Any], executor: Any, shown: bool | None, keep: Callable[..., Any]) -> None:
+def _run(
+    plans: Mapping[str, Plan], spans: Mapping[str, Any], executor: Any, shown: bool | None, keep: Callable[..., Any]
+) -> None:
     names, total = list(plans), sum(stop - start for own in spans.values() for start, stop in own)
     blocks = run_spans(list(plans.values()), list(spans.values()), executor)
     with parallel.progress("Simulating", total, shown) as advance, closing(blocks):
