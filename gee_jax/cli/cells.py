@@ -68,7 +68,7 @@ def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: s
     texts = pd.Series([value for value in converted.unique() if isinstance(value, str)], dtype=object)
     if (alike := texts[texts.str.casefold().duplicated(keep=False)]).size:
         raise DataError(
-            f"Column {cells.name!r} has labels that differ only in letter case: {listing(alike)}. Make them alike, or unlike."
+            f"Column {cells.name!r} has labels that differ only in letter case: {listing(alike)}. Correct them."
         )
     return converted.iloc[codes].set_axis(cells.index).rename(cells.name)
 
@@ -102,11 +102,9 @@ def _numbers(
     strays = [cell for cell in cells if cell not in numbers]
     if numbers and all(cell.casefold() in _MISSING_AMONG_NUMBERS for cell in strays) and len(numbers) > 2 * len(strays):
         return numbers | dict.fromkeys(strays)
-    if other := next((cell for cell in strays if any(p.fullmatch(_tidy(cell)) for p in _NUMBER.values())), None):
-        if len(numbers) >= len(strays) or request.decimal:
-            raise DataError(
-                f"{where(other)} does not use the decimal mark {max(marks)!r}. Correct it, or set --decimal."
-            )
+    other = next((cell for cell in strays if any(p.fullmatch(_tidy(cell)) for p in _NUMBER.values())), None)
+    if other and (len(numbers) >= len(strays) or request.decimal):
+        raise DataError(f"{where(other)} does not use the decimal mark {max(marks)!r}. Correct it, or set --decimal.")
     return {} if strays else dict(numbers)
 
 

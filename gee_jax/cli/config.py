@@ -1,6 +1,7 @@
 """Builds a `Study` from a config file."""
 
 import inspect
+import re
 import runpy
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -18,17 +19,8 @@ from gee_jax.simulation.targets import Target
 from gee_jax.studies.scenarios import expand, require_used, takes
 from gee_jax.studies.study import Study
 
-SYSTEMS: dict[str, Any] = {
-    "gee": models.GEE,
-    "glm": models.GLM,
-    "gee3": models.GEE3,
-    "clogit": models.Clogit,
-    "cox": models.Cox,
-    "augmented_gee": models.AugmentedGEE,
-    "cluster_weighted_gee": models.ClusterWeightedGEE,
-    "paired_gee": models.PairedGEE,
-    "joint": models.Joint,
-}
+# A config calls a system by its name in snake case: AugmentedGEE is augmented_gee.
+SYSTEMS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(models, name) for name in models.__all__}
 
 
 class _Code:
@@ -135,5 +127,5 @@ def _system(keys: Any, parameters: Mapping[str, Any], code: _Code) -> Any:
 def _option_names(make: Any) -> list[str]:
     if not callable(make):
         return []
-    slots = inspect.signature(make.__init__ if isinstance(make, type) else make).parameters.values()
+    slots = inspect.signature(make.__init__ if make in SYSTEMS.values() else make).parameters.values()
     return [slot.name for slot in slots if slot.name != "self"]

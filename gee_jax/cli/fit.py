@@ -110,7 +110,7 @@ def _literal(text: str) -> Any:
         return text
 
 
-def _wanted(formula: str, options: Mapping[str, Any]) -> dict[str, list[str]]:
+def _wanted(formula: str, options: Mapping[str, Any]) -> dict[str, Any]:
     sides: list[Terms] = [*two_sided(formula)]
     sides += [
         one_sided(text, _flag(name))

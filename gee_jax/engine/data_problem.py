@@ -8,7 +8,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gee_jax.engine.chunks import chunk_length, fold_chunks, join_folds, only
@@ -30,7 +29,6 @@ class DataProblem(Problem):
     groups: tuple[Group, ...]
     prepared: tuple[Rows, ...]  # for each group, the columns from cluster-level `prepare` functions
     sample: tuple[Rows, Array, Array] | None  # all rows, their mask and their slots, for sample-level blocks
-    layout: Layout = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
 
     @classmethod
@@ -49,7 +47,7 @@ class DataProblem(Problem):
         layout = Layout(tuple(blocks))
         if not layout.is_reported.any():
             raise DataError("Every block is a nuisance block. Leave nuisance=False on those to be reported.")
-        return cls(system, groups, prepared, None, layout, exact)._on(groups, prepared), layout.flatten(theta)
+        return cls(layout, system, groups, prepared, None, exact)._on(groups, prepared), layout.flatten(theta)
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
         sample = None
@@ -135,7 +133,9 @@ class DataProblem(Problem):
         return join_folds(
             [
                 fold_chunks(
-                    lambda chunk, fresh: fn(*chunk, fresh), piece, chunk_length(self._work(piece[0][1], directions))
+                    lambda chunk, fresh: fn(chunk[0], chunk[1], fresh),
+                    piece,
+                    chunk_length(self._work(piece[0][1], directions)),
                 )
                 for piece in pieces
             ]
@@ -214,7 +214,7 @@ def _bootstrap_room(slots: int, total: int) -> int:
 
 def _repeated_slots(counts: Array, room: int) -> tuple[Array, Array]:
     """Each slot's number `counts` times over, and which of the `room` places are taken."""
-    ends, place = jnp.cumsum(counts), np.arange(room)
+    ends, place = jnp.cumsum(counts), jnp.arange(room)
     return jnp.minimum(jnp.searchsorted(ends, place, side="right"), len(counts) - 1), place < ends[-1]
 
 

@@ -65,7 +65,6 @@ class JointProblem(Problem):
     slots: tuple[Array, ...]  # for each part, the joint slot of each of its own; `count` for an empty one
     count: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
 
     def _split(self, flat: Any) -> list[tuple[Problem, Any]]:
         ends = np.cumsum([part.layout.size for part in self.parts]).tolist()

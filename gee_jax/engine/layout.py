@@ -120,7 +120,7 @@ class Layout:
     def reported(self) -> np.ndarray:
         return np.flatnonzero(self.is_reported)
 
-    def reporting(self, wanted: np.ndarray) -> "Layout":
+    def reporting(self, wanted: Any) -> "Layout":
         """The same layout with every block that holds a wanted parameter reported."""
         blocks = zip(self.blocks, self.spans, strict=True)
         return Layout(tuple(replace(b, nuisance=b.nuisance and not wanted[span].any()) for b, span in blocks))

@@ -32,7 +32,7 @@ class Differentiable(eqx.Module):
 
 
 class Problem(Differentiable):
-    layout: eqx.AbstractVar[Layout]
+    layout: Layout = eqx.field(static=True)
 
     @abc.abstractmethod
     def sizes(self) -> Int[Array, " K"]:

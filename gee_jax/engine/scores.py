@@ -16,7 +16,6 @@ from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
 
-
 # The flat parameters cut by block, so that autodiff can tell which blocks an equation does not use.
 Parts = tuple[Array, ...]
 

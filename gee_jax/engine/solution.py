@@ -78,7 +78,7 @@ def fold_omegas(solution: Solution, fn: OmegaFunction, items: Any) -> tuple[Any,
     """Applies `fn` to chunks of the profiled Ω_i and of `items`."""
     if solution._stored is not None:
         length = chunk_length(solution.bread.size)
-        return fold_chunks(lambda chunk, fresh: fn(*chunk, fresh), (solution._stored, items), length)
+        return fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (solution._stored, items), length)
     assert solution._problem is not None
 
     def profiled(omegas: Array, items: Any, fresh: Array) -> tuple[Any, Any]:

@@ -71,7 +71,7 @@ def bind(system: System | Joint, clusters: Any, exact: bool) -> tuple[Problem, A
     if others:
         raise DataError("The parts of a joint system need the same number of clusters. Mask those that are absent.")
     layout = joint_layout(system.names, [part.layout for part in parts])
-    return JointProblem(parts, (jnp.arange(count),) * len(parts), count, system.names, layout), jnp.concatenate(starts)
+    return JointProblem(layout, parts, (jnp.arange(count),) * len(parts), count, system.names), jnp.concatenate(starts)
 
 
 def solve(

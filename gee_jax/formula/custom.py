@@ -133,19 +133,16 @@ def _non_finite_rows(estimates: Estimates) -> Sequence[int]:
     """The rows where the first faulty block is not finite, or for a block on many rows, those with missing values."""
     problem, flat, packing = estimates.data_problem, estimates.solution._flat, estimates.packing
     assert packing is not None
-    faulty = ~np.isfinite(problem.scores(flat)).all(0)
-    block = next((block for block in problem.blocks if faulty[block.span].any()), None)
+    bad = ~np.isfinite(np.asarray(problem.scores(flat)))
+    block = next((block for block in problem.blocks if bad[:, block.span].any()), None)
     if block is None:
         return []
     if block.equation.level == "row":
         on_rows = jax.vmap(jax.vmap(block.contribution, (None, 0)), (None, 0))
         values = packing.unpack([on_rows(problem.layout.split(flat), rows) for rows, _ in problem.data()])
         return np.flatnonzero(~np.isfinite(values).all(1)).tolist()
-    in_faulty_cluster = ~np.isfinite(problem.scores(flat)[:, block.span]).all(1)
     flags = []
-    for group, faulty in zip(
-        problem.groups, split_by_group(problem.groups, np.asarray(in_faulty_cluster)), strict=True
-    ):
+    for group, faulty in zip(problem.groups, split_by_group(problem.groups, bad[:, block.span].any(1)), strict=True):
         absent = [~np.isfinite(np.reshape(c, (*group.mask.shape, -1))).all(2) for c in group.columns.values()]
         flags.append(np.any(absent, axis=0) & faulty[:, None])
     return np.flatnonzero(packing.unpack(flags)).tolist()

@@ -1,6 +1,7 @@
 """Refuses collinear terms, and conditions nearly collinear ones."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -29,7 +30,7 @@ def conditioning(matrix: np.ndarray, names: Sequence[str], where: str = "") -> n
     if np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > _WELL_CONDITIONED:
         return None
 
-    triangle = np.empty((0, len(names)))
+    triangle: Any = np.empty((0, len(names)))
     for start in range(0, len(matrix), 20_000):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 20_000] / lengths]), mode="r")
     # Past a leading intercept, the rest of the triangle belongs to the centred columns.
@@ -57,5 +58,5 @@ def require_variation(centred: np.ndarray, names: Sequence[str], where: str) -> 
         raise DataError(f"The term {_named(names, constant)} never varies {where}, so it has no effect here. Drop it.")
 
 
-def _named(names: Sequence[str], flagged: np.ndarray) -> str:
+def _named(names: Sequence[str], flagged: Any) -> str:
     return listing(np.array(names, dtype=object)[flagged], 12)

@@ -1,6 +1,7 @@
 """Checks a response against its family."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,7 @@ def read_cases(
     return values, trials
 
 
-_ON_THE_HOST = {"identity": np.asarray, "log": np.log, "inverse": np.reciprocal, "sqrt": np.sqrt}
+_ON_THE_HOST: dict[str, Any] = {"identity": np.asarray, "log": np.log, "inverse": np.reciprocal, "sqrt": np.sqrt}
 
 
 def refuse_exact_fit(columns: Mapping[str, np.ndarray], family: Family) -> None:

@@ -127,7 +127,7 @@ def require_positive_definite(estimates: Estimates, matrix: Callable[..., Any], 
     least = least[estimates.slots]
     if (bad := ~(least > 1e-3)).any():
         raise UnsolvableError(
-            f"The fitted correlation matrix is not positive definite in cluster {listing(estimates.clusters[bad])}. The "
-            f"estimate is {listing(np.round(alpha, 3).tolist(), 10)}, which gives an eigenvalue of "
+            f"The fitted correlation matrix is not positive definite in cluster {listing(estimates.clusters[bad])}. "
+            f"The estimate is {listing(np.round(alpha, 3).tolist(), 10)}, which gives an eigenvalue of "
             f"{least[bad].min():.3g} where the bound is 0. {fix}"
         )

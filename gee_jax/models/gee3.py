@@ -98,7 +98,7 @@ class GEE3(System):
     def _phi(self, theta: Any, rows: Any) -> Any:
         return self.scale or self.scale_link.inverse(linear(rows["scale_x"], theta["scale"]))
 
-    def _rho(self, alpha: Array, rows: Any, mask: Array) -> Array:
+    def _rho(self, alpha: Any, rows: Any, mask: Array) -> Array:
         if self.corr == "unstructured":
             return by_wave(self.corr_link.inverse(alpha), rows)
         if self.corr == "regression":

@@ -14,13 +14,13 @@ from gee_jax.models.families import Family
 class Fitted(NamedTuple):
     """Row by row. With trials, `y` and `mu` are proportions."""
 
-    y: Array
-    mu: Array
-    slope: Array  # dμ/dη
-    precision: Array  # 1/sd, at a scale of one
+    y: Any
+    mu: Any
+    slope: Any  # dμ/dη
+    precision: Any  # 1/sd, at a scale of one
 
     @property
-    def pearson(self) -> Array:
+    def pearson(self) -> Any:
         return (self.y - self.mu) * self.precision
 
 

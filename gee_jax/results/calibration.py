@@ -180,7 +180,7 @@ def _rectangle(
     whole, start = np.zeros(shape, groups[0].dtype), 0
     for group in groups:
         own = numbers[start : (start := start + len(group))]
-        rows = (slice(min(width, group.shape[1])),) * (1 + over_pairs)
+        rows: Any = (slice(min(width, group.shape[1])),) * (1 + over_pairs)
         whole[(own[own >= 0], *rows)] = np.asarray(group)[(own >= 0, *rows)]
     return whole
 

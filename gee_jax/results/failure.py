@@ -1,7 +1,7 @@
 """Explains why a solve failed, by block and by term."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,9 @@ class Failure(NamedTuple):
         verb = "ran away" if self.status == Status.DIVERGED else "did not settle"
         return ConvergenceError(f"{self._naming(unsettled)} {verb}. {self.status.message}")
 
-    def _naming(self, parameters: np.ndarray) -> str:
-        return f"In block {listing(self.blocks(parameters))}, {listing(np.array(self.estimates.labels, object)[parameters])}"
+    def _naming(self, parameters: Any) -> str:
+        terms = np.array(self.estimates.labels, object)[parameters]
+        return f"In block {listing(self.blocks(parameters))}, {listing(terms)}"
 
     def _non_finite(self, rows: Sequence[int]) -> Exception:
         bad = ~np.isfinite(self.scores)

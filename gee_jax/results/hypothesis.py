@@ -75,7 +75,7 @@ class _Parser:
 
     def equations(self) -> list[tuple[str, np.ndarray]]:
         """`a = b = 0` gives two equations, as does `a, b`."""
-        rows = []
+        rows: list[tuple[str, np.ndarray]] = []
         while True:
             sides = [self._side()]
             while self._take("==") or self._take("="):

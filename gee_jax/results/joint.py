@@ -54,7 +54,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         slots: list[Any] = [np.full(len(part.solution.sizes), count) for part in parts]
         for slot, part, place in zip(slots, parts, places, strict=True):
             slot[part.slots] = place
-        problem = JointProblem(problems, tuple(slots), count, names, layout)
+        problem = JointProblem(layout, problems, tuple(slots), count, names)
         solution = replace(solution, _problem=problem, _settings=parts[0].solution._settings)
 
     ends = np.cumsum([len(part.point) for part in parts]).tolist()

@@ -25,7 +25,7 @@ _NOTICEABLE = 0.02
 
 
 def simulator(estimates: Estimates, null: Estimates, clusters: Clusters) -> Simulator:
-    """Means come from the fit under the hypothesis. The rest comes from the full fit, where no true effect inflates it."""
+    """Means come from the null fit. The rest comes from the full fit, where no true effect inflates it."""
     system: Any = estimates.data_problem.system
     mask, (count, width) = np.asarray(clusters.mask), clusters.mask.shape
     require_pairs_fit(width, "calibrate", "Pass generate=.")

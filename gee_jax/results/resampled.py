@@ -53,8 +53,8 @@ class Resampled(Estimates):
 
 def resampled(weighted: Estimates, resamples: Any, seed: Any) -> Resampled:
     shared = {field.name: getattr(weighted, field.name) for field in fields(weighted)}
-    counts = {"resamples": whole_number("resamples", resamples, 2), "seed": whole_number("seed", seed, 0)}
-    estimates, plain = Resampled(**shared, **counts), COVARIANCES["sandwich"]
+    resamples, seed = whole_number("resamples", resamples, 2), whole_number("seed", seed, 0)
+    estimates, plain = Resampled(**shared, resamples=resamples, seed=seed), COVARIANCES["sandwich"]
     mean, (matrix,), status = _resample(estimates, (plain,))
     notes = [f"Estimates are the mean over {resamples:,} within-cluster resamples."]
     if failed := np.count_nonzero(status):

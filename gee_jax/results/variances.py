@@ -75,8 +75,8 @@ def variances(
     if alone.any():
         concerns.append(
             f"Leverage of one: {listing(np.array(names, dtype=object)[alone.any(0)])} cannot be estimated without "
-            f"cluster {listing(estimates.clusters[alone.any(1)])}. Residuals say nothing of that cluster's variance, so "
-            "a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
+            f"cluster {listing(estimates.clusters[alone.any(1)])}. Residuals say nothing of that cluster's variance, "
+            "so a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
         )
     for cov, flag in zip(computed, flags, strict=True):
         concerns += _flag_concerns(estimates, cov, flag, refits)
@@ -191,7 +191,7 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any
     ]
 
 
-def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: np.ndarray, given: bool) -> list[str]:
+def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: Any, given: bool) -> list[str]:
     """Blanks negative variances in place, and explains missing ones that nothing else has."""
     variance, concerns = np.diag(matrix).copy(), []
     if (negative := variance < 0).any():

@@ -1,6 +1,7 @@
 """The generators that a config can name without a file of its own."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -66,4 +67,4 @@ def cluster_trial(
     return Clusters({"y": y, "x": jnp.stack([jnp.ones(shape), jnp.broadcast_to(arm, shape)], axis=-1)}, mask)
 
 
-GENERATORS = {"normal_mean": normal_mean, "cluster_trial": cluster_trial}
+GENERATORS: dict[str, Callable[..., Clusters]] = {"normal_mean": normal_mean, "cluster_trial": cluster_trial}

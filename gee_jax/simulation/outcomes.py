@@ -55,7 +55,7 @@ def _decide_target(raw: Raw, rows: slice, truth: np.ndarray, level: float) -> tu
         (no_variance, CAUSES.index("variance")),
         (np.isnan(df), CAUSES.index("df")),
     ]
-    failure = np.select(*zip(*causes, strict=True), 0).astype(np.int8)
+    failure = np.select([applies for applies, _ in causes], [code for _, code in causes]).astype(np.int8)
     good = failure == 0
     error, df = np.sqrt(np.where(good[:, :, None], variance, np.nan)), np.where(good, df, np.nan)
     from_zero, from_truth = ((np.abs(estimate - centre) / error).max(2) for centre in (0, truth))

@@ -2,7 +2,7 @@
 
 import functools
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,7 +51,7 @@ class Task(NamedTuple):
 
 def run_spans(
     plans: Sequence[Plan], spans: Sequence[Sequence[tuple[int, int]]], executor: Any = None
-) -> Iterator[tuple[int, Outcomes]]:
+) -> Generator[tuple[int, Outcomes], None, None]:
     """Runs each plan's spans of replicates, and yields the plan's number with each block, in order."""
     workers = _workers(executor)
     tasks: list[Task] = []

@@ -1,6 +1,7 @@
 """A run folder on disk. Its format is described in docs/run-folders.md."""
 
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -78,7 +79,7 @@ class Folder:
     def _parts(self, scenario: str) -> list[tuple[int, int, Path]]:
         matches = ((_PART.fullmatch(file.name), file) for file in self._directory(scenario).glob("*.parquet"))
         parts = sorted((int(match[1]), int(match[2]), file) for match, file in matches if match)
-        for (_, stop, first), (start, _, second) in zip(parts, parts[1:], strict=False):
+        for (_, stop, first), (start, _, second) in itertools.pairwise(parts):
             if start < stop:
                 raise DataError(f"{first} and {second.name} hold the same replicates. Delete one, and run again.")
         return parts

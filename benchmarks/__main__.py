@@ -1,0 +1,21 @@
+import sys
+
+from benchmarks import cox, growth, jackknife, large, small, stack, sweep
+
+BENCHMARKS = {
+    "sweep": sweep.run,
+    "large": large.run,
+    "stack": stack.run,
+    "jackknife": jackknife.run,
+    "small": small.run,
+    "cox": cox.run,
+    "kernels": growth.run_kernels,
+    "growth": growth.run,
+    "wide": growth.run_wide,
+    "sweep_memory": sweep.run_memory,
+}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"Unknown benchmark {', '.join(sorted(unknown))}. Choose from: {' '.join(BENCHMARKS)}")
+for name in sys.argv[1:] or BENCHMARKS:
+    BENCHMARKS[name]()

@@ -1,0 +1,70 @@
+"""Fay and Graubard's one_poisson design: generation and seven tests, beside statsmodels fitting alone."""
+
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Work, measure
+
+CONFIG = Path(__file__).parents[1] / "configs" / "fay_graubard_poisson.toml"
+REPLICATES, PEER_REPLICATES = 100_000, 300
+
+
+def study() -> Any:
+    from gee_jax.cli.config import load_study
+
+    whole = load_study(str(CONFIG))[0]
+    whole._scenarios = {"one_poisson": whole._scenarios["one_poisson"]}
+    return whole
+
+
+def ours(replicates: int, saved: bool) -> Work:
+    import gee_jax.cli.config  # noqa: F401  (imports are not timed, on either side)
+
+    def work() -> Any:
+        with tempfile.TemporaryDirectory() as folder:
+            result = study().run(replicates, out=folder if saved else None, progress=False)
+            result.summary()
+            return [] if saved else next(iter(result._blocks["one_poisson"]())).estimate[:PEER_REPLICATES, 0]
+
+    return work
+
+
+def statsmodels() -> Work:
+    import statsmodels.api as sm
+
+    warnings.simplefilter("ignore")
+    source, sets = study(), []
+    for replicate in range(PEER_REPLICATES):
+        clusters = source.data(replicate=replicate)
+        mask = np.asarray(clusters.mask)
+        sets.append((*(np.asarray(clusters.columns[name])[mask] for name in "yx"), np.nonzero(mask)[0]))
+
+    def slope(data: tuple[np.ndarray, ...]) -> float:
+        try:
+            return sm.GEE(*data, family=sm.families.Poisson(), cov_struct=sm.cov_struct.Exchangeable()).fit().params[1]
+        except ValueError:
+            return np.nan
+
+    return lambda: [slope(data) for data in sets]
+
+
+def run() -> None:
+    mine, peer = measure(ours, REPLICATES, False, repeats=1), measure(statsmodels, repeats=1)
+    # statsmodels also returns a number where the working correlation is not positive definite; we count a failure.
+    agree = np.isclose(mine.answer, peer.answer, atol=1e-5)[np.isfinite(mine.answer)]
+    assert agree.mean() > 0.98, "the answers differ"
+    each = peer.best / PEER_REPLICATES
+    print(f"Sweep: {REPLICATES:,} replicates\n  gee-jax: {mine}")
+    print(f"  statsmodels: {1000 * each:.1f} ms per fit, {peer.cores:.1f} cores; {agree.sum()} of {len(agree)} agree")
+    print(f"  ratio: {each * REPLICATES / mine.first:.0f}x with compilation, {each * REPLICATES / mine.warm:.0f}x warm")
+
+
+def run_memory() -> None:
+    small, large = (measure(ours, count, True, repeats=0) for count in (REPLICATES, 10 * REPLICATES))
+    print(
+        f"Sweep with out=\n  100,000: {small}\n  1,000,000: {large}\n  memory: {large.gigabytes / small.gigabytes:.2f}x"
+    )

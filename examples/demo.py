@@ -1,0 +1,39 @@
+"""Does progabide reduce seizures? One trial (Thall and Vail, 1990), fitted from a formula and from equations."""
+
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import gee_jax as gj
+
+trial = pd.read_csv(Path(__file__).parent / "data" / "epil.csv")
+
+fit = gj.gee("seizures ~ progabide + log(baseline)", trial, cluster="patient", family="poisson", corr="exchangeable")
+print(fit.summary(), end="\n\n\n")
+
+
+def regression(theta: Any, row: Any) -> Array:
+    x = jnp.array([1, row["progabide"], jnp.log(row["baseline"])])
+    return (row["seizures"] - jnp.exp(x @ theta["regression"])) * x
+
+
+def means(theta: Any, row: Any) -> Array:
+    """Each arm's mean count, had every patient been in it."""
+    intercept, effect, slope = theta["regression"]
+    return jnp.exp(intercept + effect * jnp.arange(2) + slope * jnp.log(row["baseline"])) - theta["means"]
+
+
+def difference(theta: Any, row: Any) -> Array:
+    return theta["means"][1] - theta["means"][0] - theta["difference"]
+
+
+system = gj.stack(
+    regression=gj.Equation(regression, np.zeros(3), names=["Intercept", "progabide", "log(baseline)"]),
+    means=gj.Equation(means, np.zeros(2), names=["placebo", "progabide"]),
+    difference=gj.Equation(difference, 0.0),
+)
+print(gj.fit(system, trial, cluster="patient").summary())

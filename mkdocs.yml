@@ -1,0 +1,35 @@
+site_name: gee-jax
+theme: readthedocs
+strict: true
+use_directory_urls: false
+nav:
+  - index.md
+  - equations.md
+  - models.md
+  - corrections.md
+  - which-correction.md
+  - simulations.md
+  - run-folders.md
+  - command-line.md
+  - data.md
+  - coming-from.md
+  - published.md
+  - performance.md
+  - api.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_", "!^(blocks|expose)$"]
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }

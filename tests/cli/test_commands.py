@@ -1,0 +1,105 @@
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gee_jax as gj
+from gee_jax.cli.main import main
+from tests import samples
+
+FRAME = samples.visits()
+CONFIG = (Path(__file__).parents[1] / "studies" / "version_1.toml").read_text()
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path, close_figures):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("data.csv", index=False)
+
+    def run(*args):
+        monkeypatch.setattr(sys, "argv", ["gee-jax", *args, "--no-cache"])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def arguments(model):
+    _, formula, options = samples.MODELS[model]
+    return [formula, "--model", model, *(word for k, v in options.items() for word in (f"--{k.replace('_', '-')}", v))]
+
+
+@pytest.mark.parametrize("model", samples.MODELS)
+def test_fit_prints_the_librarys_summary(run, model):
+    code, out, _ = run("fit", "data.csv", *arguments(model), "--format", "csv")
+    assert code == 0 and out.startswith("term,estimate,std_error")
+    assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), samples.fit_model(model, FRAME).summary().frame)
+
+
+def test_standard_input_json_compare_calibrate_and_plot(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(FRAME.to_csv(sep=";", decimal=",").encode("utf-16"))))
+    options = ["--format", "json", "--compare", "a", "--calibrate", "a", "--replicates", "20", "--plot", "out.png"]
+    code, out, err = run("fit", "-", *arguments("gee"), *options)
+    result = json.loads(out, parse_constant=pytest.fail)
+    assert code == 0 and "Note: Scale" in err and Path("out.png").read_bytes().startswith(b"\x89PNG")
+    default = next(row for row in result["compare"] if row["method"] == "sandwich/fg")
+    assert_allclose(default["p_value"], result["summary"][2]["p_value"])
+    assert [row["method"] for row in result["calibrate"]] == [row["method"] for row in result["compare"]]
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["nowhere.csv", "y ~ x", "--cluster", "id"], "Cannot open nowhere.csv"),
+        (["data.csv", "y ~ x"], "needs --cluster"),
+        (["data.csv", "y ~ xx", "--cluster", "id"], "Did you mean 'x'"),
+        (["data.csv", "y ~ x", "--model", "glm", "--ties", "efron"], "--ties does not apply"),
+        (["data.csv", "y ~ x", "--model", "glm", "--sheet", "a"], "--sheet does not apply"),
+        (["data.csv", "y ~ x", "--cluster", "id", "--cov", "mdd"], "Did you mean 'md'"),
+    ],
+)
+def test_a_mistake_gives_one_message(run, args, message):
+    code, out, _ = run("fit", *args)
+    assert message in code and code.startswith("Error: ") and "\n" not in code and not out
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_do_not_import_jax(flag):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "gee_jax", flag], capture_output=True, text=True)
+    assert done.returncode == 0 and "gee-jax" in done.stdout
+    assert "| gee_jax.cli.main" in done.stderr and " jax\n" not in done.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_configs_saved_on_windows(run, encoding):
+    Path("study.toml").write_bytes(f"# café\n{CONFIG}".replace("\n", "\r\n").encode(encoding))
+    code, out, _ = run("simulate", "study.toml", "--out", "run")
+    assert code == 0 and "cr1/clusters" in out
+    expected = gj.read_run(Path(__file__).parents[1] / "studies" / "version_1").summary().frame
+    pd.testing.assert_frame_equal(pd.read_csv("run/summary.csv"), expected)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("replicates", "replicats", "Did you mean 'replicates'"),
+        ("truth", "trueth", "Did you mean 'truth'"),
+        ('name = "glm"', 'name = "glm", famly = "poisson"', "Did you mean 'family'"),
+        ("clusters = 8, mean = 1.0", "cluster = 8, mean = 1.0", "Did you mean 'clusters'"),
+        ("replicates = 8", 'replicates = "8"', "replicates: Input should be a valid integer"),
+        ("replicates = 8", "replicates = = 8", "not valid TOML"),
+        ('"normal_mean"', '"mine.py:generate"', "mine.py, line 2: NameError"),
+        ('"normal_mean"', '"mine.py:generat"', "Did you mean 'generate'"),
+    ],
+)
+def test_a_faulty_config_is_refused_before_any_work(run, old, new, message):
+    Path("mine.py").write_text("def generate(key, clusters, mean):\n    return undefined\n")
+    Path("study.toml").write_text(CONFIG.replace(old, new))
+    assert message in run("simulate", "study.toml", "--out", "run")[0]
+    assert not Path("run").exists()

@@ -1,0 +1,101 @@
+"""The papers' definitions, written slowly and plainly with n × n and pK × pK matrices."""
+
+import numpy as np
+from scipy.linalg import block_diag, fractional_matrix_power
+
+inv = np.linalg.inv
+
+
+def power(matrix, exponent):
+    return fractional_matrix_power(matrix, exponent).real
+
+
+def exchangeable_poisson(frame, x, theta):
+    """Each cluster's D, V and residuals."""
+    parts = []
+    for rows in frame.groupby("id").indices.values():
+        mu = np.exp(x[rows] @ theta["mean"])
+        corr = theta["corr"] + (1 - theta["corr"]) * np.eye(len(rows))
+        parts.append(
+            (
+                mu[:, None] * x[rows],
+                theta["scale"] * np.sqrt(np.outer(mu, mu)) * corr,
+                frame["count"].to_numpy()[rows] - mu,
+            )
+        )
+    return parts
+
+
+def hat_matrix_covariance(parts, delta, smoothing=0):
+    """Andraca Carrera's chapter 4. `delta=None` is HC4."""
+    bread = inv(sum(d.T @ inv(v) @ d for d, v, _ in parts))
+    hat = [[di @ bread @ dj.T @ inv(vj) for dj, vj, _ in parts] for di, _, _ in parts]
+    rest = [np.eye(len(row[i])) - row[i] for i, row in enumerate(hat)]
+    deltas = [
+        min(4, len(parts) * np.trace(row[i]) / len(bread)) if delta is None else delta for i, row in enumerate(hat)
+    ]
+    gammas = [np.outer(r, r) for _, _, r in parts]
+    for _ in range(smoothing):
+        gammas = [power(m, -0.5) @ g @ power(m, -0.5).T for m, g in zip(rest, gammas, strict=True)]
+        gammas = [
+            rest[i] @ gammas[i] @ rest[i].T + sum(h @ gammas[j] @ h.T for j, h in enumerate(row) if j != i)
+            for i, row in enumerate(hat)
+        ]
+    weights = [d.T @ inv(v) @ power(m, -own / 2) for (d, v, _), m, own in zip(parts, rest, deltas, strict=True)]
+    return bread @ sum(w @ g @ w.T for w, g in zip(weights, gammas, strict=True)) @ bread
+
+
+def adjustments(omegas, cov):
+    """T_i."""
+    count, p = omegas.shape[:2]
+    leverages = omegas @ inv(omegas.sum(0))
+    if cov == "fg":
+        return np.array([np.diag((1 - np.minimum(0.75, np.diag(each))) ** -0.5) for each in leverages])
+    exponents = {"sandwich": [0] * count, "kc": [1] * count, "md": [2] * count}
+    exponents["hc4"] = np.minimum(4, count * np.trace(leverages, axis1=1, axis2=2) / p)
+    return np.array(
+        [power(np.eye(p) - each, -delta / 2) for each, delta in zip(leverages, exponents[cov], strict=True)]
+    )
+
+
+def covariance(scores, omegas, cov):
+    bread = inv(omegas.sum(0))
+    adjusted = np.einsum("kab,kb->ka", adjustments(omegas, cov), scores)
+    return bread @ adjusted.T @ adjusted @ bread.T
+
+
+def quadratic_form(omegas, cov, first, second):
+    """Fay and Graubard's B₁ = G'MG, between two contrasts."""
+    count, p = omegas.shape[:2]
+    bread = inv(omegas.sum(0))
+    g = np.eye(count * p) - np.vstack(omegas) @ bread @ np.tile(np.eye(p), count)
+    m = block_diag(*(np.outer(t.T @ bread.T @ first, t.T @ bread.T @ second) for t in adjustments(omegas, cov)))
+    return g.T @ m @ g
+
+
+def degrees_of_freedom(scores, omegas, contrast, cov, df):
+    total = omegas.sum(0)
+    adjusted = np.einsum("kab,kb->ka", adjustments(omegas, cov), scores)
+    if df == "pan_wall":
+        q = (adjusted @ inv(total).T @ contrast) ** 2
+        return 2 * q.sum() ** 2 / (len(q) * q.var(ddof=1))
+    w = np.array([contrast @ (inv(total - each) - inv(total)) @ contrast for each in omegas])
+    psi = {
+        "fg_empirical": [np.outer(u, u) for u in adjusted],
+        "fg": [share * adjusted.T @ adjusted for share in w / w.sum()],
+        "satterthwaite": omegas,
+    }[df]
+    product = block_diag(*psi) @ quadratic_form(omegas, cov, contrast, contrast)
+    return max(1, np.trace(product) ** 2 / np.trace(product @ product))
+
+
+def hotelling_eta(omegas, contrasts):
+    """From the variances of the entries of the standardised CVC', each a quadratic form in normal scores."""
+    rows = power(contrasts @ inv(omegas.sum(0)) @ contrasts.T, -0.5) @ contrasts
+    psi, total = block_diag(*omegas), 0
+    for first in rows:
+        for second in rows:
+            form = quadratic_form(omegas, "kc", first, second)
+            product = psi @ (form + form.T) / 2
+            total += 2 * np.trace(product @ product)
+    return len(rows) * (len(rows) + 1) / total

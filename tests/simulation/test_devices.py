@@ -1,0 +1,115 @@
+"""Everything lowers to CUDA without calling back to the host. No GPU is needed for that."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gee_jax as gj
+from gee_jax.inference.covariances import COVARIANCES
+from gee_jax.inference.df import DEGREES_OF_FREEDOM
+from gee_jax.simulation.generators import GENERATORS, cluster_trial
+from gee_jax.simulation.program import widest_that_fits
+from tests import samples
+
+KEY, ONES, m = jax.random.key(0), np.ones((6, 7)), gj.models
+
+
+def assert_exports(fn, *args):
+    text = jax.export.export(jax.jit(fn), platforms=["cuda"])(*args).mlir_module()
+    assert not [name for name in re.findall(r"custom_call @(\w+)", text) if "callback" in name or "lapack" in name]
+
+
+def test_the_check_fails_on_a_host_callback():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_exports(lambda x: jax.pure_callback(np.sin, x, x), 1.0)
+
+
+SYSTEMS = {
+    "GEE": [m.GEE("poisson", corr=corr) for corr in ("exchangeable", "ar1", "unstructured", "m-dependent")],
+    "GLM": [m.GLM("binomial", "probit"), m.GLM("gamma", jnp.log)],
+    "GEE3": [m.GEE3(corr="unstructured")],
+    "AugmentedGEE": [m.AugmentedGEE()],
+    "Clogit": [m.Clogit()],
+    "ClusterWeightedGEE": [m.ClusterWeightedGEE()],
+    "Cox": [m.Cox()],
+    "PairedGEE": [m.PairedGEE()],
+    "Joint": [m.Joint({"one": m.GLM()})],
+}
+
+
+@pytest.mark.parametrize("name", m.__all__)
+def test_every_model_exports(name):
+    columns = dict.fromkeys(["y", "a", "time", "event", "entry"], ONES) | dict.fromkeys(
+        ["x", "outcome_x"], np.ones((6, 7, 2))
+    )
+    clusters = gj.Clusters(columns, ONES)
+    for system in SYSTEMS[name]:
+        assert_exports(
+            lambda data, system=system: gj.covariance(gj.solve(system, data)),
+            {"one": clusters} if name == "Joint" else clusters,
+        )
+
+
+def test_every_covariance_and_df_method_exports():
+    def everything(clusters):
+        solution = gj.solve(m.GLM(), clusters)
+        matrices = [gj.covariance(solution, cov) for cov in COVARIANCES]
+        return matrices, [gj.degrees_of_freedom(solution, np.eye(3), df, "kc") for df in DEGREES_OF_FREEDOM]
+
+    assert_exports(everything, gj.Clusters({"y": ONES, "x": np.ones((6, 7, 3))}))
+
+
+def test_every_generator_exports():
+    arguments = {
+        "correlated_binary": (ONES / 2, 0.1),
+        "correlated_normal": (np.eye(3),),
+        "gaussian_copula": (np.eye(3),),
+    }
+    arguments |= {"split": (), "poisson": (3,), "survival_times": (1,), "beta_binomial": (3, 0.5, 0.1)}
+    for name in gj.random.__all__:
+        assert_exports(lambda key, name=name: getattr(gj.random, name)(key, *arguments.get(name, (3, 0.5))), KEY)
+    for generate in GENERATORS.values():
+        assert_exports(generate, KEY)
+
+
+def test_a_whole_batched_sweep_exports():
+    study = gj.Study(cluster_trial, m.GEE(corr="exchangeable"), {"arm": gj.Target([0, 1])}, ["kc/fg"])
+    plan = study._plan("default", 1, 256)
+    assert_exports(
+        plan.program._block,
+        jax.tree.map(lambda a: a if hasattr(a, "shape") else None, plan.recipe),
+        np.uint32(0),
+        np.int32(256),
+    )
+
+
+def test_batch_width_follows_free_memory():
+    widths = [
+        widest_that_fits(20_000, {"bytes_limit": 2**34, "bytes_in_use": used}) for used in (0, 2**33 + 2**32, 2**34)
+    ]
+    assert widths == [4096, 1024, 1]
+
+
+def test_float32_matches_float64():
+    def rates(precision):
+        scenario = {"s": {"family": "poisson", "size_cv": 0.5, "correlation": 0.2, "intercept": 1.0}}
+        model, targets = m.GEE("poisson", corr="exchangeable"), {"arm": gj.Target([0, 1])}
+        return (
+            gj.Study(cluster_trial, model, targets, ["kc/fg"], scenario, precision=precision)
+            .run(2000)
+            .summary()
+            .frame.iloc[0]
+        )
+
+    single, double = rates("float32"), rates("float64")
+    assert abs(single["rejection"] - double["rejection"]) < 3 * 2**0.5 * double["rejection_mcse"]
+    assert single["failed"] <= double["failed"] + 10
+    model, exact = m.GEE("poisson", corr="exchangeable"), samples.counts()
+    with jax.enable_x64(False):
+        rough = gj.solve(model, exact).coef
+    assert rough.dtype == np.float32
+    assert_allclose(rough, gj.solve(model, exact).coef, rtol=1e-4)

@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from configs import reproduce
+from gee_jax.cli.config import load_study
+
+CONFIGS = sorted(Path(reproduce.__file__).parent.glob("*.toml"))
+
+
+@pytest.fixture
+def guide_like(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(140, 5)), columns=["female", "age", "dayacc", "severe", "toilet"])
+    frame.assign(practice=rng.integers(0, 38, 140), bothered=rng.integers(0, 2, 140)).to_csv(tmp_path / "guide.csv")
+    return str(tmp_path / "guide.csv")
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+def test_one_scenario_of_every_config_runs(path, guide_like):
+    study, _ = load_study(str(path), guide_like if "guide" in path.stem else None)
+    published = reproduce.published(10_000).query("study == @path.stem")
+    assert set(published["scenario"]) <= set(study._scenarios)
+    first = next(iter(published["scenario"]), None) or next(iter(study._scenarios))
+    frame = study.run(16, scenarios=[first]).summary().frame
+    assert (frame["failed"] < 8).all() and (frame["coverage"] > 0.3).all()
+    cells = published[published["scenario"] == first]
+    assert len(cells.merge(frame, on=["target", "method"])) == len(cells)
+
+
+def test_the_plain_sandwich_over_rejects_and_delta_5_does_not():
+    study, _ = load_study(str(CONFIGS[0].with_name("fay_graubard_normal.toml")))
+    frame = study.run(10_000).summary().frame
+    rates = frame.set_index("method")
+    assert rates.loc["sandwich/normal", "rejection"] > 0.05 + 3 * rates.loc["sandwich/normal", "rejection_mcse"]
+    assert abs(rates.loc["fg/fg", "rejection"] - 0.05) < 3 * rates.loc["fg/fg", "rejection_mcse"]
+    assert list(reproduce.compare({"fay_graubard_normal": frame}, 10_000)["within"]) == [True] * 7
+    assert not reproduce.compare({"fay_graubard_normal": frame.assign(rejection=0.2)}, 10_000)["within"].any()

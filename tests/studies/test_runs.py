@@ -1,0 +1,126 @@
+"""Run folders, interruptions, devices and Dask."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import gee_jax as gj
+from gee_jax.cli.config import load_study
+from gee_jax.studies.folder import Folder
+
+VERSION_1 = Path(__file__).parent / "version_1"
+CONFIG = str(VERSION_1.with_suffix(".toml"))
+
+
+def study():
+    return load_study(CONFIG)[0]
+
+
+def summary(result):
+    return result.summary().frame
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def simulate(*options, **environment):
+    command = [sys.executable, "-m", "gee_jax", "simulate", CONFIG, "--no-cache", *map(str, options)]
+    return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_version_1_folder_opens_whole_and_extends(tmp_path):
+    assert_frame_equal(summary(gj.read_run(VERSION_1)), pd.read_csv(VERSION_1 / "summary.csv"), rtol=1e-9)
+    assert len(gj.read_run(VERSION_1).replicates()) == 2 * 2 * 8
+    copy = shutil.copytree(VERSION_1, tmp_path / "run")
+    assert_frame_equal(summary(study().run(50, out=copy)), summary(study().run(50)), rtol=1e-9)
+    assert_frame_equal(
+        summary(study().run(20, out=copy, scenarios=["zero"])), summary(study().run(20, scenarios=["zero"]))
+    )
+    assert list(pd.read_csv(copy / "summary.csv")["replicates"]) == [50] * 4
+
+
+def test_another_study_is_refused_and_the_folder_untouched(tmp_path):
+    copy = shutil.copytree(VERSION_1, tmp_path / "run")
+    before = contents(copy)
+    with pytest.raises(gj.DataError, match="seed is 1, not 2"):
+        study().run(20, seed=2, out=copy)
+    changed = tmp_path / "changed.toml"
+    changed.write_text(Path(CONFIG).read_text().replace('name = "glm"', 'name = "glm", link = "log"'))
+    with pytest.raises(gj.DataError, match="generator or model has changed"):
+        load_study(str(changed))[0].run(20, out=copy)
+    with pytest.raises(gj.DataError, match="holds other files"):
+        study().run(20, out=tmp_path)
+    assert contents(copy) == before
+
+
+def test_damage_a_newer_format_and_a_second_writer_are_named(tmp_path):
+    copy = shutil.copytree(VERSION_1, tmp_path / "run")
+    with Folder(copy).writing(), pytest.raises(gj.DataError, match="Another run"):
+        study().run(20, out=copy)
+    next(copy.rglob("*.parquet")).write_bytes(b"broken")
+    with pytest.raises(gj.DataError, match="damaged"):
+        gj.read_run(copy).summary()
+    (copy / "manifest.json").write_text(json.dumps(Folder(copy).manifest() | {"version": 2}))
+    with pytest.raises(gj.DataError, match="newer gee-jax"):
+        gj.read_run(copy)
+
+
+def test_a_killed_run_resumes(tmp_path):
+    process = simulate("--replicates", 40_000, "--out", tmp_path)
+    wait_for(lambda: any(tmp_path.rglob("*.parquet")))
+    process.kill()
+    assert process.wait() == -signal.SIGKILL and not (tmp_path / "summary.csv").exists()
+    assert_frame_equal(summary(study().run(40_000, out=tmp_path)), summary(study().run(40_000)), rtol=1e-9)
+
+
+def test_two_devices(tmp_path):
+    script = (
+        "import sys; from gee_jax.cli.config import load_study; from gee_jax.simulation import runner;"
+        "study = load_study(sys.argv[1])[0]; study.run(300, out=sys.argv[2]);"
+        "assert len(study._plan('zero', 1, None).program._compiled) == 2"
+    )
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
+    subprocess.run([sys.executable, "-c", script, CONFIG, tmp_path], env=os.environ | {"XLA_FLAGS": flags}, check=True)
+    assert_frame_equal(summary(gj.read_run(tmp_path)), summary(study().run(300)), rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask warns as it replaces the worker
+def test_dask_with_a_worker_killed_midway(tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            wait_for(lambda: any((tmp_path / "a").rglob("*.parquet")))
+            os.kill(victim, signal.SIGKILL)
+            done_at_kill.append((tmp_path / "a" / "summary.csv").exists())
+
+        (killer := threading.Thread(target=kill)).start()
+        result = study().run(40_000, out=tmp_path / "a", executor=client)
+        killer.join()
+        assert (
+            simulate("--replicates", 300, "--out", tmp_path / "b", "--scheduler", cluster.scheduler_address).wait() == 0
+        )
+    assert done_at_kill == [False]
+    assert_frame_equal(summary(result), summary(study().run(40_000)), rtol=1e-9)
+    assert_frame_equal(summary(gj.read_run(tmp_path / "b")), summary(study().run(300)), rtol=1e-9)

@@ -1,0 +1,41 @@
+"""Programs depend on these names and signatures."""
+
+import inspect
+from pathlib import Path
+
+import gee_jax as gj
+from gee_jax.cli.main import fit, simulate
+from gee_jax.results.calibration import Calibration
+from gee_jax.results.regression import RegressionFit
+from gee_jax.results.table import Table
+from gee_jax.studies.result import StudyResult
+
+RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, Table, Calibration, StudyResult)
+
+
+def signature(function):
+    slots = [slot.replace(annotation=slot.empty) for slot in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([slot for slot in slots if slot.name != "self"]))
+
+
+def described(name, value):
+    if not inspect.isclass(value):
+        yield name + (signature(value) if callable(value) else "")
+        return
+    yield name + ("" if value in RETURNED or issubclass(value, Exception) else signature(value.__init__))
+    for member in sorted(set(vars(value)) - {"blocks", "expose"}):
+        if not member.startswith("_"):
+            yield from described(f"{name}.{member}", getattr(value, member))
+
+
+def public_api():
+    named = {name: getattr(gj, name) for name in gj.__all__}
+    named |= {
+        f"{m}.{name}": getattr(getattr(gj, m), name) for m in ("models", "random") for name in getattr(gj, m).__all__
+    }
+    named |= {kind.__name__: kind for kind in RETURNED} | {"gee-jax fit": fit, "gee-jax simulate": simulate}
+    return [line for name in sorted(named) for line in described(name, named[name])]
+
+
+def test_public_names_and_signatures():
+    assert public_api() == (Path(__file__).parent / "public_api.txt").read_text().splitlines()
