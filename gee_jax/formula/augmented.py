@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from gee_jax.engine.solve import MAX_STEPS, TOL, Solver
-from gee_jax.errors import DataError, is_number, listing
+from gee_jax.errors import DataError, UnsolvableError, is_number, listing
 from gee_jax.formula import columns as kinds
 from gee_jax.formula.gee import require_cluster, solve_regression
 from gee_jax.formula.rank import centred_within, conditioning
@@ -89,6 +90,12 @@ def augmented_gee(
         assigned = design.matrix({**sample.data, treatment: everyone}, sample.places)
         columns[f"x{number}"] = assigned @ sample.bases["mean"] if "mean" in sample.bases else assigned
         name = f"arm {treatment} = {everyone.iloc[0]}"
+        own, variance = columns["y"][arm == number], template.outcome_family.variance
+        if np.ptp(own) == 0 and not variance(jnp.asarray(own[0])) > 0:
+            raise UnsolvableError(
+                f"The response is {own[0]:g} throughout the {name}, so its outcome model ran away, as in separation. "
+                "Use outcome_family='gaussian'."
+            )
         _check_arm(outcome_x[arm == number], codes[arm == number], outcome_design.names, name)
     sample.notes.append(
         f"The propensity of {name} is {propensity if chance is None else f'{chance:g}'}. Outcome models "

@@ -21,19 +21,17 @@ class Link:
     name: str
     forward: Elementwise  # μ → η
     inverse: Elementwise  # η → μ
+    is_probability: bool = False
 
     def mean_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        """A probability stays just inside (0, 1) and keeps the slope it has there, so a row far out still counts."""
+        if self.is_probability:
+            edge = jnp.asarray(100 * epsilon())
+            eta = jnp.clip(eta, self.forward(edge**2), self.forward(1 - edge))
         return jax.jvp(self.inverse, (eta,), (jnp.ones_like(eta),))
 
 
-def _probability(name: str, forward: Elementwise, inverse: Elementwise) -> Link:
-    """Keeps μ just inside (0, 1), where the variance is positive."""
-
-    def bounded(eta: Array) -> Array:
-        edge = jnp.asarray(100 * epsilon())
-        return inverse(jnp.clip(eta, forward(edge**2), forward(1 - edge)))
-
-    return Link(name, forward, bounded)
+_probability = functools.partial(Link, is_probability=True)
 
 
 def _normal_quantile(mu: Array) -> Array:

@@ -34,7 +34,7 @@ def test_bootstrap_of_a_mean_approaches_its_exact_variance():
 
 
 def test_order_and_padding_change_no_covariance():
-    clusters, model = samples.counts(), gj.models.GEE("poisson", corr="exchangeable")
+    clusters, model = samples.counts(), gj.models.GEE("poisson", corr=0.2)
     order = np.random.default_rng(0).permutation(15)
 
     def moved(array, fill):

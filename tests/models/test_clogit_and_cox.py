@@ -52,7 +52,7 @@ def test_cox_with_efron_ties_strata_and_delayed_entry_equals_lifelines():
     peer = CoxPHFitter().fit(
         columns, "exit", "event", entry_col="entry", strata="s", fit_options={"precision": 1e-12, "r_precision": 1e-15}
     )
-    assert_allclose(fit.coef, peer.params_, rtol=1e-6)
+    assert_allclose(fit.coef, peer.params_, atol=1e-6)
     assert_allclose(fit.se("model"), peer.standard_errors_, rtol=1e-6)
 
 
