@@ -11,7 +11,7 @@ from jax import Array
 ChunkFunction = Callable[[Any, Array], tuple[Any, Any]]
 
 
-def chunk_length(elements_per_item: int, budget: int = 2**19) -> int:
+def chunk_length(elements_per_item: int, budget: int = 2**18) -> int:
     """On a CPU a chunk should stay in cache; an accelerator wants it far wider."""
     widening = 1 if jax.default_backend() == "cpu" else 64
     return max(1, budget * widening // max(1, elements_per_item))

@@ -20,7 +20,7 @@ _SMALL_STEPS = {
 }
 _OPTIONS: dict[str, dict[str, Any]] = {
     "once": _SMALL_STEPS | {"xla_backend_optimization_level": 0},  # a small fit is nearly all compilation
-    "large": _SMALL_STEPS,
+    "large": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
     # The caller has a thread on every core.
     "repeated": _SMALL_STEPS | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512},
 }

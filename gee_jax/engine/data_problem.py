@@ -94,10 +94,13 @@ class DataProblem(Problem):
         return jnp.concatenate(scores, axis=1)
 
     def scores(self, flat: Array) -> Array:
-        parts = self.layout.split(flat)
+        return self._all_scores(self.layout.split(flat))
+
+    def total(self, flat: Array) -> Array:
         if self._is_single_pass:
-            return self._all_scores(parts)
-        return self._fold(lambda data, *_: (self._all_scores(parts, data), None), None, 1)[0]
+            return self.scores(flat).sum(0)
+        parts = self.layout.split(flat)
+        return self._fold(lambda data, _, fresh: (None, only(fresh, self._all_scores(parts, data)).sum(0)), None, 1)[1]
 
     def _forward(self, flat: Array, chunk: tuple[Rows, Array] | None = None) -> tuple[Array, Array]:
         """U_i and Ω_i by forward mode, one block of columns at a time."""

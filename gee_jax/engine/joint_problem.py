@@ -79,6 +79,9 @@ class JointProblem(Problem):
     def scores(self, flat: Array) -> Array:
         return jnp.concatenate(spread([part.scores(own) for part, own in self._split(flat)], self.slots, self.count), 1)
 
+    def total(self, flat: Array) -> Array:
+        return jnp.concatenate([part.total(own) for part, own in self._split(flat)])
+
     def linearize(self, flat: Array) -> Linearization:
         parts = [part.linearize(own) for part, own in self._split(flat)]
         scores = jnp.concatenate(spread([part.scores for part in parts], self.slots, self.count), axis=1)

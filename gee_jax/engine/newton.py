@@ -75,7 +75,7 @@ def find_root(equations: Differentiable, start: Array, tol: Any, max_steps: Any)
         hopeful = accepted & (state.status == _RUNNING) & (state.length == 1) & (state.counts[2] < 5)
         allowance = tol * point.spread + point.rounding
         shortcut, found = secant_step(
-            lambda flat: matvec(point.inverse, equations.scores(flat).sum(0)),
+            lambda flat: matvec(point.inverse, equations.total(flat)),
             point.flat,
             point.correction,
             allowance,

@@ -30,6 +30,9 @@ class Differentiable(eqx.Module):
     @abc.abstractmethod
     def linearize(self, flat: Array) -> Linearization: ...
 
+    def total(self, flat: Array) -> Float[Array, " P"]:
+        return self.scores(flat).sum(0)
+
 
 class Problem(Differentiable):
     layout: Layout = eqx.field(static=True)

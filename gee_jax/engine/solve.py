@@ -109,9 +109,8 @@ def _solve(solver: Solver, system: System | Joint, clusters: Any) -> Solution:
     def solve_linear(linear: Any, right: Array) -> Array:
         return invert(jax.jacfwd(linear)(jnp.zeros_like(right)))[0] @ right
 
-    flat, outcome = jax.lax.custom_root(
-        lambda flat: problem.scores(flat).sum(0), jax.lax.stop_gradient(start), search, solve_linear, has_aux=True
-    )
+    start = jax.lax.stop_gradient(start)
+    flat, outcome = jax.lax.custom_root(lambda flat: problem.total(flat), start, search, solve_linear, has_aux=True)
     status, steps = outcome.astype(jnp.int32)
     return assemble(problem, Root(flat, problem.linearize(flat), status, steps), solver.settings)
 
