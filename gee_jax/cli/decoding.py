@@ -20,7 +20,7 @@ _CODE_PAGES += ["cp1255", "cp1256", "mac_roman", "cp850"]
 def decode(raw: bytes, name: str, encoding: str | None = None, expected: Iterable[str] = ()) -> tuple[str, list[str]]:
     """The text with plain line ends, and a note if its encoding was guessed. It should contain the `expected` words."""
     notes = []
-    encoding = encoding or _evident(raw)
+    encoding = encoding or _evident(raw, name)
     if encoding is None:
         encoding = _guessed(raw, [word.casefold() for word in expected if not word.isascii()])
         notes.append(f"{name} is not UTF-8, and was read as {encoding}. If labels look wrong, set its encoding.")
@@ -38,7 +38,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None, expected: Iterabl
     return unicodedata.normalize("NFC", text), notes
 
 
-def _evident(raw: bytes) -> str | None:
+def _evident(raw: bytes, name: str) -> str | None:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -47,8 +47,13 @@ def _evident(raw: bytes) -> str | None:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
         raw.decode()
-    except UnicodeDecodeError:
-        return None
+    except UnicodeDecodeError as error:
+        text = raw.decode(errors="replace")
+        if len(text) - len(text.encode("ascii", errors="ignore")) < 4 * text.count("\ufffd"):
+            return None
+        # Read in a code page, the good part would turn into other labels than the bad part.
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise DataError(f"{name} is UTF-8, except on line {line}. Correct that line, or set --encoding.") from None
     return "utf-8"
 
 

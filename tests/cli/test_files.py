@@ -101,6 +101,7 @@ def test_ambiguity_names_the_cell_and_the_option_that_settles_it(text, message, 
         ("x,z\n", "no rows"),
         ("X,x ,z\n1,2,3\n".replace("x ", "ｘ"), "could be any"),
         ("x,z\nDrug,1\ndrug,2\n", "only in letter case"),
+        ("x,z\nété,1\nété,2\n".encode() + "é,3\n".encode("cp1252"), "UTF-8, except on line 4"),
         (b"PK\x03\x04junk", "cannot be read"),
     ],
 )
