@@ -39,7 +39,7 @@ _HOMES = {
     "degrees_of_freedom": "inference.analysis",
     "enable_compilation_cache": "engine.compilation",
     "fit": "formula.custom",
-    "from_scores": "formula.custom",
+    "from_scores": "formula.given_scores",
     "gee": "formula.gee",
     "gee3": "formula.gee3",
     "glm": "formula.gee",
@@ -74,10 +74,10 @@ if _typing.TYPE_CHECKING:
     from gee_jax.formula.cluster_size import paired_gee as paired_gee
     from gee_jax.formula.cox import cox as cox
     from gee_jax.formula.custom import fit as fit
-    from gee_jax.formula.custom import from_scores as from_scores
     from gee_jax.formula.gee import gee as gee
     from gee_jax.formula.gee import glm as glm
     from gee_jax.formula.gee3 import gee3 as gee3
+    from gee_jax.formula.given_scores import from_scores as from_scores
     from gee_jax.inference.analysis import covariance as covariance
     from gee_jax.inference.analysis import degrees_of_freedom as degrees_of_freedom
     from gee_jax.inference.refits import Bootstrap as Bootstrap

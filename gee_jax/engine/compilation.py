@@ -2,12 +2,14 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+
+from gee_jax.engine.outside_values import outside_values
 
 T = TypeVar("T")
 
@@ -39,11 +41,25 @@ def compiler_options(use: str) -> dict[str, Any]:
     return _OPTIONS[use]
 
 
+def jit(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`eqx.filter_jit`, except that it compiles again when a value that a user's function reads has changed."""
+
+    def keyed(_: Any, *args: Any) -> T:
+        return fn(*args)
+
+    keyed.__name__ = fn.__name__
+    jitted = eqx.filter_jit(keyed, **options)
+    return lambda *args: jitted(_Key(outside_values(args)), *args)
+
+
+class _Key(eqx.Module):
+    value: Hashable = eqx.field(static=True)
+
+
 class Compiled(Generic[T]):
     """A jitted function for calls from the host, compiled to suit the size of its arguments."""
 
     def __init__(self, fn: Callable[..., T]) -> None:
-        jit: Any = eqx.filter_jit
         self._for = functools.cache(lambda use: jit(fn, compiler_options=compiler_options(use)))
 
     def __call__(self, *args: Any, repeats: int = 1) -> T:

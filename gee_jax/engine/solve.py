@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.clusters import Clusters
+from gee_jax.engine.compilation import jit
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint, JointProblem, joint_layout
@@ -98,7 +99,7 @@ def solve(
     return _solve(Solver(derivative, optimizer, tol, max_steps), system, clusters)
 
 
-@eqx.filter_jit
+@jit
 def _solve(solver: Solver, system: System | Joint, clusters: Any) -> Solution:
     problem, start = bind(system, clusters, solver.exact)
 

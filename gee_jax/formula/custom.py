@@ -1,7 +1,6 @@
-"""`fit` and `from_scores`, for the user's own equations."""
+"""`fit`, for the user's own equations."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,12 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.engine.clusters import split_by_group
-from gee_jax.engine.equation import LONE_BLOCK, Equation, System
-from gee_jax.engine.layout import Block, Layout
-from gee_jax.engine.linalg import invert
-from gee_jax.engine.outside_values import outside_values
+from gee_jax.engine.equation import Equation, System
 from gee_jax.engine.packing import plan_packing
-from gee_jax.engine.solution import given_solution
 from gee_jax.engine.solve import MAX_STEPS, TOL, Solver
 from gee_jax.engine.status import Status
 from gee_jax.errors import ConvergenceError, DataError, listing
@@ -26,7 +21,6 @@ from gee_jax.formula.source import Source
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import Failure
 from gee_jax.results.fit import Fit
-from gee_jax.results.labels import parameter_labels
 
 
 def fit(
@@ -64,16 +58,15 @@ def fit(
     packing = plan_packing(codes, round_sizes="cluster" not in levels)
     clusters = packing.pack(_numeric_columns(sample.source), keep_order="sample" in levels)
     heading = "Estimating equations" + ("" if isinstance(system, Equation) else f": {', '.join(system.blocks())}")
-    key = outside_values(system)
     job = Job(system, sample, packing, clusters, labels, heading)
-    estimates = job.solve(solver, key)
+    estimates = job.solve(solver)
     if optimizer is None and _misses_a_minimum(estimates):
         import optax
 
         # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
-        descended = job.solve(Solver(derivative, optax.lbfgs(), tol, max_steps), key)
+        descended = job.solve(Solver(derivative, optax.lbfgs(), tol, max_steps))
         estimates = descended if descended.solution.converged else estimates
-    require_mask_is_honoured(estimates, key)
+    require_mask_is_honoured(estimates)
     if int(estimates.solution.status) != Status.CONVERGED:
         failure = Failure.of(estimates)
         raise failure.error(_non_finite_rows(estimates) if failure.status == Status.NON_FINITE else ())
@@ -146,59 +139,3 @@ def _non_finite_rows(estimates: Estimates) -> Sequence[int]:
         absent = [~np.isfinite(np.reshape(c, (*group.mask.shape, -1))).all(2) for c in group.columns.values()]
         flags.append(np.any(absent, axis=0) & faulty[:, None])
     return np.flatnonzero(packing.unpack(flags)).tolist()
-
-
-def from_scores(
-    coef: Any,
-    scores: Any,
-    omegas: Any,
-    *,
-    names: Sequence[str] | None = None,
-    clusters: Any = None,
-    sizes: Any = None,
-    information: bool = False,
-) -> Fit:
-    """A `Fit` for a model estimated elsewhere. Every method that needs no refit applies to it.
-
-    Args:
-        coef: The estimates, `[p]`. A pandas Series supplies their names.
-        scores: U_i at the estimates, `[K, p]`.
-        omegas: Ω_i = −∂U_i/∂θ', `[K, p, p]`.
-        names: A name for each coefficient.
-        clusters: A label for each cluster, which `gj.joint` matches on. The default is 0, 1, …
-        sizes: The rows in each cluster, for `"mbn"` and `df="rows"`. The default is one each.
-        information: Declares that Ω_i is also the model's variance of U_i.
-    """
-    names = list(coef.index) if names is None and isinstance(coef, pd.Series) else names
-    try:
-        point, scores, omegas = (np.array(values, dtype=float) for values in (coef, scores, omegas))
-    except (TypeError, ValueError):
-        raise DataError("coef, scores and omegas must be arrays of numbers.") from None
-    point = np.atleast_1d(point)
-    p, count = len(point), len(np.atleast_1d(scores))
-    if (point.shape, scores.shape, omegas.shape) != ((p,), (count, p), (count, p, p)):
-        raise DataError(
-            f"The shapes must be [p], [K, p] and [K, p, p], not {point.shape}, {scores.shape} and {omegas.shape}."
-        )
-    if bad := [n for n, v in (("coef", point), ("scores", scores), ("omegas", omegas)) if not np.isfinite(v).all()]:
-        raise DataError(f"{listing(bad)} must be finite. Check the fit that produced them.")
-    labels, sizes = (
-        pd.Index(range(count) if clusters is None else clusters),
-        np.ones(count, int) if sizes is None else np.asarray(sizes),
-    )
-    if count < 2 or len(labels) != count or not labels.is_unique or sizes.shape != (count,) or (sizes < 1).any():
-        raise DataError("There must be at least two clusters, each with a distinct label and a size of 1 or more.")
-    inverse, determined = jax.jit(invert)(omegas.sum(0))
-    if not np.all(determined):
-        raise DataError("The bread, the sum of omegas, is singular. Remove redundant coefficients.")
-
-    equation = Equation(lambda theta, row: theta, point, names=names, information=information)
-    layout = Layout((Block.describe(LONE_BLOCK, equation, point),))
-    solution = given_solution(layout, point, scores, omegas, sizes, np.asarray(count - p))
-    estimates = Estimates(
-        solution, point, None, parameter_labels(layout), labels, np.arange(count), lambda flat: flat, "Given scores"
-    )
-    influence = scores @ np.asarray(inverse).T
-    if (np.abs(influence.sum(0)) > 0.01 * np.linalg.norm(influence, axis=0) + 1e-8 * np.abs(point)).any():
-        estimates = replace(estimates, notes=["The scores do not sum to zero. Check that they were taken at coef."])
-    return Fit(estimates)

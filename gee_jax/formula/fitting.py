@@ -1,6 +1,6 @@
 """Solves packed data on the host, and either labels the result or explains the failure."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from gee_jax.results.labels import parameter_labels
 
 
 @Compiled
-def _solve(solver: Solver, system: System, clusters: Packed, _: Hashable) -> Solution:
+def _solve(solver: Solver, system: System, clusters: Packed) -> Solution:
     """Returns the solution without its data, which would be copied on the way out."""
     solution: Any = solver(system, clusters)
     return replace(solution, _problem=replace(solution._problem, groups=()))
@@ -39,9 +39,9 @@ class Job:
     labels: pd.Index
     heading: str
 
-    def solve(self, solver: Solver, key: Hashable = None) -> Estimates:
-        """The estimates, converged or not. A changed `key` forces a new compilation."""
-        solution: Any = _solve(solver, self.system, self.clusters, key)
+    def solve(self, solver: Solver) -> Estimates:
+        """The estimates, converged or not."""
+        solution: Any = _solve(solver, self.system, self.clusters)
         problem = replace(solution._problem, groups=self.clusters.groups)
         solution, sample, layout, system = replace(solution, _problem=problem), self.sample, problem.layout, self.system
         bases = [sample.bases.get(block.name, np.eye(block.size)) for block in layout.blocks]

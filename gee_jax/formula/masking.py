@@ -1,6 +1,5 @@
 """Checks that padding does not change a user's U_i."""
 
-from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,7 @@ from gee_jax.errors import DataError
 from gee_jax.results.estimates import Estimates
 
 
-def require_mask_is_honoured(estimates: Estimates, key: Hashable) -> None:
+def require_mask_is_honoured(estimates: Estimates) -> None:
     """Balanced clusters have no padding, so there a cluster-level function may ignore the mask."""
     problem = estimates.data_problem
     assert estimates.packing is not None
@@ -25,7 +24,7 @@ def require_mask_is_honoured(estimates: Estimates, key: Hashable) -> None:
     at_risk = [b for b in problem.blocks if b.equation.level == "sample" or (b.equation.level == "cluster" and padded)]
     if not at_risk or type(problem.system).__module__.startswith("gee_jax.models"):
         return
-    before, *others = map(np.asarray, _scores_under_other_padding(problem, estimates.solution._flat, key))
+    before, *others = map(np.asarray, _scores_under_other_padding(problem, estimates.solution._flat))
     slack = np.finfo(before.dtype).eps ** 0.5 * np.abs(np.nan_to_num(before)).max(0)
     for block in at_risk:
         if any((np.abs(after - before) > slack)[:, block.span].any() for after in others):
@@ -36,7 +35,7 @@ def require_mask_is_honoured(estimates: Estimates, key: Hashable) -> None:
 
 
 @Compiled
-def _scores_under_other_padding(problem: DataProblem, flat: Array, _: Hashable) -> list[Array]:
+def _scores_under_other_padding(problem: DataProblem, flat: Array) -> list[Array]:
     # Away from the root, where no equation is zero by accident.
     flat = flat + 1e-3 * jnp.abs(flat) * jnp.cos(jnp.arange(len(flat)))
 

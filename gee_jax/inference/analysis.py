@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from gee_jax.engine.compilation import jit
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
 from gee_jax.inference.covariances import COVARIANCES, resolve_covariance
@@ -141,7 +141,7 @@ def covariance(solution: Solution, cov: Any = "sandwich") -> Float[Array, "p p"]
     return _covariance(solution, method.cov)
 
 
-@eqx.filter_jit
+@jit
 def _covariance(solution: Solution, cov: Covariance) -> Array:
     return Analysis(Record(solution), jnp.eye(len(solution.bread))).matrix(cov)
 
@@ -164,7 +164,7 @@ def degrees_of_freedom(solution: Solution, contrast: Any, df: Any = DEFAULT_DF, 
     return _degrees_of_freedom(solution, contrast, method)
 
 
-@eqx.filter_jit
+@jit
 def _degrees_of_freedom(solution: Solution, contrast: Array, method: Method) -> Array:
     df = jnp.where(solution.converged, Analysis(Record(solution), jnp.atleast_2d(contrast)).df(method), jnp.nan)
     if method.df.name == "hotelling":

@@ -12,21 +12,19 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.joint_problem import Joint, JointProblem
 from gee_jax.engine.solve import Solver
 from gee_jax.errors import DataError, unknown, warn, whole_number
 from gee_jax.inference.analysis import Method
 from gee_jax.results import plots
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
-from gee_jax.results.limits import require_memory
 from gee_jax.results.rates import failure_notes, without_absent_causes
+from gee_jax.results.rectangles import plain_design, rectangle
 from gee_jax.results.score import restricted_fit
 from gee_jax.results.table import Table
 from gee_jax.simulation.measures import measure
 from gee_jax.simulation.parallel import progress
-from gee_jax.simulation.replicate import Recipe, stream
+from gee_jax.simulation.replicate import Recipe, replicate_data, stream
 from gee_jax.simulation.runner import Plan, run_spans
 
 
@@ -60,7 +58,7 @@ def calibrate(
     """`counts` are the replicates and the seed. `simulator` gets the fit under the hypothesis, and the clusters."""
     replicates, seed = whole_number("replicates", counts[0], 1), whole_number("seed", counts[1], 0)
     null = restricted_fit(estimates, hypothesis)
-    model, clusters, exact = _design(estimates.solution._problem, estimates.cluster_numbers, len(estimates.slots))
+    model, clusters, exact = plain_design(estimates.solution._problem, estimates.cluster_numbers, len(estimates.slots))
     simulate = simulator(null, clusters)
     for concern in simulate.concerns:
         warn(concern)
@@ -146,55 +144,13 @@ def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Any:
     return value
 
 
-def _design(problem: Any, numbers: np.ndarray, count: int) -> tuple[Any, Any, bool]:
-    """The system, its data as plain `[K, n]` arrays in the order of the labels, and whether its derivative is exact."""
-    if isinstance(problem, JointProblem):
-        parts = [
-            _design(part, np.append(numbers, -1)[slot], count)
-            for part, slot in zip(problem.parts, problem.slots, strict=True)
-        ]
-        systems, data, exact = zip(*parts, strict=True)
-        return (
-            Joint(dict(zip(problem.names, systems, strict=True))),
-            dict(zip(problem.names, data, strict=True)),
-            any(exact),
-        )
-    assert isinstance(problem, DataProblem)
-    width = int(np.max(problem.sizes()))
-    columns = {
-        name: _rectangle([g.columns[name] for g in problem.groups], numbers, count, width, name == "pair_x")
-        for name in problem.groups[0].columns
-    }
-    return (
-        problem.system,
-        Clusters(columns, _rectangle([g.mask for g in problem.groups], numbers, count, width)),
-        problem.exact,
-    )
-
-
-def _rectangle(
-    groups: Sequence[Any], numbers: np.ndarray, count: int, width: int, over_pairs: bool = False
-) -> np.ndarray:
-    shape = (count, width, width, *groups[0].shape[3:]) if over_pairs else (count, width, *groups[0].shape[2:])
-    require_memory(80 * np.prod(shape, dtype=float), "Calibrating on clusters of such different sizes", "Use a Study.")
-    whole, start = np.zeros(shape, groups[0].dtype), 0
-    for group in groups:
-        own = numbers[start : (start := start + len(group))]
-        rows: Any = (slice(min(width, group.shape[1])),) * (1 + over_pairs)
-        whole[(own[own >= 0], *rows)] = np.asarray(group)[(own >= 0, *rows)]
-    return whole
-
-
 def _as_frame(estimates: Estimates, recipe: Recipe, replicate: int) -> pd.DataFrame:
     if estimates.packing is None:
         raise DataError("This fit has no single table to put a replicate's rows in.")
-    original, data = (
-        recipe.parameters["clusters"],
-        eqx.filter_jit(Recipe.data)(recipe, np.asarray(replicate, np.uint32)),
-    )
+    original, data = recipe.parameters["clusters"], replicate_data(recipe, replicate)
     if data.mask.shape != original.mask.shape or (data.mask != original.mask).any():
         raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
-    rows = _rectangle(estimates.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
+    rows = rectangle(estimates.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
     flat = {name: np.asarray(column)[original.mask][np.argsort(rows)] for name, column in data.columns.items()}
     columns = {name: estimates.in_callers_rows(values) for name, values in flat.items() if values.ndim == 1}
     return pd.DataFrame(columns, index=estimates.rows_index)

@@ -1,4 +1,4 @@
-"""Explains why a solve failed, by block and by term."""
+"""Explains why equations do not vanish, by block and by term."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,11 +6,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.outside_values import outside_values
 from gee_jax.engine.status import Status
-from gee_jax.errors import ConvergenceError, UnsolvableError, listing
+from gee_jax.errors import ConvergenceError, DataError, UnsolvableError, listing
 from gee_jax.results.estimates import Estimates
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat)[:2])
+
+
+def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float) -> bool:
+    """Whether the Newton correction is within `tol` standard errors of zero."""
+    try:
+        terms = np.linalg.solve(bread, scores.T)
+    except np.linalg.LinAlgError:
+        return False
+    rounding = np.finfo(scores.dtype).eps ** 0.5 * np.abs(point)
+    return bool((np.abs(terms.sum(1)) <= tol * np.linalg.norm(terms, axis=1) + rounding).all())
+
+
+def require_same_equations(estimates: Estimates) -> None:
+    """Call it before evaluating a fit's equations again. A user's function may read a variable that has changed."""
+    solution = estimates.solution
+    if solution._settings is None or not outside_values(solution._problem):
+        return
+    scores, bread = map(np.asarray, _linearize(solution._problem, solution._flat))
+    if not is_root(scores, bread, np.asarray(solution._flat), max(0.01, 2 * float(solution._settings.tol))):
+        raise DataError(
+            "The equations no longer vanish at this fit's estimate, so a variable that they read has changed since. "
+            "Fit again, or pass what varies as a column of the data."
+        )
 
 
 class Failure(NamedTuple):

@@ -18,8 +18,9 @@ from gee_jax.inference.refits import Jackknife
 from gee_jax.inference.sandwiches import MANCL_DEROUEN, sandwich
 from gee_jax.results import plots
 from gee_jax.results.estimates import Estimates
+from gee_jax.results.refitting import run_refits
 from gee_jax.results.table import Table
-from gee_jax.results.variances import run_refits, without_data
+from gee_jax.results.variances import without_data
 
 
 @Compiled

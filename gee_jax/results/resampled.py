@@ -22,7 +22,7 @@ from gee_jax.inference.method import Covariance
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Refitting
 from gee_jax.results.estimates import Estimates
-from gee_jax.results.variances import failure_counts
+from gee_jax.results.refitting import failure_counts
 from gee_jax.simulation.parallel import in_batches
 
 _ADVICE = "Use the weighted equation: leave resamples out."

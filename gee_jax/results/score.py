@@ -13,6 +13,7 @@ from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.refits import Refitting
 from gee_jax.inference.restriction import restricted
 from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import require_same_equations
 from gee_jax.results.hypothesis import Hypothesis
 from gee_jax.results.table import Table
 from gee_jax.results.variances import Variances, variances
@@ -27,6 +28,7 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
         raise DataError("This needs a refit under the hypothesis, but the fit holds only scores. Use joint_test.")
     if type(estimates) is not Estimates:
         raise DataError("A resampled fit cannot be refitted under a hypothesis. Fit it without resamples.")
+    require_same_equations(estimates)
     require_independent(hypothesis.contrasts @ estimates.jacobian)
     reported, inverse = estimates.layout.reported, np.linalg.inv(estimates.solution.bread)
     spread = np.sqrt(np.square(np.asarray(estimates.solution.scores) @ inverse.T).sum(0))

@@ -12,6 +12,7 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.solve import reporting
 from gee_jax.errors import DataError, listing
 from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import require_same_equations
 from gee_jax.results.labels import value_paths
 from gee_jax.simulation.targets import as_vector
 
@@ -42,6 +43,7 @@ def transformed(estimates: Estimates, fn: Callable[[Any], Any], names: Sequence[
 
     layout, solution, notes = estimates.layout.reporting(slopes.any(0)), estimates.solution, estimates.notes
     if layout != estimates.layout:
+        require_same_equations(estimates)
         solution = _reporting(solution, layout)
         notes = (*notes, "The function uses nuisance parameters, so their blocks count in p.")
     heading = f"Delta method on: {estimates.heading}"

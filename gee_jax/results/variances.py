@@ -9,7 +9,6 @@ from jax import Array
 
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.solution import Solution
-from gee_jax.engine.status import Status
 from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.covariances import UserCovariance
@@ -18,7 +17,8 @@ from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Refitting
 from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard
 from gee_jax.results.estimates import Estimates
-from gee_jax.simulation.parallel import in_batches
+from gee_jax.results.failure import require_same_equations
+from gee_jax.results.refitting import failure_counts, run_refits
 
 
 class Variances(NamedTuple):
@@ -52,6 +52,8 @@ def variances(
         method.check(solution)
         if reason := count_refusal(estimates, method):
             raise DataError(reason)
+    if solution._stored is None and not restricted:
+        require_same_equations(estimates)
     matrices, concerns = estimates.covariances(covs, contrasts)
     for cov in covs:
         if isinstance(cov, UserCovariance) and cov not in matrices:
@@ -139,34 +141,6 @@ def _kernels(solution: Solution, contrasts: Array, basis: Array | None, refits: 
         analysis.carriers if request.screened else None,
         [flag(cov) for cov in request.covs],
     )
-
-
-_refit_batch = Compiled(lambda solution, indices, cov: cov._run(solution, indices))
-
-
-def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.ndarray]:
-    """Each refit's change and status, remembered on the fit. A jackknife skips the empty slots."""
-    if cov not in estimates.refits:
-        solution = estimates.solution
-        count = cov._count(solution)
-        wanted = np.arange(count) if isinstance(cov, Bootstrap) else estimates.slots
-        width = int(np.clip(2**18 // solution.scores.size, 1, 32))
-
-        def batch(start: int) -> tuple[np.ndarray, ...]:
-            indices = wanted[start : start + width]
-            results = _refit_batch(solution, np.resize(indices, width), cov, repeats=len(wanted))
-            return indices, *(np.asarray(result)[: len(indices)] for result in results)
-
-        changes, status = np.zeros((count, len(solution.bread))), np.zeros(count, np.int32)
-        for indices, change, outcome in in_batches(batch, len(wanted), width, f"Refitting for {cov._name}"):
-            changes[indices], status[indices] = change, outcome
-        estimates.refits[cov] = changes, status
-    return estimates.refits[cov]
-
-
-def failure_counts(status: np.ndarray) -> str:
-    codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
-    return ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in zip(codes, counts, strict=True))
 
 
 def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any) -> list[str]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.clusters import Clusters
+from gee_jax.engine.compilation import jit
 from gee_jax.engine.solution import Solution
 from gee_jax.engine.solve import Solver
 from gee_jax.errors import DataError
@@ -94,6 +95,13 @@ class Recipe(eqx.Module):
             jnp.stack(hidden).any(),
         )
         return raw, list(estimates)
+
+
+_data = jit(Recipe.data)
+
+
+def replicate_data(recipe: Recipe, replicate: int) -> Any:
+    return _data(recipe, np.asarray(replicate, np.uint32))
 
 
 def stream(seed: int, scenario: str) -> np.ndarray:

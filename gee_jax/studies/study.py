@@ -7,29 +7,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
-import numpy as np
-import pandas as pd
 
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint
 from gee_jax.engine.solve import MAX_STEPS, TOL, Solver
-from gee_jax.engine.status import Status
 from gee_jax.errors import DataError, choose, confidence_level, unknown, whole_number
 from gee_jax.inference.analysis import Method
-from gee_jax.results.estimates import Estimates
-from gee_jax.results.failure import Failure
 from gee_jax.results.fit import Fit
-from gee_jax.results.labels import parameter_labels
 from gee_jax.simulation import parallel
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.simulation.program import program_for
-from gee_jax.simulation.replicate import Recipe, stream
+from gee_jax.simulation.replicate import Recipe, replicate_data, stream
 from gee_jax.simulation.runner import MOST_REPLICATES, Plan, run_spans
 from gee_jax.simulation.targets import Target
 from gee_jax.studies.description import plain, require_same_results, require_same_study
 from gee_jax.studies.folder import Folder
+from gee_jax.studies.replay import as_fit
 from gee_jax.studies.result import StudyResult, cells_of, stored_result
 from gee_jax.studies.scenarios import as_arguments, expand, require_used, takes
 
@@ -88,18 +82,10 @@ class Study:
                 require_used(parameters, [(generate, 1), *users], [truth for truth in truths if isinstance(truth, str)])
                 models[name] = model(**takes(model, parameters)) if makes_model else model
                 own[name] = takes(generate, parameters, skip=1)
-        self._recipes = {
-            name: Recipe(
-                generate,
-                arguments,
-                models[name],
-                solver,
-                tuple(t._rows() for t in self._targets[name].values()),
-                None,
-                parsed,
-            )
-            for name, arguments in as_arguments(generate, own).items()
-        }
+        self._recipes = {}
+        for name, arguments in as_arguments(generate, own).items():
+            contrasts = tuple(target._rows() for target in self._targets[name].values())
+            self._recipes[name] = Recipe(generate, arguments, models[name], solver, contrasts, None, parsed)
 
     def run(
         self,
@@ -158,26 +144,18 @@ class Study:
 
     def data(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> Any:
         """The `Clusters` of one replicate."""
-        recipe = replace(
-            self._recipes[self._name(scenario)], stream=stream(whole_number("seed", seed, 0), self._name(scenario))
-        )
+        recipe = self._seeded(self._name(scenario), whole_number("seed", seed, 0))
         with jax.enable_x64(self._x64):
-            return _generate(recipe, np.asarray(whole_number("replicate", replicate, 0), np.uint32))
+            return replicate_data(recipe, whole_number("replicate", replicate, 0))
 
     def replay(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> Fit:
         """One replicate as a `Fit`. For a failed one this raises the error that explains it."""
-        recipe = self._recipes[self._name(scenario)]
-        solution = _solve(recipe.solver, recipe.model, jax.tree.map(_widened, self.data(scenario, replicate, seed)))
-        slots, heading = np.flatnonzero(solution.sizes), f"Replicate {replicate} of {self._name(scenario)}, seed {seed}"
-        point, labels, problem = (
-            np.asarray(solution._flat, float),
-            parameter_labels(solution._layout),
-            solution._problem,
-        )
-        estimates = Estimates(solution, point, None, labels, pd.Index(slots), slots, problem.expose, heading)
-        if int(solution.status) != Status.CONVERGED:
-            raise Failure.of(estimates).error()
-        return Fit(estimates)
+        name = self._name(scenario)
+        heading = f"Replicate {replicate} of {name}, seed {seed}"
+        return as_fit(self._recipes[name], self.data(name, replicate, seed), heading)
+
+    def _seeded(self, name: str, seed: int) -> Recipe:
+        return replace(self._recipes[name], stream=stream(seed, name))
 
     def _name(self, scenario: str | None) -> str:
         if scenario is None and len(self._scenarios) == 1:
@@ -187,7 +165,7 @@ class Study:
         return scenario
 
     def _plan(self, name: str, seed: int, width: int | None) -> Plan:
-        recipe, parameters = replace(self._recipes[name], stream=stream(seed, name)), self._scenarios[name]
+        recipe, parameters = self._seeded(name, seed), self._scenarios[name]
         with _in_scenario(name):
             pairs = zip(self._targets[name].values(), program_for(recipe, self._x64, width).rows, strict=True)
             truths = [t._truth(takes(t.truth, parameters) if callable(t.truth) else parameters, n) for t, n in pairs]
@@ -206,15 +184,6 @@ class Study:
         methods = [method.name for method in next(iter(plans.values())).recipe.methods]
         precision = "float64" if self._x64 else "float32"
         return {"seed": seed, "level": self._level, "precision": precision, "methods": methods, "scenarios": scenarios}
-
-
-_generate = eqx.filter_jit(Recipe.data)
-_solve: Callable[..., Any] = eqx.filter_jit(lambda solver, model, data: solver(model, data))
-
-
-def _widened(array: Any) -> Any:
-    """A float32 replicate is replayed at the precision of the host's own calculations."""
-    return array.astype(float) if eqx.is_inexact_array(array) else array
 
 
 def _checked(targets: Any) -> dict[str, Target]:

@@ -106,7 +106,7 @@ def test_two_devices(tmp_path):
 def test_dask_with_a_worker_killed_midway(tmp_path):
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
         victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
 

@@ -1,0 +1,33 @@
+"""One replicate of a study as a `Fit`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.status import Status
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import Failure
+from gee_jax.results.fit import Fit
+from gee_jax.results.labels import parameter_labels
+from gee_jax.simulation.replicate import Recipe
+
+_solve = Compiled(lambda solver, model, data: solver(model, data))
+
+
+def as_fit(recipe: Recipe, data: Any, heading: str) -> Fit:
+    solution = _solve(recipe.solver, recipe.model, jax.tree.map(_widened, data))
+    point, labels = np.asarray(solution._flat, float), parameter_labels(solution._layout)
+    slots = np.flatnonzero(solution.sizes)
+    estimates = Estimates(solution, point, None, labels, pd.Index(slots), slots, solution._problem.expose, heading)
+    if int(solution.status) != Status.CONVERGED:
+        raise Failure.of(estimates).error()
+    return Fit(estimates)
+
+
+def _widened(array: Any) -> Any:
+    """A float32 replicate is replayed at the precision of the host's own calculations."""
+    return array.astype(float) if eqx.is_inexact_array(array) else array
