@@ -44,19 +44,18 @@ def statsmodels() -> Work:
         sets.append((*(np.asarray(clusters.columns[name])[mask] for name in "yx"), np.nonzero(mask)[0]))
 
     def slope(data: tuple[np.ndarray, ...]) -> float:
-        try:
-            return sm.GEE(*data, family=sm.families.Poisson(), cov_struct=sm.cov_struct.Exchangeable()).fit().params[1]
-        except ValueError:
-            return np.nan
+        """NaN where statsmodels returns a number without converging, or at an impossible correlation."""
+        fit = sm.GEE(*data, family=sm.families.Poisson(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+        possible = fit.cov_struct.dep_params > -1 / (np.bincount(data[2]).max() - 1)
+        return fit.params[1] if fit.converged and possible else np.nan
 
     return lambda: [slope(data) for data in sets]
 
 
 def run() -> None:
     mine, peer = measure(ours, REPLICATES, False, repeats=1), measure(statsmodels, repeats=1)
-    # statsmodels also returns a number where the working correlation is not positive definite; we count a failure.
-    agree = np.isclose(mine.answer, peer.answer, atol=1e-5)[np.isfinite(mine.answer)]
-    assert agree.mean() > 0.98, "the answers differ"
+    agree = np.isclose(mine.answer, peer.answer, atol=1e-5)[np.isfinite(peer.answer)]
+    assert agree.all() and len(agree) > 0.9 * PEER_REPLICATES, "the answers differ"
     each = peer.best / PEER_REPLICATES
     print(f"Sweep: {REPLICATES:,} replicates\n  gee-jax: {mine}")
     print(f"  statsmodels: {1000 * each:.1f} ms per fit, {peer.cores:.1f} cores; {agree.sum()} of {len(agree)} agree")
