@@ -59,15 +59,19 @@ def _invert(u: Array, first: Array, ratio: Callable[[Any], Array], mean: Array) 
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, mass, total, count = state
+        steps = []
         for offset in range(_TERMS_PER_PASS):
             mass = mass * ratio(k + offset)
             # Rounding can leave the total short of one, so the search ends where the mass does.
-            count = count + ((u > total) & ((mass > epsilon() / 64) | (k + offset + 1 < mean)))
+            steps.append(jnp.where((mass > epsilon() / 64) | (k + offset + 1 < mean), total, jnp.inf))
             total = total + mass
+        # The barrier keeps XLA from working the steps out again for every draw that shares them.
+        for step in jax.lax.optimization_barrier(jnp.stack(steps)):
+            count = count + jnp.where(u > step, 1.0, 0.0)
         return k + _TERMS_PER_PASS, mass, total, count
 
     start = (jnp.zeros((), u.dtype), first, first, jnp.zeros_like(u))
-    return jax.lax.while_loop(lambda state: state[3].max(initial=0) >= state[0], advance, start)[3]
+    return jax.lax.while_loop(lambda state: (state[3] >= state[0]).any(), advance, start)[3]
 
 
 def _transformed(u: Array, a: Array, b: Array, centre: Array) -> tuple[Array, Array]:
