@@ -1,6 +1,7 @@
 """Bytes to text, whatever program saved them."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -30,9 +31,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None, expected: Iterabl
         raise DataError(f"Unknown encoding {encoding!r}. Common ones are utf-8, utf-16 and cp1252.") from None
     except UnicodeError:
         raise DataError(f"{name} is not valid {encoding} text. Save it as UTF-8, or set --encoding.") from None
-    text = (
-        text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    )
+    text = re.sub("\r\r\n|\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a\x00"))
     if "\x00" in text:
         raise DataError(f"{name} is not a text file. Save it as UTF-8 text.")
     return unicodedata.normalize("NFC", text), notes

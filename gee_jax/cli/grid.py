@@ -63,9 +63,9 @@ def _plausibility(text: str, delimiter: str, request: Request) -> tuple[int, flo
         rows = [line.split(delimiter) for line in text.splitlines()[:_LOOKAHEAD]]
     width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
     regular = [cells for cells in rows if delimiter != " " or abs(len(cells) - width) <= 1]
-    return max(map(request.matches, regular), default=0) * (width > 1), count * (width > 1) * (
-        1 - 0.5 * (delimiter == " ")
-    )
+    if width <= 1:
+        return 0, 0
+    return max(map(request.matches, regular), default=0), count / 2 if delimiter == " " else count
 
 
 def _header_of(rows: list[Row], request: Request) -> int:

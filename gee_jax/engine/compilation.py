@@ -26,7 +26,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     # The caller has a thread on every core.
     "repeated": _SMALL_STEPS | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512},
 }
-_SMALL = 2**16
+_SMALL = 2**18  # numbers in the data, up to which optimising a program costs more than it saves
 
 
 @functools.cache
@@ -65,7 +65,7 @@ class Compiled(Generic[T]):
     def __call__(self, *args: Any, repeats: int = 1) -> T:
         """`repeats` is how many solves the caller will run on arguments of this size."""
         size = sum(leaf.size for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
-        if size * max(1, repeats // 16) <= _SMALL:
+        if size * max(1, repeats // 4) <= _SMALL:
             return self._for("once")(*args)
         return self._for("large" if repeats == 1 else "repeated")(*args)
 

@@ -138,9 +138,8 @@ def _judge(state: _State, tol: Array, max_steps: Array) -> tuple[_State, Array]:
 
     stuck = shortened & (own > 0.5 * size)
     against_edge = (state.obstacle != Status.NO_ROOT) & (length <= state.last_length)
-    unabated = (seen[2] * jnp.sign(seen[0]) > 0.9 * jnp.abs(seen[0])) & (
-        jnp.abs(trial.correction) > 0.02 * trial.spread
-    )
+    unabated = seen[2] * jnp.sign(seen[0]) > 0.9 * jnp.abs(seen[0])
+    unabated &= jnp.abs(trial.correction) > 0.02 * trial.spread
     running = (length == 1) & (unabated & (jnp.abs(trial.flat) > jnp.abs(here.flat))).any()
     gained_little = shortened & (own > 0.9 * size)
     counted = jnp.stack([steps + 1, stuck * (blocked + against_edge), runaway + running, idle + gained_little])

@@ -106,9 +106,8 @@ def paired_gee(
     )
     packing = plan_packing(codes, pairwise=True)
     heading = f"Paired GEE: {formula} ({'clusters' if system.by_cluster else 'pairs'} weighted alike)"
-    estimates = Job(system, sample, packing, packing.pack(columns), labels, heading).fit(
-        Solver(tol=tol, max_steps=max_steps)
-    )
+    job = Job(system, sample, packing, packing.pack(columns), labels, heading)
+    estimates = job.fit(Solver(tol=tol, max_steps=max_steps))
     return Fit(estimates if resamples is None else resampled(estimates, resamples, seed))
 
 

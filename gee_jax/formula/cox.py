@@ -71,10 +71,8 @@ def cox(
             f"{(~eventful).sum():,} of {len(eventful):,} strata have no events, and carry no information."
         )
     names, matrix = sample.without_intercept(right)
-    matrix, where = (
-        centred_within(matrix, stratum),
-        "among the rows" if strata is None else "within a stratum with events",
-    )
+    matrix = centred_within(matrix, stratum)
+    where = "among the rows" if strata is None else "within a stratum with events"
     require_variation(matrix[eventful[stratum]], names, where)
     require_memory(120 * len(died) * (len(names) + 1) * len(names), "This Cox model", "Use fewer terms or rows.")
     columns["x"] = sample.for_block("mean", matrix, names, eventful[stratum], f" {where}")
@@ -82,6 +80,5 @@ def cox(
     codes, labels = sample.clusters()
     packing = plan_packing(codes)
     heading = f"Cox: {formula} ({'Efron' if system.efron else 'Breslow'} ties)"
-    return Fit(
-        Job(system, sample, packing, packing.pack(columns), labels, heading).fit(Solver(tol=tol, max_steps=max_steps))
-    )
+    job = Job(system, sample, packing, packing.pack(columns), labels, heading)
+    return Fit(job.fit(Solver(tol=tol, max_steps=max_steps)))

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from gee_jax.engine.clusters import Packed
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.equation import System
+from gee_jax.engine.outside_values import outside_values
 from gee_jax.engine.packing import Packing
 from gee_jax.engine.solution import Solution
 from gee_jax.engine.solve import Solver
@@ -58,6 +59,7 @@ class Job:
             packing=self.packing,
             rows_index=sample.source.index,
             kept=sample.kept,
+            outside=outside_values(problem),
         )
 
     def fit(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:

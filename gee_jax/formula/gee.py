@@ -154,9 +154,8 @@ def solve_regression(
     columns.clear()
     heading = f"{title} ({describe(system.family)}{f', {corr.name}' if 'cluster' in sample.roles else ''})"
 
-    estimates = Job(system, sample, packing, clusters, labels, heading).fit(
-        solver, partial(diagnose_correlation, corr=corr)
-    )
+    job = Job(system, sample, packing, clusters, labels, heading)
+    estimates = job.fit(solver, partial(diagnose_correlation, corr=corr))
     predictor = Predictor(system.family, reader, lambda theta: theta.get("scale", system.scale))
     return RegressionFit(estimates.noting(nuisance_note(estimates, system)), predictor)
 

@@ -83,9 +83,8 @@ def refuse_exact_fit(columns: Mapping[str, np.ndarray], family: Family) -> None:
     # A few rows nearly always settle the question; all are read only if those fit exactly.
     for rows in (slice(None, None, max(1, len(design) // (20 * design.shape[1]))), slice(None)):
         with np.errstate(all="ignore"):
-            target = _ON_THE_HOST[family.link.name](columns["y"][rows]) - (
-                columns["offset"][rows] if "offset" in columns else 0
-            )
+            offset = columns["offset"][rows] if "offset" in columns else 0
+            target = _ON_THE_HOST[family.link.name](columns["y"][rows]) - offset
         if not np.isfinite(target).all():
             return
         scaled = design[rows] / np.maximum(np.abs(design[rows]).max(0), 1e-300)

@@ -66,9 +66,8 @@ def adapt(corr: Correlation, sample: Sample, cluster: np.ndarray, labels: pd.Ind
         name for name, count in pairs.items() if count == 0 and (isinstance(corr, Unstructured) or sizes.max() == 1)
     ]
     if scarce := [name for name, count in pairs.items() if count <= p and name not in unneeded]:
-        rescale = " Lags count units of time, so rescale it to put visits one apart." * isinstance(
-            corr, AR1 | MDependent
-        )
+        by_lag = isinstance(corr, AR1 | MDependent)
+        rescale = " Lags count units of time, so rescale it to put visits one apart." if by_lag else ""
         raise DataError(
             f"The correlation {listing(scarce)} rests on {pairs[scarce[0]]} pairs of rows, and needs more than the "
             f"{p} coefficients.{rescale} {_FIX}"
@@ -85,10 +84,8 @@ def nuisance_note(estimates: Estimates, system: Any) -> str:
     note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
     if system.corr.estimated:
         values = np.ravel(theta["corr"])
-        shown = ", ".join(f"{value:.3f}" for value in values)
-        note += (
-            f"; working correlation {shown if len(values) <= 6 else f'from {values.min():.3f} to {values.max():.3f}'}"
-        )
+        each, extent = ", ".join(f"{value:.3f}" for value in values), f"from {values.min():.3f} to {values.max():.3f}"
+        note += f"; working correlation {each if len(values) <= 6 else extent}"
     return f"{note}."
 
 

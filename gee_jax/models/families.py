@@ -57,12 +57,9 @@ class Polynomial:
     quadratic: float = 0
 
     def __call__(self, mu: Array) -> Array:
-        return jnp.where(
-            mu > 0,
-            mu ** (int(self.power) if self.power % 1 == 0 else self.power)
-            * (1 + self.quadratic * mu if self.quadratic else 1),
-            jnp.nan,
-        )
+        power = int(self.power) if self.power % 1 == 0 else self.power  # a whole power compiles to products
+        factor = 1 + self.quadratic * mu if self.quadratic else 1
+        return jnp.where(mu > 0, mu**power * factor, jnp.nan)
 
 
 _FAMILIES: dict[str, Any] = {

@@ -1,6 +1,6 @@
 """A solution with everything that the host knows about it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -35,6 +35,7 @@ class Estimates:
         packing: For a fit to a table, where its rows sit.
         rows_index: That table's index.
         kept: The positions in it of the rows used.
+        outside: The outside values that the equations read when they were solved, where known.
     """
 
     solution: Solution
@@ -51,6 +52,7 @@ class Estimates:
     packing: Packing | None = None
     rows_index: pd.Index | None = None
     kept: np.ndarray | None = None
+    outside: tuple[Hashable, ...] = ()
 
     @property
     def data_problem(self) -> DataProblem:

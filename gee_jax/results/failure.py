@@ -27,7 +27,7 @@ def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float
 def require_same_equations(estimates: Estimates) -> None:
     """Call it before evaluating a fit's equations again. A user's function may read a variable that has changed."""
     solution = estimates.solution
-    if solution._settings is None or not outside_values(solution._problem):
+    if solution._settings is None or outside_values(solution._problem) == estimates.outside:
         return
     scores, bread = map(np.asarray, _linearize(solution._problem, solution._flat))
     if not is_root(scores, bread, np.asarray(solution._flat), max(0.01, 2 * float(solution._settings.tol))):

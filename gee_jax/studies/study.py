@@ -115,7 +115,7 @@ class Study:
         width = None if batch_width is None else whole_number("batch_width", batch_width, 1)
         chosen = [scenarios] if isinstance(scenarios, str) else scenarios or self._scenarios
         names = list(dict.fromkeys(map(self._name, chosen)))
-        everything = {name: self._plan(name, seed, width) for name in self._scenarios}
+        everything = {name: self._plan(name, seed, width, name in names) for name in self._scenarios}
         plans, description = {name: everything[name] for name in names}, self._describe(everything, seed)
         replay = partial(self.replay, seed=seed)
         if out is None:
@@ -164,10 +164,13 @@ class Study:
             raise unknown("scenario", scenario, self._scenarios)
         return scenario
 
-    def _plan(self, name: str, seed: int, width: int | None) -> Plan:
+    def _plan(self, name: str, seed: int, width: int | None, checked: bool = True) -> Plan:
+        """Tracing checks a scenario, and takes seconds. One that will not run needs it only to size its targets."""
         recipe, parameters = self._seeded(name, seed), self._scenarios[name]
         with _in_scenario(name):
-            pairs = zip(self._targets[name].values(), program_for(recipe, self._x64, width).rows, strict=True)
+            traced = checked or any(map(callable, recipe.contrasts))
+            rows = program_for(recipe, self._x64, width).rows if traced else list(map(len, recipe.contrasts))
+            pairs = zip(self._targets[name].values(), rows, strict=True)
             truths = [t._truth(takes(t.truth, parameters) if callable(t.truth) else parameters, n) for t, n in pairs]
         return Plan(recipe, truths, self._level, self._x64, width)
 
