@@ -17,6 +17,11 @@ def chunk_length(elements_per_item: int, budget: int = 2**18) -> int:
     return max(1, budget * widening // max(1, elements_per_item))
 
 
+def matrices_at_once(size: int) -> int:
+    """A chunk of square matrices. The df kernel adds up size³ numbers for each chunk, so large ones need company."""
+    return max(chunk_length(size**2), min(size, 2**23 // size**2))
+
+
 def fold_chunks(fn: ChunkFunction, items: Any, length: int) -> tuple[Any, Any]:
     """Applies `fn` to chunks along the first axis, joins its per-item outputs and adds up its totals.
 

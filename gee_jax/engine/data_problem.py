@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gee_jax.engine.chunks import chunk_length, fold_chunks, join_folds, only
+from gee_jax.engine.chunks import chunk_length, fold_chunks, join_folds, matrices_at_once, only
 from gee_jax.engine.clusters import Clusters, Group, Rows, all_rows, split_by_group
 from gee_jax.engine.equation import System, as_parameters, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
@@ -130,19 +130,13 @@ class DataProblem(Problem):
         whole = self.sample is not None or any(block.equation.symmetric for block in self.blocks)
         return whole or work <= _SINGLE_PASS_WORK
 
-    def _fold(self, fn: Callable[[tuple[Rows, Array], Any, Array], Any], items: Any, directions: int) -> Any:
-        """Applies `fn(data, items, fresh)` to chunks of every group."""
-        pieces = zip(self.data(), split_by_group(self.groups, items), strict=True)
-        return join_folds(
-            [
-                fold_chunks(
-                    lambda chunk, fresh: fn(chunk[0], chunk[1], fresh),
-                    piece,
-                    chunk_length(self._work(piece[0][1], directions)),
-                )
-                for piece in pieces
-            ]
-        )
+    def _fold(self, fn: Callable[..., Any], items: Any, directions: int, least: int = 1) -> Any:
+        """Applies `fn(data, items, fresh)` to chunks of every group, of at least `least` clusters."""
+        folds = []
+        for data, own in zip(self.data(), split_by_group(self.groups, items), strict=True):
+            length = max(least, chunk_length(self._work(data[1], directions)))
+            folds.append(fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (data, own), length))
+        return join_folds(folds)
 
     def linearize(self, flat: Array) -> Linearization:
         if self._is_single_pass:
@@ -173,7 +167,13 @@ class DataProblem(Problem):
         if self._is_single_pass:
             omegas = self._forward(flat)[1]
             return fn(omegas, items, jnp.ones(len(omegas), dtype=bool))
-        return self._fold(lambda data, *rest: fn(self._forward(flat, data)[1], *rest), items, self.layout.size)
+        size = self.layout.size
+
+        def on_chunk(data: tuple[Rows, Array], *rest: Any) -> tuple[Any, Any]:
+            length = chunk_length(self._work(data[1], size))
+            return fn(fold_chunks(lambda part, _: (self._forward(flat, part)[1], None), data, length)[0], *rest)
+
+        return self._fold(on_chunk, items, size, min(size, matrices_at_once(size)))
 
     def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
         parts = self.layout.split(flat)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from gee_jax.engine.chunks import chunk_length, fold_chunks
+from gee_jax.engine.chunks import fold_chunks, matrices_at_once
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert, matmul
@@ -77,7 +77,7 @@ def _as_they_are(omegas: Array, items: Any, fresh: Array) -> tuple[Array, None]:
 def fold_omegas(solution: Solution, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
     """Applies `fn` to chunks of the profiled Ω_i and of `items`."""
     if solution._stored is not None:
-        length = chunk_length(solution.bread.size)
+        length = matrices_at_once(len(solution.bread))
         return fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (solution._stored, items), length)
     assert solution._problem is not None
 

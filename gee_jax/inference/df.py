@@ -22,6 +22,9 @@ from gee_jax.inference.record import Chunk, Record
 from gee_jax.inference.sandwiches import gram
 
 
+_Sums = tuple[Array, Array, list[Array]]
+
+
 class _Terms(NamedTuple):
     """For each cluster and contrast, `[clusters, q, p]`."""
 
@@ -35,25 +38,21 @@ def _terms(
     chunk: Chunk, cov: Covariance, contrasts: Array, times_psi: Callable[[Array], Array], total: Array
 ) -> _Terms:
     adjustment = cov._adjustment(chunk)
-    shape = (len(chunk.counted), *contrasts.shape)
-    m = jnp.broadcast_to(contrasts, shape) if adjustment is None else matmul(contrasts, adjustment)
-    m = only(chunk.counted, m)
-    u, v = matmul(m, chunk.leverage), times_psi(m)
-    return _Terms(m, u, v, matmul(u, total.T) / 2 - v)
+    m = contrasts[None] if adjustment is None else matmul(contrasts, adjustment)
+    u, v = only(chunk.counted, matmul(m, chunk.leverage)), only(chunk.counted, times_psi(m))
+    return _Terms(only(chunk.counted, m), u, v, matmul(u, total.T) / 2 - v)
 
 
-def _sums(terms: _Terms) -> tuple[Array, Array, Array]:
+def _sums(terms: _Terms) -> _Sums:
     """tr(S), the part of tr(S²) on the diagonal, and the Gram matrices of (u, y)."""
     diagonal, cross = (terms.m * terms.v).sum(-1), (terms.u * terms.y).sum(-1)
-    both = jnp.concatenate([terms.u, terms.y], axis=-1)
-    grams = jnp.einsum("kqa,kqb->qab", both, both)
+    pairs = ((terms.u, terms.u), (terms.u, terms.y), (terms.y, terms.y))
+    grams = [jnp.einsum("kqa,kqb->qab", *pair) for pair in pairs]
     return (diagonal + 2 * cross).sum(0), (diagonal * (diagonal + 4 * cross)).sum(0), grams
 
 
-def _ratio(sums: tuple[Array, Array, Array]) -> Array:
-    trace, on_diagonal, grams = sums
-    p = grams.shape[-1] // 2
-    uu, uy, yy = grams[:, :p, :p], grams[:, :p, p:], grams[:, p:, p:]
+def _ratio(sums: _Sums) -> Array:
+    trace, on_diagonal, (uu, uy, yy) = sums
     return jnp.maximum(1, trace**2 / (on_diagonal + 2 * (uu * yy + uy * transpose(uy)).sum((1, 2))))
 
 
@@ -62,7 +61,7 @@ def fg_empirical(record: Record, cov: Covariance, contrasts: Array) -> Array:
     vectors = adjusted(record, cov)
     total = gram(vectors)
 
-    def sums(chunk: Chunk, own: Array) -> tuple[Array, Array, Array]:
+    def sums(chunk: Chunk, own: Array) -> _Sums:
         own = own[:, None, :]
         return _sums(_terms(chunk, cov, contrasts, lambda m: (m * own).sum(-1, keepdims=True) * own, total))
 
@@ -76,7 +75,7 @@ def fg(record: Record, cov: Covariance, contrasts: Array) -> Array:
     weights = only(record.live, weights)
     total = gram(adjusted(record, cov))
 
-    def sums(chunk: Chunk, shares: Array) -> tuple[Array, Array, Array]:
+    def sums(chunk: Chunk, shares: Array) -> _Sums:
         return _sums(_terms(chunk, cov, contrasts, lambda m: shares[:, :, None] * matmul(m, total), total))
 
     return _ratio(record.total(sums, weights / weights.sum(0, keepdims=True)))

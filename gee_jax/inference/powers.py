@@ -12,7 +12,7 @@ from jax import Array
 
 from gee_jax.engine.linalg import epsilon, identity_like, inverse, matmul
 
-SMALL_LEVERAGE = 0.01
+_SMALL_LEVERAGE = 0.01
 _SMALL_TERMS = 8  # 0.01⁸ is below rounding
 _HALVINGS = 10  # six take an eigenvalue of 1e-8 within 0.3 of one, where 36 terms of the series are exact
 _ROOT_STEPS = 40
@@ -20,6 +20,11 @@ _ROOT_STEPS = 40
 
 def norms(matrices: Array) -> Array:
     return jnp.abs(matrices).sum(-1).max(-1)
+
+
+def all_small(leverage: Array) -> Array:
+    """By the Frobenius norm, which grows more slowly with the number of parameters than a row sum."""
+    return jnp.square(leverage).sum((-2, -1)).max() < _SMALL_LEVERAGE**2
 
 
 def series(leverage: Array, exponent: Any, terms: int = _SMALL_TERMS) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.chunks import chunk_length
+from gee_jax.engine.chunks import matrices_at_once
 from gee_jax.engine.linalg import epsilon, identity_like, invert, matmul
 from gee_jax.engine.solution import Solution, fold_omegas
 from gee_jax.inference import powers
@@ -64,7 +64,7 @@ class Record(Memo):
             pulled = self.model @ held.T
             self.free = jnp.eye(self.p) - pulled @ invert(held @ pulled)[0] @ held
         self._whole = None
-        if solution._stored is not None and len(self.live) <= chunk_length(self.p**2):
+        if solution._stored is not None and len(self.live) <= matrices_at_once(self.p):
             self._whole = Chunk(self, solution._stored, self.live)
 
     def scaled(self, contrasts: Array) -> Array:
@@ -115,7 +115,7 @@ class Chunk(Memo):
     def _by_size(self, small: Callable[[], T], general: Callable[[], T]) -> T:
         if len(self.record.live) < _SERIES_CLUSTERS:
             return general()
-        return jax.lax.cond(powers.norms(self.leverage).max() < powers.SMALL_LEVERAGE, small, general)
+        return jax.lax.cond(powers.all_small(self.leverage), small, general)
 
     @cached_property
     def _split(self) -> tuple[Array, Array]:

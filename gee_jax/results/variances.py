@@ -18,6 +18,7 @@ from gee_jax.inference.refits import Bootstrap, Refitting
 from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import require_same_equations
+from gee_jax.results.limits import require_memory
 from gee_jax.results.refitting import failure_counts, run_refits
 
 
@@ -52,6 +53,9 @@ def variances(
         method.check(solution)
         if reason := count_refusal(estimates, method):
             raise DataError(reason)
+    if tests and any(method.df.kernel for method in methods):
+        q, p = contrasts.shape
+        require_memory(64 * q * p**2, f"The df of {q:,} contrasts in {p:,} coefficients", "Use df='clusters'.")
     if solution._stored is None and not restricted:
         require_same_equations(estimates)
     matrices, concerns = estimates.covariances(covs, contrasts)
