@@ -61,7 +61,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     pieces = [
         (name, part, slice(end - len(part.point), end)) for name, part, end in zip(names, parts, ends, strict=True)
     ]
-    notes = [f"{name}: {part.heading}; {part.description[1]}." for name, part, _ in pieces]
+    notes = [" ".join([f"{name}: {'; '.join(part.description)}.", *part.notes]) for name, part, _ in pieces]
     estimates = Estimates(
         solution,
         point,
@@ -71,7 +71,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         np.arange(len(clusters)),
         lambda flat: Blocks({name: part.expose(flat[span]) for name, part, span in pieces}),
         f"Joint model of {', '.join(names)}",
-        [*notes, *(f"{name}: {note}" for name, part, _ in pieces for note in part.notes)],
+        notes,
     )
     if any(part.derived for part in parts):
         estimates = replace(

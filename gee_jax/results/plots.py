@@ -17,17 +17,21 @@ _MARKERS = "osD^vP*X"
 def drawing(ax: Any) -> Iterator[Any]:
     import matplotlib.pyplot as plt
 
-    with plt.rc_context({"text.parse_math": False}):
-        if ax is None:
-            ax = plt.subplots(layout="constrained")[1]
-            ax.figure.set_label("gee-jax")  # only a figure made here may be resized
-        yield ax
-        ax.spines[["top", "right"]].set_visible(False)
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+        ax.figure.set_label("gee-jax")  # only a figure made here may be resized
+    yield ax
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _literal(label: Any) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return printable(label).replace("$", r"\$")
 
 
 def _list_down_the_side(ax: Any, labels: Sequence[Any], inches_each: float) -> np.ndarray:
     places = np.arange(len(labels))
-    ax.set_yticks(places, [printable(label) for label in labels])
+    ax.set_yticks(places, [_literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
@@ -46,14 +50,14 @@ def forest(ax: Any, frame: pd.DataFrame, title: str, level: float, ratios: bool 
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("{x:g}" if np.ptp(np.log10(ax.get_xlim())) < 1 else "")
     ax.set_xlabel(f"{'Ratio' if ratios else 'Estimate'} with {100 * level:g}% interval")
-    ax.set_title(printable(title), loc="left", fontsize="medium")
+    ax.set_title(_literal(title), loc="left", fontsize="medium")
 
 
 def leverage_against_effect(ax: Any, frame: pd.DataFrame) -> None:
     leverage, effect = frame["leverage"].to_numpy(), frame["cooks_distance"].to_numpy()
     ax.scatter(leverage, effect, s=15 + 60 * frame["size"] / frame["size"].max(), color=_INK, alpha=0.6)
     for place in {*np.argsort(-np.nan_to_num(effect))[:3], np.argmax(leverage)}:
-        label, point = printable(frame.index[place]), (leverage[place], effect[place])
+        label, point = _literal(frame.index[place]), (leverage[place], effect[place])
         ax.annotate(label, point, xytext=(6, 4), textcoords="offset points")
     ax.axvline(leverage.mean(), color="0.5", linewidth=1, linestyle="--")
     ax.margins(0.08)
@@ -77,5 +81,5 @@ def rates(ax: Any, frame: pd.DataFrame, measure: str, nominal: float) -> None:
         )
     ax.set_xlabel(f"{measure.capitalize()} with 95% Monte Carlo interval (dashed: {nominal:g})")
     if len(series) > 1:
-        labels = [printable(name) for name in series]
+        labels = [_literal(name) for name in series]
         ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")

@@ -135,6 +135,6 @@ def _formatted(name: str, column: pd.Series) -> list[str]:
     decimals = {"df": 1, "statistic": 2}.get(name)
     if decimals is None:
         decimals = min(6, max(1, 3 - math.floor(math.log10(np.median(sizes))))) if len(sizes) else 1
-        smallest = 10.0 ** (1 - decimals)
-        return [f"{v:.{decimals}f}" if v == 0 or smallest <= abs(v) < 1e9 else f"{v:.3g}" for v in values]
+        smallest = 10.0 ** (2 - decimals)
+        return [f"{v:.{decimals}f}" if v == 0 or smallest <= abs(v) < 1e9 else f"{v:#.3g}" for v in values]
     return [f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}" for value in values]
