@@ -21,7 +21,6 @@ from gee_jax.inference.method import Covariance, Need, adjusted
 from gee_jax.inference.record import Chunk, Record
 from gee_jax.inference.sandwiches import gram
 
-
 _Sums = tuple[Array, Array, list[Array]]
 
 
