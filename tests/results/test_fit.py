@@ -139,8 +139,8 @@ def test_labels_stay_text_everywhere(close_figures):
     assert "\n'=1+1," in table.to_csv()
     table.frame.loc[labels[4], "cooks_distance"] = 9
     axes = table.plot()
-    axes.figure.canvas.draw()
-    assert labels[4] in [text.get_text() for text in axes.texts]
+    axes.figure.canvas.draw()  # would raise if the label were read as mathematics
+    assert r"\$\bad\$" in [text.get_text() for text in axes.texts]
 
 
 def test_summary_names_its_method_and_plots_its_intervals(close_figures):
