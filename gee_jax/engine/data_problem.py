@@ -100,7 +100,12 @@ class DataProblem(Problem):
         if self._is_single_pass:
             return self.scores(flat).sum(0)
         parts = self.layout.split(flat)
-        return self._fold(lambda data, _, fresh: (None, only(fresh, self._all_scores(parts, data)).sum(0)), None, 1)[1]
+
+        def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[None, Array]:
+            rows, mask = data[0], data[1] & fresh[:, None]
+            return None, jnp.concatenate([self._on_chunk(block, parts, rows, mask).sum(0) for block in self.blocks])
+
+        return self._fold(on_chunk, None, 1)[1]
 
     def _forward(self, flat: Array, chunk: tuple[Rows, Array] | None = None) -> tuple[Array, Array]:
         """U_i and Ω_i by forward mode, one block of columns at a time."""
