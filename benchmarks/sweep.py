@@ -1,5 +1,6 @@
 """Fay and Graubard's one_poisson design: generation and seven tests, beside statsmodels fitting alone."""
 
+import functools
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ CONFIG = Path(__file__).parents[1] / "configs" / "fay_graubard_poisson.toml"
 REPLICATES, PEER_REPLICATES = 100_000, 300
 
 
+@functools.cache  # a config that is loaded again is compiled again, which would spoil the warm time
 def study() -> Any:
     from gee_jax.cli.config import load_study
 
