@@ -102,8 +102,7 @@ class DataProblem(Problem):
         parts = self.layout.split(flat)
 
         def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[None, Array]:
-            rows, mask = data[0], data[1] & fresh[:, None]
-            return None, jnp.concatenate([self._on_chunk(block, parts, rows, mask).sum(0) for block in self.blocks])
+            return None, jnp.concatenate([only(fresh, self._on_chunk(b, parts, *data)).sum(0) for b in self.blocks])
 
         return self._fold(on_chunk, None, 1)[1]
 
