@@ -24,29 +24,29 @@ _HOMES = {
     "Equation": "engine.equation",
     "Family": "models.families",
     "FayGraubard": "inference.sandwiches",
-    "Fit": "results.fit",
+    "Fit": "fits.fit",
     "InferenceWarning": "errors",
     "Leverage": "inference.sandwiches",
     "Solution": "engine.solution",
     "Status": "engine.status",
     "Study": "studies.study",
     "Target": "simulation.targets",
-    "augmented_gee": "formula.augmented",
-    "clogit": "formula.clogit",
-    "cluster_weighted_gee": "formula.cluster_size",
+    "augmented_gee": "fitting.augmented",
+    "clogit": "fitting.clogit",
+    "cluster_weighted_gee": "fitting.cluster_size",
     "covariance": "inference.analysis",
-    "cox": "formula.cox",
+    "cox": "fitting.cox",
     "degrees_of_freedom": "inference.analysis",
     "enable_compilation_cache": "engine.compilation",
-    "fit": "formula.custom",
-    "from_scores": "formula.given_scores",
-    "gee": "formula.gee",
-    "gee3": "formula.gee3",
-    "glm": "formula.gee",
-    "joint": "results.joint",
-    "paired_gee": "formula.cluster_size",
+    "fit": "fitting.fit",
+    "from_scores": "fitting.from_scores",
+    "gee": "fitting.gee",
+    "gee3": "fitting.gee3",
+    "glm": "fitting.gee",
+    "joint": "fitting.joint",
+    "paired_gee": "fitting.cluster_size",
     "read_run": "studies.result",
-    "solve": "engine.solve",
+    "solve": "solver.solve",
     "stack": "engine.equation",
     "working": "engine.working",
 }
@@ -62,31 +62,31 @@ if _typing.TYPE_CHECKING:
     from gee_jax.engine.equation import Equation as Equation
     from gee_jax.engine.equation import stack as stack
     from gee_jax.engine.solution import Solution as Solution
-    from gee_jax.engine.solve import solve as solve
     from gee_jax.engine.status import Status as Status
     from gee_jax.engine.working import working as working
     from gee_jax.errors import ConvergenceError as ConvergenceError
     from gee_jax.errors import DataError as DataError
     from gee_jax.errors import InferenceWarning as InferenceWarning
-    from gee_jax.formula.augmented import augmented_gee as augmented_gee
-    from gee_jax.formula.clogit import clogit as clogit
-    from gee_jax.formula.cluster_size import cluster_weighted_gee as cluster_weighted_gee
-    from gee_jax.formula.cluster_size import paired_gee as paired_gee
-    from gee_jax.formula.cox import cox as cox
-    from gee_jax.formula.custom import fit as fit
-    from gee_jax.formula.gee import gee as gee
-    from gee_jax.formula.gee import glm as glm
-    from gee_jax.formula.gee3 import gee3 as gee3
-    from gee_jax.formula.given_scores import from_scores as from_scores
+    from gee_jax.fits.fit import Fit as Fit
+    from gee_jax.fitting.augmented import augmented_gee as augmented_gee
+    from gee_jax.fitting.clogit import clogit as clogit
+    from gee_jax.fitting.cluster_size import cluster_weighted_gee as cluster_weighted_gee
+    from gee_jax.fitting.cluster_size import paired_gee as paired_gee
+    from gee_jax.fitting.cox import cox as cox
+    from gee_jax.fitting.fit import fit as fit
+    from gee_jax.fitting.from_scores import from_scores as from_scores
+    from gee_jax.fitting.gee import gee as gee
+    from gee_jax.fitting.gee import glm as glm
+    from gee_jax.fitting.gee3 import gee3 as gee3
+    from gee_jax.fitting.joint import joint as joint
     from gee_jax.inference.analysis import covariance as covariance
     from gee_jax.inference.analysis import degrees_of_freedom as degrees_of_freedom
     from gee_jax.inference.refits import Bootstrap as Bootstrap
     from gee_jax.inference.sandwiches import FayGraubard as FayGraubard
     from gee_jax.inference.sandwiches import Leverage as Leverage
     from gee_jax.models.families import Family as Family
-    from gee_jax.results.fit import Fit as Fit
-    from gee_jax.results.joint import joint as joint
     from gee_jax.simulation.targets import Target as Target
+    from gee_jax.solver.solve import solve as solve
     from gee_jax.studies.result import read_run as read_run
     from gee_jax.studies.study import Study as Study
 

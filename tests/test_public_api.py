@@ -5,9 +5,9 @@ from pathlib import Path
 
 import gee_jax as gj
 from gee_jax.cli.main import fit, simulate
-from gee_jax.results.calibration import Calibration
-from gee_jax.results.regression import RegressionFit
-from gee_jax.results.table import Table
+from gee_jax.fits.calibrate import Calibration
+from gee_jax.fits.regression import RegressionFit
+from gee_jax.report.table import Table
 from gee_jax.studies.result import StudyResult
 
 RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, Table, Calibration, StudyResult)

@@ -1,1 +1,1 @@
-"""The commands, and the reading of data files and configs."""
+"""The commands, and the reading of configs."""

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from gee_jax import models
-from gee_jax.cli.decoding import decode
-from gee_jax.cli.files import read_bytes, read_table
 from gee_jax.cli.output import print_notes
-from gee_jax.cli.request import Request
 from gee_jax.cli.schema import Config, TargetKeys, parse_config
 from gee_jax.errors import DataError, choose, listing, unknown
+from gee_jax.files.decoding import decode
+from gee_jax.files.formats import read_bytes, read_table
+from gee_jax.files.request import Request
 from gee_jax.simulation.generators import GENERATORS
 from gee_jax.simulation.targets import Target
 from gee_jax.studies.scenarios import expand, require_used, takes

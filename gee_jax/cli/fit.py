@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import gee_jax
-from gee_jax.cli.files import read_table
 from gee_jax.cli.output import print_notes, save_plot
-from gee_jax.cli.request import Request
+from gee_jax.design.terms import Terms, names_in, one_sided, two_sided
 from gee_jax.errors import DataError, choose
-from gee_jax.formula.terms import Terms, names_in, one_sided, two_sided
+from gee_jax.files.formats import read_table
+from gee_jax.files.request import Request
 from gee_jax.inference.analysis import Method
 from gee_jax.inference.df import DEFAULT_DF
-from gee_jax.results.table import Table
+from gee_jax.report.table import Table
 
 MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee")
 _LABELS = ("cluster", "strata")

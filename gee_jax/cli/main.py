@@ -115,7 +115,7 @@ def fit(
     from dataclasses import fields
 
     from gee_jax.cli.fit import Report, run_fit
-    from gee_jax.cli.request import Request
+    from gee_jax.files.request import Request
 
     report = Report(**{field.name: given.pop(field.name) for field in fields(Report)})
     reading = {name: given.pop(name) for name in ("encoding", "delimiter", "decimal", "dates", "sheet", "header_line")}

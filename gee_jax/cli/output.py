@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gee_jax.errors import DataError
-from gee_jax.results.table import printable
+from gee_jax.report.table import printable
 
 
 def print_notes(notes: Iterable[str]) -> None:

@@ -1,1 +1,1 @@
-"""Equations, data and the solver. Pure JAX: failure is a status, never an exception."""
+"""Equations, their traces, their data and the Solution. It knows no labels and prints nothing."""

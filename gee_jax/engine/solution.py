@@ -1,6 +1,6 @@
 """The one record that every covariance and test reads."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +11,18 @@ from gee_jax.engine.chunks import fold_chunks, matrices_at_once
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert, matmul
-from gee_jax.engine.newton import Root
-from gee_jax.engine.problem import OmegaFunction, Problem
+from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.engine.status import Status
 
 # Beyond this many numbers, Ω_i are derived again in chunks whenever they are needed.
 _MOST_STORED = 2**24
+
+
+class Root(NamedTuple):
+    flat: Array  # the last accepted iterate, a root only if the status says so
+    linear: Linearization
+    status: Array
+    steps: Array
 
 
 class Settings(eqx.Module):

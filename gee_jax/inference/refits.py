@@ -10,12 +10,12 @@ from gee_jax.engine.chunks import only
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Solution
-from gee_jax.engine.solve import refit
 from gee_jax.engine.status import Status
 from gee_jax.errors import whole_number
 from gee_jax.inference.method import Covariance, Need
 from gee_jax.inference.record import Record
 from gee_jax.inference.sandwiches import MANCL_DEROUEN, gram, jackknife_factor
+from gee_jax.solver.solve import refit
 
 
 class Refitting(Covariance):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gee_jax.engine.newton import Root, find_root
 from gee_jax.engine.problem import Differentiable, Linearization, Problem
-from gee_jax.engine.solution import Solution, assemble
+from gee_jax.engine.solution import Root, Solution, assemble
 from gee_jax.engine.status import Status
+from gee_jax.solver.newton import find_root
 
 
 class _Subspace(Differentiable):

@@ -14,11 +14,11 @@ from jax import Array
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.compilation import jit
 from gee_jax.engine.solution import Solution
-from gee_jax.engine.solve import Solver
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.record import Record
 from gee_jax.simulation.targets import as_vector
+from gee_jax.solver.solve import Solver
 
 
 class Raw(NamedTuple):

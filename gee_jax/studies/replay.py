@@ -9,10 +9,10 @@ import pandas as pd
 
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.status import Status
-from gee_jax.results.estimates import Estimates
-from gee_jax.results.failure import Failure
-from gee_jax.results.fit import Fit
-from gee_jax.results.labels import parameter_labels
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.failure import Failure
+from gee_jax.fits.fit import Fit
+from gee_jax.report.labels import parameter_labels
 from gee_jax.simulation.replicate import Recipe
 
 _solve = Compiled(lambda solver, model, data: solver(model, data))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError, choose
-from gee_jax.results import plots
-from gee_jax.results.fit import Fit
-from gee_jax.results.rates import failure_notes, without_absent_causes
-from gee_jax.results.table import Table
+from gee_jax.fits.fit import Fit
+from gee_jax.report import plots
+from gee_jax.report.rates import failure_notes, without_absent_causes
+from gee_jax.report.table import Table
 from gee_jax.simulation.measures import measure
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.studies.folder import Folder, as_table

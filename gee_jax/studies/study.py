@@ -11,16 +11,16 @@ import jax
 
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint
-from gee_jax.engine.solve import MAX_STEPS, TOL, Solver
 from gee_jax.errors import DataError, choose, confidence_level, unknown, whole_number
+from gee_jax.fits.fit import Fit
 from gee_jax.inference.analysis import Method
-from gee_jax.results.fit import Fit
 from gee_jax.simulation import parallel
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.simulation.program import program_for
 from gee_jax.simulation.replicate import Recipe, replicate_data, stream
 from gee_jax.simulation.runner import MOST_REPLICATES, Plan, run_spans
 from gee_jax.simulation.targets import Target
+from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.studies.description import plain, require_same_results, require_same_study
 from gee_jax.studies.folder import Folder
 from gee_jax.studies.replay import as_fit

@@ -1,0 +1,1 @@
+"""Null models, from which calibrate simulates."""

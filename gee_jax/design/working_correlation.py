@@ -1,0 +1,84 @@
+"""Checks that a table supports a working correlation, and adapts the structure to it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.design import timing
+from gee_jax.design.sample import Sample
+from gee_jax.errors import DataError, UnsolvableError, listing
+from gee_jax.limits import require_pairs_fit
+from gee_jax.models.correlations import (
+    AR1,
+    Correlation,
+    Exchangeable,
+    FixedExchangeable,
+    FixedMatrix,
+    MDependent,
+    Unstructured,
+)
+
+USE_INDEPENDENCE = "Use corr='independence': its sandwich errors are still valid."
+
+
+def adapt(corr: Correlation, sample: Sample, cluster: np.ndarray, labels: pd.Index, p: int) -> tuple[Correlation, Any]:
+    """The structure as this table needs it, and the time column to go with it, if any."""
+    sizes, time, pairs, what = np.bincount(cluster), None, {}, f"corr={corr.name!r}"
+    if corr.pairwise:
+        require_pairs_fit(sizes.max(), what, "Use 'exchangeable' or 'ar1', whose work follows the rows.")
+    if isinstance(corr, FixedMatrix) and "time" not in sample.roles and (sizes == len(corr.values)).all():
+        sample.notes.append("Without time=, the fixed correlation follows the order of each cluster's rows.")
+    elif corr.needs_time:
+        time = timing.distinct_times(sample, cluster, labels, what)
+    elif "time" in sample.roles:
+        sample.notes.append(f"The {corr.name} working correlation does not depend on time.")
+
+    if isinstance(corr, FixedExchangeable):
+        require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
+    elif isinstance(corr, Exchangeable):
+        pairs = {"exchangeable": int((sizes * (sizes - 1) // 2).sum())}
+    elif time is not None and isinstance(corr, AR1 | MDependent):
+        if isinstance(corr, MDependent) and corr.m >= sizes.max() * 100:
+            raise DataError(f"m={corr.m} is far beyond the largest cluster, of {sizes.max()} rows. Lower it.")
+        pairs = {f"lag {lag}": timing.pairs_at_lag(time, cluster, lag) for lag in range(1, getattr(corr, "m", 1) + 1)}
+    elif time is not None and isinstance(corr, Unstructured):
+        points, time = timing.time_points(time)
+        corr, pairs = replace(corr, time_points=len(points)), timing.pairs_by_wave(time, cluster, points)
+    elif time is not None and isinstance(corr, FixedMatrix):
+        points, time = np.unique(time, return_inverse=True)
+        if len(points) != len(corr.values):
+            raise DataError(
+                f"The fixed correlation has {len(corr.values)} rows, but there are {len(points)} distinct times."
+            )
+
+    if pairs:
+        sample.names["corr"] = list(pairs)
+    unneeded = [
+        name for name, count in pairs.items() if count == 0 and (isinstance(corr, Unstructured) or sizes.max() == 1)
+    ]
+    if scarce := [name for name, count in pairs.items() if count <= p and name not in unneeded]:
+        by_lag = isinstance(corr, AR1 | MDependent)
+        rescale = " Lags count units of time, so rescale it to put visits one apart." if by_lag else ""
+        raise DataError(
+            f"The correlation {listing(scarce)} rests on {pairs[scarce[0]]} pairs of rows, and needs more than the "
+            f"{p} coefficients.{rescale} {USE_INDEPENDENCE}"
+        )
+    if unneeded:
+        sample.notes.append(
+            f"No cluster has a pair of rows for the correlation {listing(unneeded)}, which plays no part."
+        )
+    return corr, time
+
+
+def require_exchangeable_bounds(alpha: float, largest: int, kind: str) -> None:
+    require_within(alpha, -1 / max(largest - 1, 1), f"{kind} exchangeable", f"in a cluster of {largest:,} rows")
+
+
+def require_within(alpha: float, lower: float, kind: str, where: str) -> None:
+    if not lower < alpha < 1:
+        raise UnsolvableError(
+            f"The working correlation is not positive definite: the {kind} correlation is {alpha:.4g}, but {where} it "
+            f"must lie between the bounds {lower:.4g} and 1. {USE_INDEPENDENCE}"
+        )

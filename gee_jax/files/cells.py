@@ -1,0 +1,130 @@
+"""Decides what a column of text cells holds: numbers, dates, truth values or labels."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import DataError, listing
+from gee_jax.files.request import Request
+
+MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")
+_MISSING_AMONG_NUMBERS = ("na", "none", "nan", "null", "n/a")
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+)"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_CLOCK = r"(?:[ T]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?)?"
+_ISO_DATE = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK + r"(?:Z|[+-]\d\d:?\d\d)?")
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)" + _CLOCK)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED_DATE = re.compile(rf"(?:\d{{1,2}}[ -]?{_MONTH}[ -]?|{_MONTH} \d{{1,2}},? )(?:\d{{4}}|\d\d)" + _CLOCK, re.I)
+
+
+def _tidy(cell: str) -> str:
+    return cell if cell.isascii() else re.sub("[\u00a0\u202f\u2009]", " ", cell).replace("−", "-")
+
+
+def _marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks under which the most cells are numbers."""
+    counts = dict.fromkeys(_NUMBER, 0)
+    for cell in cells:
+        for mark, pattern in _NUMBER.items():
+            counts[mark] += bool(pattern.fullmatch(_tidy(cell)))
+    return {mark for mark, count in counts.items() if count == max(counts.values())}
+
+
+def decimal_evidence(columns: Iterable[Sequence[str]]) -> set[str]:
+    """The decimal marks that some column of the file can only be read with."""
+    found = (_marks({cell.strip() for cell in column[:1000]}) for column in columns)
+    return {mark for marks in found if len(marks) == 1 for mark in marks}
+
+
+def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: str) -> pd.Series:
+    """`evidence` is the whole file's `decimal_evidence`."""
+    codes, distinct = pd.factorize(cells)
+    values = [None if (cell := text.strip()) in MISSING or cell in request.missing else cell for text in distinct]
+    present = [cell for cell in values if cell is not None]
+
+    def where(cell: str) -> str:
+        return f"{cell!r} on line {cells.index[np.argmax(codes == values.index(cell))]} of column {cells.name!r}"
+
+    if cells.name in request.labels:
+        lookup = _labels(present)
+    elif present and all(cell.casefold() in ("true", "false") for cell in present):
+        lookup = {cell: cell.casefold() == "true" for cell in present}
+    else:
+        lookup = _dates(present, request, where) or _numbers(present, request, evidence, delimiter, where)
+    converted = pd.Series([lookup.get(cell, cell) if cell else None for cell in values], dtype=object)
+    if converted.notna().all() or pd.api.types.infer_dtype(converted) != "integer":  # large labels must not be rounded
+        converted = converted.infer_objects()
+    texts = pd.Series([value for value in converted.unique() if isinstance(value, str)], dtype=object)
+    if (alike := texts[texts.str.casefold().duplicated(keep=False)]).size:
+        raise DataError(
+            f"Column {cells.name!r} has labels that differ only in letter case: {listing(alike)}. Correct them."
+        )
+    return converted.iloc[codes].set_axis(cells.index).rename(cells.name)
+
+
+def _labels(cells: Sequence[str]) -> dict[str, object]:
+    """Whole numbers where nothing is lost by that, so that they sort as numbers."""
+    whole = [re.fullmatch(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", cell, re.A) for cell in cells]
+    return {cell: int(match[1]) for cell, match in zip(cells, whole, strict=True) if match} if all(whole) else {}
+
+
+def _numbers(
+    cells: Sequence[str], request: Request, evidence: set[str], delimiter: str, where: Callable[[str], str]
+) -> dict[str, object]:
+    def value(cell: str, mark: str) -> float | None:
+        if not _NUMBER[mark].fullmatch(cell := _tidy(cell)):
+            return None
+        return float(re.sub(r"[ '’.]" if mark == "," else r"[ '’,]", "", cell).replace(",", "."))
+
+    plain = pd.Series(cells, dtype=object).str.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?").all()
+    if plain and (request.decimal == "." or (not request.decimal and delimiter == ",")):  # by far the commonest case
+        return dict(zip(cells, np.array(cells, dtype=float).tolist(), strict=True))
+    marks = {request.decimal} if request.decimal else _marks(cells)
+    if len(marks) > 1 and (unclear := next((cell for cell in cells if value(cell, ".") != value(cell, ",")), None)):
+        marks = evidence if evidence or "," in unclear or delimiter == ";" else {"."}
+        if len(marks) != 1:
+            raise DataError(
+                f"{where(unclear)} could have a decimal mark or a thousands separator. "
+                "Say which is the decimal mark, with --decimal . or --decimal ,"
+            )
+    numbers = {cell: number for cell in cells if (number := value(cell, max(marks))) is not None}
+    strays = [cell for cell in cells if cell not in numbers]
+    if numbers and all(cell.casefold() in _MISSING_AMONG_NUMBERS for cell in strays) and len(numbers) > 2 * len(strays):
+        return numbers | dict.fromkeys(strays)
+    other = next((cell for cell in strays if any(p.fullmatch(_tidy(cell)) for p in _NUMBER.values())), None)
+    if other and (len(numbers) >= len(strays) or request.decimal):
+        raise DataError(f"{where(other)} does not use the decimal mark {max(marks)!r}. Correct it, or set --decimal.")
+    return {} if strays else dict(numbers)
+
+
+def _dates(cells: Sequence[str], request: Request, where: Callable[[str], str]) -> dict[str, object]:
+    if not cells or not all(any(p.fullmatch(cell) for p in (_ISO_DATE, _NUMERIC_DATE, _NAMED_DATE)) for cell in cells):
+        return {}
+    parts = [match for cell in cells if (match := _NUMERIC_DATE.fullmatch(cell))]
+    orders = {"dmy" for m in parts if int(m[1]) > 12 or m[2] == "."} | {"mdy" for m in parts if int(m[3]) > 12}
+    if parts and len(orders := orders | ({request.dates} if request.dates else set())) != 1:
+        cause = (
+            "mixes day-first and month-first dates with its column, or with --dates"
+            if orders
+            else "could be day-first or month-first"
+        )
+        raise DataError(f"{where(parts[0][0])} {cause}. Use --dates dmy or --dates mdy, or write dates as 2024-01-31.")
+    dates: dict[str, object] = {}
+    for cell in cells:
+        try:
+            dayfirst = orders == {"dmy"} and bool(_NUMERIC_DATE.fullmatch(cell))
+            dates[cell] = pd.to_datetime(cell, dayfirst=dayfirst, format="mixed").tz_localize(None)
+        except (ValueError, OverflowError):
+            raise DataError(f"{where(cell)} is not a real date. Correct it.") from None
+    return dates

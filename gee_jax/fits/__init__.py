@@ -1,0 +1,1 @@
+"""Fit, and one file for each question asked of it."""

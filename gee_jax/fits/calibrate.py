@@ -1,0 +1,111 @@
+"""Each method's actual test size, simulated on a fit's own design."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gee_jax.calibration.plain_clusters import plain_design, rectangle
+from gee_jax.calibration.simulator import Redrawn, Simulator
+from gee_jax.engine.solution import Solution
+from gee_jax.errors import DataError, warn, whole_number
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.hypothesis import Hypothesis
+from gee_jax.fits.score import restricted_fit
+from gee_jax.inference.analysis import Method
+from gee_jax.report import plots
+from gee_jax.report.rates import failure_notes, without_absent_causes
+from gee_jax.report.table import Table
+from gee_jax.simulation.measures import measure
+from gee_jax.simulation.parallel import progress
+from gee_jax.simulation.replicate import Recipe, replicate_data, stream
+from gee_jax.simulation.runner import Plan, run_spans
+from gee_jax.solver.solve import Solver
+
+
+class Calibration(Table):
+    """The table that `Fit.calibrate` returns."""
+
+    _replicate: Callable[[int], pd.DataFrame]
+
+    def data(self, replicate: int) -> pd.DataFrame:
+        """The one-dimensional columns of a simulated data set, such as `"y"`, in the caller's row order."""
+        return self._replicate(whole_number("replicate", replicate, 0))
+
+
+def calibrate(
+    estimates: Estimates,
+    hypothesis: Hypothesis,
+    methods: Sequence[Method],
+    simulator: Callable[[Solution, Any], Simulator],
+    counts: tuple[Any, Any],
+    level: float,
+) -> Calibration:
+    """`counts` are the replicates and the seed. `simulator` gets the fit under the hypothesis, and the clusters."""
+    replicates, seed = whole_number("replicates", counts[0], 1), whole_number("seed", counts[1], 0)
+    null = restricted_fit(estimates, hypothesis)
+    model, clusters, exact = plain_design(estimates.solution._problem, estimates.cluster_numbers, len(estimates.slots))
+    simulate = simulator(null.solution, clusters)
+    for concern in simulate.concerns:
+        warn(concern)
+    settings: Any = estimates.solution._settings
+    recipe = Recipe(
+        Redrawn(simulate.generate),
+        {"state": simulate.state, "clusters": clusters},
+        model,
+        Solver("exact" if exact else "working", None, float(settings.tol), int(settings.max_steps)),
+        (_contrast(estimates, hypothesis),),
+        stream(seed, "calibrate"),
+        tuple(methods),
+        None if estimates.basis is None else estimates.reported_basis,
+    )
+    plan, blocks = Plan(recipe, [hypothesis.values], level, jax.enable_x64.value), []
+    with progress("Calibrating", replicates) as advance:
+        for _, block in run_spans([plan], [[(0, replicates)]]):
+            blocks.append(block)
+            advance(block.stop - block.start)
+
+    found = measure(blocks, np.repeat(hypothesis.values, len(methods)))
+    columns = {"rejection": 1 - found["coverage"], "rejection_mcse": found["coverage_mcse"], "width": found["width"]}
+    columns |= {name: values for name, values in found.items() if name.startswith(("replicates", "failed"))}
+    frame = without_absent_causes(pd.DataFrame(columns, index=pd.Index([m.name for m in methods], name="method")))
+    title = (
+        f"Actual size of {100 * (1 - level):g}% tests of {hypothesis.names[0]}: {replicates:,} replicates, seed {seed}"
+    )
+    table = Calibration(
+        frame,
+        [*estimates.description, title],
+        [*simulate.notes, *simulate.concerns, *failure_notes(frame)],
+        draw=partial(plots.rates, frame=frame.reset_index().assign(series=""), measure="rejection", nominal=1 - level),
+        shown=["method", "rejection", "rejection_mcse", "width", "failed"],
+    )
+    table._replicate = partial(_as_frame, estimates, recipe)
+    return table
+
+
+def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Any:
+    if not estimates.derived:
+        return hypothesis.contrasts @ estimates.jacobian
+
+    def value(theta: Any) -> Any:
+        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(theta) if eqx.is_inexact_array(leaf)])
+        return hypothesis.contrasts @ estimates.coefficients(estimates.full_basis @ flat)
+
+    return value
+
+
+def _as_frame(estimates: Estimates, recipe: Recipe, replicate: int) -> pd.DataFrame:
+    if estimates.packing is None:
+        raise DataError("This fit has no single table to put a replicate's rows in.")
+    original, data = recipe.parameters["clusters"], replicate_data(recipe, replicate)
+    if data.mask.shape != original.mask.shape or (data.mask != original.mask).any():
+        raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
+    rows = rectangle(estimates.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
+    flat = {name: np.asarray(column)[original.mask][np.argsort(rows)] for name, column in data.columns.items()}
+    columns = {name: estimates.in_callers_rows(values) for name, values in flat.items() if values.ndim == 1}
+    return pd.DataFrame(columns, index=estimates.rows_index)

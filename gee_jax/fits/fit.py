@@ -1,0 +1,204 @@
+"""The result of a fit."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import DataError, confidence_level
+from gee_jax.fits import wald
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.hypothesis import Hypothesis, parse_hypothesis
+from gee_jax.fits.influence import influence
+from gee_jax.fits.score import score_test
+from gee_jax.fits.transform import transformed
+from gee_jax.fits.variances import count_refusal, variances
+from gee_jax.inference.analysis import Method, all_methods
+from gee_jax.inference.df import DEFAULT_DF
+from gee_jax.report.table import Table
+
+
+class Fit:
+    """A solved model. Every covariance and df method applies to it, whatever its equations.
+
+    `cov` is a name, `FayGraubard`, `Leverage`, `Bootstrap`, or a function from a `Solution` to a matrix. `df` is a
+    name or a number; with `cov="model"` its default is `"normal"`. A hypothesis is text (`"b - a = 0"`), a list of
+    such, a vector or a matrix.
+    """
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._estimates = estimates
+
+    def __repr__(self) -> str:
+        return f"<Fit: {'; '.join(self._estimates.description)}. See .summary()>"
+
+    @property
+    def theta(self) -> Any:
+        """The estimates by block, nuisance blocks included."""
+        theta = self._estimates.expose(self._estimates.full_basis @ self._estimates.point)
+        return jax.tree.map(lambda leaf: leaf[()] if isinstance(leaf, np.ndarray) else leaf, theta)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The reported estimates, labelled `term`, or `block.term` where several blocks are reported."""
+        return pd.Series(self._estimates.coef, index=self._index, name="estimate", copy=True)
+
+    @property
+    def clusters(self) -> pd.Index:
+        """The cluster labels, in the order of `scores` and `omegas`."""
+        return self._estimates.clusters
+
+    @property
+    def scores(self) -> np.ndarray:
+        """U_i, `[K, p]`, with nuisance blocks profiled out. After `transform`, the influences JBU_i."""
+        return self._record("scores")
+
+    @property
+    def omegas(self) -> np.ndarray:
+        """Ω_i = −∂U_i/∂θ', `[K, p, p]`. After `transform`, JBΩ_iJ⁺."""
+        return self._record("omegas")
+
+    @property
+    def bread(self) -> np.ndarray:
+        """A = ΣΩ_i, not inverted and not scaled."""
+        return self._record("bread")
+
+    def cov(self, cov: Any = "sandwich") -> pd.DataFrame:
+        """The covariance of `coef`, V = B (Σ Ψ_i) B' with B = A⁻¹."""
+        estimates, method = self._estimates, Method.resolve(cov, "normal")
+        matrix = variances(estimates, [method], estimates.jacobian, estimates.terms, tests=False).matrices[0]
+        return pd.DataFrame(matrix, index=self._index, columns=self._index)
+
+    def se(self, cov: Any = "sandwich") -> pd.Series:
+        """The standard errors of `coef`."""
+        return pd.Series(np.sqrt(np.diag(self.cov(cov))), index=self._index, name="std_error")
+
+    def summary(
+        self, cov: Any = "sandwich", df: Any = DEFAULT_DF, level: float = 0.95, exponentiate: bool = False
+    ) -> Table:
+        """A t test and an interval for each coefficient. `df="normal"` gives other programs' p-values."""
+        return wald.summary(self._estimates, Method.resolve(cov, df), confidence_level(level), exponentiate)
+
+    def test(self, hypothesis: Any, cov: Any = "sandwich", df: Any = DEFAULT_DF, level: float = 0.95) -> Table:
+        """For each contrast, t = (c'θ − c₀)/√(c'Vc) and an interval for c'θ."""
+        return wald.test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df), confidence_level(level))
+
+    def joint_test(self, hypothesis: Any, cov: Any = "sandwich", df: Any = DEFAULT_DF) -> Table:
+        """The Wald test of all the contrasts together, Q = (Cθ − c₀)'(CVC')⁻¹(Cθ − c₀).
+
+        `statistic` is Q under `df="normal"`. Otherwise it is Q/q, against F with the smallest of the contrasts' df.
+        `cov="kc", df="hotelling"` gives (η − q + 1)Q/(ηq) against F(q, η − q + 1).
+        """
+        return wald.joint_test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df, joint=True))
+
+    def score_test(self, hypothesis: Any, cov: Any = "sandwich", df: Any = DEFAULT_DF) -> Table:
+        """The score test: s'(CVC')⁻¹s with s = CBΣU_i, at a refit under the hypothesis. The df are `joint_test`'s."""
+        return score_test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df))
+
+    def simultaneous(
+        self,
+        hypothesis: Any = None,
+        cov: Any = "sandwich",
+        df: Any = DEFAULT_DF,
+        level: float = 0.95,
+        adjust: str = "single_step",
+    ) -> Table:
+        """Max-t intervals and adjusted p-values, from the multivariate t with the smallest of the contrasts' df.
+
+        Without a hypothesis it covers every coefficient. `adjust="step_down"` gives the closed test's p-values.
+        """
+        parsed = self._parse(np.eye(len(self._index)) if hypothesis is None else hypothesis)
+        return wald.simultaneous(self._estimates, parsed, Method.resolve(cov, df), confidence_level(level), adjust)
+
+    def transform(self, fn: Callable[[Any], Any], names: Sequence[str] | None = None) -> "Fit":
+        """A `Fit` for `fn(theta)` by the delta method, with covariance JVJ'.
+
+        Args:
+            fn: Written with `jax.numpy`. Returns a number, an array, or a dict of them, whose keys become labels.
+            names: Labels for the results.
+        """
+        return Fit(transformed(self._estimates, fn, names))
+
+    def compare(self, term: Any, methods: Sequence[Any] | None = None, level: float = 0.95) -> Table:
+        """One term or contrast under every covariance and df pair that applies and needs no refit.
+
+        Args:
+            term: A term, or one contrast.
+            methods: Other pairs instead, such as `["jackknife/fg", "bootstrap/clusters"]`.
+            level: Of the intervals.
+        """
+        return wald.compare(self._estimates, self._one(term), self._methods(methods), confidence_level(level))
+
+    def influence(self, refit: bool = False) -> Table:
+        """For each cluster: its size, leverage tr(L_i), the change d_i on deleting it, and Cook's distance d'V⁻¹d/p.
+
+        d_i is −(A − Ω_i)⁻¹U_i, or with `refit=True` the change in a full refit.
+        """
+        return influence(self._estimates, refit)
+
+    def calibrate(
+        self,
+        term: Any,
+        replicates: int = 2000,
+        seed: int = 0,
+        *,
+        methods: Sequence[Any] | None = None,
+        generate: Callable[..., Any] | None = None,
+        level: float = 0.95,
+    ) -> Table:
+        """Each method's actual rejection rate under the null hypothesis, simulated on this very design.
+
+        The table's `data(r)` gives the simulated columns of replicate r, in the caller's row order.
+
+        Args:
+            term: A term, or one contrast.
+            replicates: The number of data sets.
+            seed: Fixes the draws.
+            methods: The default is those of `compare`.
+            generate: `generate(key, theta, clusters)` returns a dict of new `[K, n]` columns, or `Clusters`. `theta`
+                is the fit under the hypothesis. `gee` and `glm` fits of the common families need none.
+            level: Tests are at 1 − level.
+        """
+        from gee_jax.calibration.simulator import own_simulator
+        from gee_jax.fits.calibrate import calibrate
+
+        simulator = self._simulator() if generate is None else partial(own_simulator, generate)
+        hypothesis, level = self._one(term), confidence_level(level)
+        return calibrate(self._estimates, hypothesis, self._methods(methods), simulator, (replicates, seed), level)
+
+    def _simulator(self) -> Callable[..., Any]:
+        raise DataError(
+            "calibrate simulates by itself only for gee and glm fits with a gaussian, binomial, Poisson or gamma "
+            "family. Pass generate=, a function (key, theta, clusters) that returns new columns."
+        )
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._estimates.terms, name="term")
+
+    def _parse(self, hypothesis: Any) -> Hypothesis:
+        return parse_hypothesis(hypothesis, self._estimates.terms)
+
+    def _one(self, term: Any) -> Hypothesis:
+        parsed = self._parse(term)
+        if len(parsed.names) > 1:
+            raise DataError(f"Give one term or contrast, not {len(parsed.names)}.")
+        return parsed
+
+    def _methods(self, methods: Sequence[Any] | None) -> Sequence[Method]:
+        if methods is not None:
+            return Method.parse_all(methods)
+        estimates = self._estimates
+        return [m for m in all_methods(estimates.solution, estimates.sizes) if not count_refusal(estimates, m)]
+
+    def _record(self, name: str) -> np.ndarray:
+        estimates = self._estimates
+        values = estimates.record(name)
+        if not estimates.derived:
+            return values
+        jacobian = estimates.jacobian @ np.linalg.inv(estimates.reported_basis)
+        left = jacobian @ np.linalg.inv(estimates.record("bread"))
+        return values @ left.T if name == "scores" else left @ values @ np.linalg.pinv(jacobian)

@@ -1,0 +1,38 @@
+"""Runs a fit's refits in batches, on every core."""
+
+import numpy as np
+
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.status import Status
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.failure import require_same_equations
+from gee_jax.inference.refits import Bootstrap, Refitting
+from gee_jax.simulation.parallel import in_batches
+
+_refit_batch = Compiled(lambda solution, indices, cov: cov._run(solution, indices))
+
+
+def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.ndarray]:
+    """Each refit's change and status, remembered on the fit. A jackknife skips the empty slots."""
+    if cov not in estimates.refits:
+        require_same_equations(estimates)
+        solution = estimates.solution
+        count = cov._count(solution)
+        wanted = np.arange(count) if isinstance(cov, Bootstrap) else estimates.slots
+        width = int(np.clip(2**18 // solution.scores.size, 1, 32))
+
+        def batch(start: int) -> tuple[np.ndarray, ...]:
+            indices = wanted[start : start + width]
+            results = _refit_batch(solution, np.resize(indices, width), cov, repeats=len(wanted))
+            return indices, *(np.asarray(result)[: len(indices)] for result in results)
+
+        changes, status = np.zeros((count, len(solution.bread))), np.zeros(count, np.int32)
+        for indices, change, outcome in in_batches(batch, len(wanted), width, f"Refitting for {cov._name}"):
+            changes[indices], status[indices] = change, outcome
+        estimates.refits[cov] = changes, status
+    return estimates.refits[cov]
+
+
+def failure_counts(status: np.ndarray) -> str:
+    codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
+    return ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in zip(codes, counts, strict=True))

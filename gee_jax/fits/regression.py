@@ -1,0 +1,181 @@
+"""What a regression fit adds: predictions, residuals and QIC."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gee_jax.engine.compilation import Compiled
+from gee_jax.errors import choose, confidence_level
+from gee_jax.fits import wald
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.fit import Fit
+from gee_jax.fits.variances import variances
+from gee_jax.inference.analysis import Method
+from gee_jax.inference.df import DEFAULT_DF
+from gee_jax.models.families import Family
+from gee_jax.models.gee import GEE, GLM, fixed_scale
+from gee_jax.models.mean import Fitted, fitted
+from gee_jax.report.table import Table
+
+_CONTRASTS_AT_ONCE = 64
+_MOST_DF_WORK = 2**32
+
+_fitted = Compiled(fitted)
+_through_link = Compiled(lambda link, eta: link.mean_and_slope(eta))
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """
+    Attributes:
+        family: Its link maps the linear predictor to the response.
+        read: Gives the design, the offset and the index of a new table. Rows with missing values are NaN.
+        scale: Gives φ for the rows used, from `theta`.
+    """
+
+    family: Family
+    read: Callable[[Any], tuple[np.ndarray, np.ndarray, pd.Index]]
+    scale: Callable[[Any], Any]
+
+
+class RegressionFit(Fit):
+    """A `Fit` with a regression for the mean."""
+
+    def __init__(self, estimates: Estimates, predictor: Predictor) -> None:
+        super().__init__(estimates)
+        self._predictor = predictor
+
+    def predict(
+        self,
+        data: Any = None,
+        cov: Any = "sandwich",
+        df: Any = DEFAULT_DF,
+        level: float = 0.95,
+        scale: str = "response",
+    ) -> Table:
+        """The mean μ = g⁻¹(x'β + offset) with a confidence interval, made on the link scale.
+
+        Args:
+            data: A table with the formula's covariates. The default is the one fitted. Rows keep their order, and
+                those with missing values are NaN.
+            cov: The covariance.
+            df: The df method.
+            level: Of the intervals.
+            scale: `"response"` or `"link"`.
+        """
+        on_response = choose("scale", scale, {"response": True, "link": False})
+        estimates, method, level = self._estimates, Method.resolve(cov, df), confidence_level(level)
+        if data is None:
+            design, index = estimates.in_callers_rows(self._rows["x"]), estimates.rows_index
+            offset = estimates.in_callers_rows(self._rows.get("offset", 0 * self._rows["y"]))
+        else:
+            design, offset, index = self._predictor.read(data)
+            design = design @ estimates.full_basis[self._span, self._span]
+        eta = design @ estimates.point[self._span] + offset
+        variance, degrees, notes = self._prediction_variances(design, np.isfinite(eta), method)
+        frame = wald.wald_frame(eta, variance, degrees, 0, level, index).drop(columns=["statistic", "p_value"])
+        exact = frame["std_error"] == 0
+        frame.loc[exact, "conf_low"] = frame.loc[exact, "conf_high"] = eta[exact]
+        if on_response:
+            ends = frame[["estimate", "conf_low", "conf_high"]].to_numpy().T
+            means, slopes = map(np.asarray, _through_link(self._predictor.family.link, ends))
+            low, high = np.minimum(means[1], means[2]), np.maximum(means[1], means[2])
+            if (broken := np.isfinite(ends).all(0) & ~((low <= means[0]) & (means[0] <= high))).any():
+                notes.append(f"{broken.sum():,} intervals leave the link's domain, and are NaN. Use scale='link'.")
+            frame["estimate"], frame["std_error"] = means[0], frame["std_error"] * np.abs(slopes[0])
+            frame["conf_low"], frame["conf_high"] = np.where(broken, np.nan, low), np.where(broken, np.nan, high)
+        title = f"Predicted mean on the {'response' if on_response else 'link'} scale"
+        return Table(frame, [*wald.heading(estimates, method, level), title], notes)
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """y − μ, or with `kind="pearson"` (y − μ)/√v(μ), in the caller's order. Dropped rows are NaN.
+
+        With `trials`, y is a proportion. Pearson residuals allow for trials and precision weights, but not for φ.
+        """
+        pearson = choose("kind of residual", kind, {"response": False, "pearson": True})
+        values = self._fitted.pearson if pearson else self._fitted.y - self._fitted.mu
+        return pd.Series(self._estimates.in_callers_rows(values), index=self._estimates.rows_index, name="residual")
+
+    def qic(self, scale: float | None = None) -> float:
+        """Pan's (2001) QIC = −2Q + 2 tr(Ω_I V), with Q = Σ∫_y^μ (y − t)/(φ v(t)) dt and Ω_I = ΣD'D/(φ v(μ)).
+
+        Args:
+            scale: φ. The default is the fit's own. To compare mean models give them all the same one, such as the
+                largest model's.
+        """
+        fit, rows = self._fitted, self._rows
+        phi = self._predictor.scale(self.theta) if scale is None else fixed_scale(scale)
+        sampling = rows.get("sampling_weights", 1) / phi
+        weight = sampling * rows.get("trials", 1) * rows.get("precision_weights", 1)
+        information = (rows["x"].T * (sampling * (fit.slope * fit.precision) ** 2)) @ rows["x"]
+        own = np.eye(len(self._estimates.point))[self._span][:, self._estimates.layout.reported]
+        names = self._estimates.labels[self._span]
+        covariance = variances(self._estimates, [Method.resolve("sandwich")], own, names, tests=False).matrices[0]
+        deviance = (weight * np.asarray(_unit_deviance(self._predictor.family, fit.y, fit.mu))).sum()
+        return float(deviance + 2 * np.trace(information @ covariance))
+
+    def _simulator(self) -> Callable[..., Any]:
+        from gee_jax.calibration.copula import FAMILIES, simulator
+
+        system = self._estimates.data_problem.system
+        if not isinstance(system, GEE) or type(system) not in (GEE, GLM) or self._predictor.family.name not in FAMILIES:
+            return super()._simulator()
+        return partial(simulator, system, self._estimates.solution)
+
+    @property
+    def _span(self) -> slice:
+        layout = self._estimates.layout
+        return layout.spans[[block.name for block in layout.blocks].index("mean")]
+
+    @cached_property
+    def _rows(self) -> dict[str, np.ndarray]:
+        """The columns of the rows used, with the design in the solver's coordinates."""
+        groups, packing = self._estimates.data_problem.groups, self._estimates.packing
+        assert packing is not None
+        wanted = ("y", "x", "offset", "trials", "precision_weights", "sampling_weights")
+        return {name: packing.unpack([g.columns[name] for g in groups]) for name in wanted if name in groups[0].columns}
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return Fitted(*map(np.asarray, _fitted(self._predictor.family, self._estimates.point[self._span], self._rows)))
+
+    def _prediction_variances(
+        self, design: np.ndarray, known: np.ndarray, method: Method
+    ) -> tuple[Any, Any, list[str]]:
+        estimates = self._estimates
+        own = np.eye(len(estimates.point))[self._span][:, estimates.layout.reported]
+        variance, df = np.full(len(design), np.nan), np.full(len(design), np.nan)
+        rows, first, back = np.unique(design[known], axis=0, return_index=True, return_inverse=True)
+        if len(rows) * max(len(estimates.sizes), 1000) * own.shape[1] ** 2 > _MOST_DF_WORK or not len(rows):
+            found = variances(estimates, [method], own, estimates.labels[self._span])
+            variance[known], df[known] = ((rows @ found.matrices[0]) * rows).sum(1)[back], found.df[0].min()
+            shortcut = ["With so many rows, each takes the smallest df of the coefficients."] * bool(method.df.kernel)
+            return variance, df, [*found.concerns, *shortcut]
+        names, parts, notes = [f"row {place}" for place in np.flatnonzero(known)[first]], [], []
+        for start in range(0, len(rows), _CONTRASTS_AT_ONCE):
+            batch = np.arange(start, start + _CONTRASTS_AT_ONCE).clip(max=len(rows) - 1)
+            # A row of zeros predicts its offset exactly, and would have no df.
+            contrasts = np.where(rows[batch].any(1, keepdims=True), rows[batch], 1) @ own
+            found = variances(estimates, [method], contrasts, [names[place] for place in batch])
+            parts.append(np.stack([np.diag(found.matrices[0]) * rows[batch].any(1), found.df[0]]))
+            notes += found.concerns
+        variance[known], df[known] = np.concatenate(parts, axis=1)[:, back]
+        return variance, df, notes
+
+
+@Compiled
+def _unit_deviance(family: Family, y: Any, mu: Any) -> Any:
+    """2∫_μ^y (y − t)/v(t) dt for any variance function. Tanh-sinh quadrature copes with v(y) = 0."""
+
+    def add(total: Any, node: Any) -> tuple[Any, None]:
+        gap = (mu - y) * jax.nn.sigmoid(jnp.pi * jnp.sinh(node))
+        density = jnp.pi * jnp.cosh(node) * jax.nn.sigmoid(-jnp.pi * jnp.sinh(node)) * gap
+        return total + jnp.nan_to_num(2 * gap / family.variance(y + gap) * density, nan=0, posinf=0) / 32, None
+
+    return jax.lax.scan(add, jnp.zeros_like(mu), jnp.arange(-160, 129) / 32)[0]

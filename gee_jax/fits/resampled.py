@@ -1,0 +1,116 @@
+"""Within-cluster resampling (Hoffman, Sen and Weinberg, 2001) and its paired form (Rieger and Weinberg, 2002)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Group, Packed, split_by_group
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.status import Status
+from gee_jax.errors import ConvergenceError, DataError, warn, whole_number
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.refitting import failure_counts
+from gee_jax.inference.analysis import Analysis
+from gee_jax.inference.covariances import COVARIANCES
+from gee_jax.inference.method import Covariance
+from gee_jax.inference.record import Record
+from gee_jax.inference.refits import Refitting
+from gee_jax.simulation.parallel import in_batches
+from gee_jax.solver.solve import Solver
+
+_ADVICE = "Use the weighted equation: leave resamples out."
+
+
+@dataclass(frozen=True)
+class Resampled(Estimates):
+    """The mean of the resamples' estimates. Each covariance is their mean covariance less their estimates' covariance.
+
+    The degrees of freedom come from the weighted equation that resampling approaches.
+    """
+
+    resamples: int = 0
+    seed: int = 0
+
+    def covariances(self, covs: Sequence[Any], contrasts: np.ndarray) -> tuple[dict[Any, np.ndarray], list[str]]:
+        if any(isinstance(cov, Refitting) for cov in covs):
+            raise DataError(f"A covariance that refits cannot be nested in resampling. {_ADVICE}")
+        if missing := tuple(cov for cov in covs if cov not in self.refits):
+            self.refits.update(zip(missing, _resample(self, missing)[1], strict=True))
+        matrices, concerns = {cov: contrasts @ self.refits[cov] @ contrasts.T for cov in covs}, []
+        for cov, matrix in matrices.items():
+            if (bad := ~(np.diag(matrix) > 0)).any():
+                matrix[bad, :] = matrix[:, bad] = np.nan
+                concerns.append(f"The {cov._name} resampling variance is negative or missing, and is NaN. {_ADVICE}")
+        return matrices, concerns
+
+
+def resampled(weighted: Estimates, resamples: Any, seed: Any) -> Resampled:
+    shared = {field.name: getattr(weighted, field.name) for field in fields(weighted)}
+    resamples, seed = whole_number("resamples", resamples, 2), whole_number("seed", seed, 0)
+    estimates, plain = Resampled(**shared, resamples=resamples, seed=seed), COVARIANCES["sandwich"]
+    mean, (matrix,), status = _resample(estimates, (plain,))
+    notes = [f"Estimates are the mean over {resamples:,} within-cluster resamples."]
+    if failed := np.count_nonzero(status):
+        notes.append(f"{failed:,} of the resamples failed ({failure_counts(status)}) and were left out. {_ADVICE}")
+        warn(notes[-1])
+    point = weighted.point.copy()
+    point[weighted.layout.reported] = mean
+    estimates = replace(estimates, point=point, notes=(*weighted.notes, *notes))
+    estimates.refits[plain] = matrix
+    return estimates
+
+
+def _resample(estimates: Resampled, covs: tuple[Covariance, ...]) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """Keeps running sums only, so that memory does not grow with the number of resamples."""
+    solution, count = estimates.solution, estimates.resamples
+    centre = np.asarray(solution._flat)[estimates.layout.reported]
+    number = estimates.cluster_numbers.clip(0)
+    width = int(np.clip(2**20 // solution.scores.size, 1, 64))
+
+    def batch(start: int) -> Any:
+        place = (np.asarray(estimates.seed), start + np.arange(width), np.asarray(count))
+        return jax.device_get(_batch(solution._problem, number, centre, place, covs, repeats=count))
+
+    sums, statuses = None, []
+    for part, status in in_batches(batch, count, width, "Resampling"):
+        sums = part if sums is None else jax.tree.map(np.add, sums, part)
+        statuses.append(status.astype(np.int8))
+    status = np.concatenate(statuses)[:count]
+    if (good := count - np.count_nonzero(status)) < max(2, count / 2):
+        raise ConvergenceError(f"Most resamples could not be fitted ({failure_counts(status)}). {_ADVICE}")
+    assert sums is not None
+    first, second, matrices = sums
+    spread = (second - np.outer(first, first) / good) / (good - 1)
+    return centre + first / good, [matrix / good - spread for matrix in matrices], status
+
+
+@Compiled
+def _batch(problem: DataProblem, number: Array, centre: Array, place: Any, covs: tuple[Covariance, ...]) -> Any:
+    system: Any = problem.system
+    seed, indices, count = place
+
+    def one(index: Array) -> Any:
+        key = jax.random.fold_in(jax.random.key(seed), index)
+        groups = []
+        for group, own in zip(problem.groups, split_by_group(problem.groups, number), strict=True):
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, own)
+            rows, exists = jax.vmap(system._draw_unit)(keys, group.columns, group.mask)
+            groups.append(Group(jax.vmap(_take)(group.columns, rows), exists))
+        solution = Solver()(system._unit_model(), Packed([jax.tree.map(lambda *a: jnp.concatenate(a), *groups)]))
+        analysis, change = Analysis(Record(solution), jnp.eye(len(centre))), solution.coef - centre
+        return (change, jnp.outer(change, change), [analysis.matrix(cov) for cov in covs]), solution.status
+
+    results, status = jax.lax.map(one, indices, batch_size=None if jax.default_backend() == "cpu" else len(indices))
+    counted = (status == Status.CONVERGED) & (indices < count)
+    return jax.tree.map(lambda values: only(counted, values).sum(0), results), status
+
+
+def _take(columns: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda column: column[rows], columns)

@@ -1,0 +1,188 @@
+"""Runs the inference kernels for a fit, and says in words what went wrong."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.solution import Solution
+from gee_jax.errors import DataError, counted, listing, warn
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.failure import require_same_equations
+from gee_jax.fits.refitting import failure_counts, run_refits
+from gee_jax.inference.analysis import Analysis, Method
+from gee_jax.inference.covariances import UserCovariance
+from gee_jax.inference.method import Covariance
+from gee_jax.inference.record import Record
+from gee_jax.inference.refits import Bootstrap, Refitting
+from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard
+from gee_jax.limits import require_memory
+
+
+class Variances(NamedTuple):
+    matrices: list[np.ndarray]  # one for each method
+    df: list[np.ndarray]
+    concerns: list[str]
+
+
+def variances(
+    estimates: Estimates,
+    methods: Sequence[Method],
+    contrasts: np.ndarray,
+    names: Sequence[str],
+    *,
+    tests: bool = True,
+    restricted: bool = False,
+) -> Variances:
+    """Each method's covariance and df for some contrasts. Every concern is also issued as a warning.
+
+    Args:
+        estimates: The fit.
+        methods: The methods.
+        contrasts: On the solver's reported parameters.
+        names: The contrasts' names, for messages.
+        tests: False when only the covariances are wanted.
+        restricted: True for a score test, whose fit holds the contrasts fixed.
+    """
+    solution = estimates.solution
+    covs = list(dict.fromkeys(method.cov for method in methods))
+    for method in methods:
+        method.check(solution)
+        if reason := count_refusal(estimates, method):
+            raise DataError(reason)
+    if tests and any(method.df.kernel for method in methods):
+        q, p = contrasts.shape
+        require_memory(64 * q * p**2, f"The df of {q:,} contrasts in {p:,} coefficients", "Use df='clusters'.")
+    if solution._stored is None and not restricted:
+        require_same_equations(estimates)
+    matrices, concerns = estimates.covariances(covs, contrasts)
+    for cov in covs:
+        if isinstance(cov, UserCovariance) and cov not in matrices:
+            rows = contrasts @ np.linalg.inv(estimates.reported_basis)
+            matrices[cov] = rows @ np.asarray(cov.checked(estimates.as_the_user_sees_it())) @ rows.T
+            if not np.isfinite(matrices[cov]).all():
+                concerns.append(f"The covariance {cov._name!r} returned values that are not finite.")
+    computed = tuple(cov for cov in covs if cov not in matrices)
+    refits = {cov._name: run_refits(estimates, cov) for cov in computed if isinstance(cov, Refitting)}
+    # Looking for leverage of one needs every Ω_i, which a large fit's plain covariance does not otherwise need.
+    screened = not restricted and any(
+        cov._name != "model" and (tests or cov._deletes or solution._stored is not None) for cov in covs
+    )
+    basis = estimates.reported_basis if any(isinstance(cov, FayGraubard) for cov in covs) else None
+    request = _Request(computed, tuple(methods) if tests else (), screened, restricted)
+    found, df, carriers, flags = _kernels(without_data(solution), contrasts, basis, refits, request)
+
+    matrices |= dict(zip(computed, map(np.array, found), strict=True))
+    df = [np.array(values) for values in df]
+    alone = np.asarray(carriers)[estimates.slots] if screened else np.zeros((len(estimates.slots), len(names)), bool)
+    if alone.any():
+        concerns.append(
+            f"Leverage of one: {listing(np.array(names, dtype=object)[alone.any(0)])} cannot be estimated without "
+            f"cluster {listing(estimates.clusters[alone.any(1)])}. Residuals say nothing of that cluster's variance, "
+            "so a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
+        )
+    for cov, flag in zip(computed, flags, strict=True):
+        concerns += _flag_concerns(estimates, cov, flag, refits)
+    for cov in covs:
+        concerns += _check_matrix(matrices[cov], cov, np.array(names, dtype=object), alone.any(0), cov not in computed)
+    for method, values in zip(methods, df, strict=False):
+        if (lost := np.isnan(values) & ~alone.any(0) & np.isfinite(np.diag(matrices[method.cov]))).any():
+            concerns.append(
+                f"df={method.df.name!r} does not exist for {listing(np.array(names, dtype=object)[lost])}, so its "
+                "tests are NaN. Use df='clusters'."
+            )
+    concerns = list(dict.fromkeys(concerns))
+    for concern in concerns:
+        warn(concern)
+    return Variances([matrices[method.cov] for method in methods], df, concerns)
+
+
+def without_data(solution: Solution) -> Solution:
+    """Kernels on stored Ω_i need no model, so that fits of one shape share their compilation."""
+    return solution if solution._stored is None else replace(solution, _problem=None, _settings=None, _profile=None)
+
+
+def count_refusal(estimates: Estimates, method: Method) -> str | None:
+    """Why a method does not exist at this fit's numbers of clusters, rows and coefficients."""
+    clusters, rows, p = len(estimates.sizes), estimates.sizes.sum(), len(estimates.layout.reported)
+    cov, df = method.cov._name, method.df.name
+    if cov == "minque" and estimates.sizes.max() > 1:
+        return "cov='minque' needs one row per cluster. With clusters, use 'kc_smooth'."
+    if cov == "minque" and rows > MINQUE_ROWS:
+        return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
+    too_few = clusters <= p and (cov in ("hc1", "mbn") or cov.startswith("jackknife"))
+    if too_few or (df == "residual" and int(estimates.solution._residual_df) <= 0) or (df == "rows" and rows <= p):
+        return (
+            f"{method.name!r} needs more clusters than coefficients, but there are {clusters} and {p}. "
+            "Use fewer terms, or cov='md' with df='fg'."
+        )
+    return None
+
+
+class _Request(NamedTuple):
+    covs: tuple[Covariance, ...]
+    methods: tuple[Method, ...]
+    screened: bool
+    restricted: bool
+
+
+@Compiled
+def _kernels(solution: Solution, contrasts: Array, basis: Array | None, refits: Any, request: _Request) -> Any:
+    record = Record(solution, basis, contrasts if request.restricted else None, refits)
+    analysis = Analysis(record, contrasts)
+
+    def flag(cov: Covariance) -> Array | None:
+        if isinstance(cov, Refitting):
+            return cov._failed(record, refits[cov._name][1])
+        return record.each(cov._capped) if isinstance(cov, FayGraubard) else None
+
+    return (
+        [analysis.matrix(cov) for cov in request.covs],
+        [analysis.df(method) for method in request.methods],
+        analysis.carriers if request.screened else None,
+        [flag(cov) for cov in request.covs],
+    )
+
+
+def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any) -> list[str]:
+    if flag is None or not (flag := np.asarray(flag)).any():
+        return []
+    if isinstance(cov, FayGraubard):
+        terms = np.array(estimates.labels, dtype=object)[estimates.layout.reported][flag.any(0)]
+        return [
+            f"The Fay-Graubard bound of {cov.bound:g} was reached for {listing(terms)} in cluster "
+            f"{listing(estimates.clusters[flag[estimates.slots].any(1)])}, which can inflate every standard error. "
+            "Centre the covariates, or use cov='kc'."
+        ]
+    causes = failure_counts(refits[cov._name][1][flag])
+    if isinstance(cov, Bootstrap):
+        return [
+            f"{flag.sum():,} of {len(flag):,} bootstrap refits failed ({causes}; resamples "
+            f"{listing(np.flatnonzero(flag))}) and were left out, so the variance may be too small. Use cov='md'."
+        ]
+    return [
+        f"{counted(flag.sum(), 'jackknife refit')} failed ({causes}), without cluster "
+        f"{listing(estimates.clusters[flag[estimates.slots]])}. The covariance is NaN. Use cov='jackknife_approx'."
+    ]
+
+
+def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: Any, given: bool) -> list[str]:
+    """Blanks negative variances in place, and explains missing ones that nothing else has."""
+    variance, concerns = np.diag(matrix).copy(), []
+    if (negative := variance < 0).any():
+        matrix[negative, :] = matrix[:, negative] = np.nan
+        concerns.append(
+            f"The {cov._name} variance is negative for {listing(names[negative])}, and is reported as NaN. "
+            "Use another covariance, such as 'md'."
+        )
+    if (missing := ~np.isfinite(variance) & ~alone).any() and not isinstance(cov, Refitting) and not given:
+        reason = (
+            "Its linear system is singular, or the model is no regression"
+            if cov._name == "minque"
+            else "Some cluster has a leverage above one, so I − L_i has no real root"
+        )
+        concerns.append(f"The {cov._name} variance does not exist for {listing(names[missing])}. {reason}. Use 'md'.")
+    return concerns

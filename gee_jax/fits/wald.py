@@ -1,0 +1,155 @@
+"""Tests and intervals for contrasts, one at a time and together."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import DataError, choose
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.hypothesis import Hypothesis
+from gee_jax.fits.variances import Variances, variances
+from gee_jax.inference.analysis import Method
+from gee_jax.inference.max_t import MaxT, critical_value, f_tail, two_sided
+from gee_jax.report import plots
+from gee_jax.report.table import Table
+
+_RANK_TOLERANCE = 1e-12
+
+
+def heading(estimates: Estimates, method: Method, level: float | None = None) -> list[str]:
+    intervals = "" if level is None else f"; {100 * level:g}% intervals"
+    return [*estimates.description, f"Covariance: {method.cov._name}; df: {method.df.name}{intervals}"]
+
+
+def wald_frame(estimate: Any, variance: Any, df: Any, null: Any, level: float, index: pd.Index) -> pd.DataFrame:
+    std_error = np.sqrt(variance)
+    usable = np.where(np.isnan(df) | (std_error == 0), np.nan, std_error)
+    statistic, margin = (estimate - null) / usable, critical_value(level, df) * usable
+    columns = [estimate, std_error, statistic, df, two_sided(statistic, df), estimate - margin, estimate + margin]
+    names = ["estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high"]
+    return pd.DataFrame(np.column_stack(columns), index=index, columns=names)
+
+
+def _variances(estimates: Estimates, methods: Sequence[Method], hypothesis: Hypothesis) -> Variances:
+    return variances(estimates, methods, hypothesis.contrasts @ estimates.jacobian, hypothesis.names)
+
+
+def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
+    found = _variances(estimates, [method], hypothesis)
+    estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
+    return wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index), found
+
+
+def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> Table:
+    frame, found = _rows(estimates, hypothesis, method, level)
+    draw = partial(plots.forest, frame=frame, title=method.name, level=level)
+    return Table(frame, heading(estimates, method, level), [*estimates.notes, *found.concerns], draw=draw)
+
+
+def summary(estimates: Estimates, method: Method, level: float, exponentiate: bool) -> Table:
+    count = len(estimates.terms)
+    frame, found = _rows(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
+    frame.index.name, notes = "term", [*estimates.notes, *found.concerns]
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            frame[["estimate", "conf_low", "conf_high"]] = np.exp(frame[["estimate", "conf_low", "conf_high"]])
+        notes.append("Estimates and intervals are exponentiated. Standard errors and tests are on the log scale.")
+    draw = partial(plots.forest, frame=frame, title=method.name, level=level, ratios=exponentiate)
+    return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
+
+
+def compare(estimates: Estimates, hypothesis: Hypothesis, methods: Sequence[Method], level: float) -> Table:
+    found = _variances(estimates, methods, hypothesis)
+    estimate = np.repeat(hypothesis.contrasts @ estimates.coef, len(methods))
+    index = pd.Index([method.name for method in methods], name="method")
+    frame = wald_frame(estimate, np.ravel(found.matrices), np.ravel(found.df), hypothesis.values, level, index)
+    title = f"{hypothesis.names[0]} by covariance/df"
+    draw = partial(plots.forest, frame=frame, title=title, level=level)
+    lines = [*estimates.description, f"{title}; {100 * level:g}% intervals"]
+    return Table(frame, lines, [*estimates.notes, *found.concerns], draw=draw)
+
+
+def require_independent(contrasts: np.ndarray) -> None:
+    reach = np.abs(contrasts).max(0)
+    scaled = contrasts / np.where(reach > 0, reach, 1)
+    lengths = np.linalg.norm(scaled, axis=1)
+    values = np.linalg.svd(scaled / np.where(lengths > 0, lengths, 1)[:, None], compute_uv=False)
+    if (rank := int((values > 1e-13).sum())) < len(contrasts):
+        raise DataError(
+            f"The {len(contrasts)} contrasts have rank {rank}, and so has their covariance at most. "
+            "Remove those that follow from the others."
+        )
+
+
+def quadratic_form(deviation: np.ndarray, matrix: np.ndarray, clusters: int) -> float:
+    if not np.isfinite(matrix).all():
+        return np.nan
+    scale = np.sqrt(np.diag(matrix))
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
+    if (rank := int((values > _RANK_TOLERANCE).sum())) < len(values):
+        raise DataError(
+            f"{len(values)} contrasts cannot be tested together: with {clusters} clusters their covariance has rank "
+            f"{rank}. Test fewer contrasts."
+        )
+    return float(((vectors.T @ (deviation / scale)) ** 2 / values).sum())
+
+
+def joint_table(
+    estimates: Estimates, kind: str, names: Sequence[str], method: Method, form: float, found: Variances
+) -> Table:
+    """One row from a quadratic form: chi-square under df="normal", otherwise F."""
+    q, df, notes = len(names), float(np.min(found.df[0])), [*estimates.notes, *found.concerns]
+    statistic = form / q
+    if method.df.name == "hotelling":
+        if df <= q - 1:
+            raise DataError(f"Hotelling's test has no degrees of freedom left for {q} contrasts. Test fewer.")
+        statistic, df = statistic * (df - q + 1) / df, df - q + 1
+    elif q > 1 and method.df.kernel:
+        notes.append("The denominator df is the smallest of the contrasts' own.")
+    statistic = np.nan if np.isnan(df) else statistic
+    row = {"statistic": statistic * q if np.isinf(df) else statistic, "df_num": q, "df": df}
+    frame = pd.DataFrame([row | {"p_value": float(f_tail(statistic, q, df))}])
+    title = f"{kind} {'chi-square' if np.isinf(df) else 'F'} test of {', '.join(names)}"
+    return Table(frame, [*heading(estimates, method), title], notes)
+
+
+def joint_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> Table:
+    require_independent(hypothesis.contrasts @ estimates.jacobian)
+    found = _variances(estimates, [method], hypothesis)
+    deviation = hypothesis.contrasts @ estimates.coef - hypothesis.values
+    form = quadratic_form(deviation, found.matrices[0], len(estimates.sizes))
+    return joint_table(estimates, "Wald", hypothesis.names, method, form, found)
+
+
+def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, adjust: str) -> Table:
+    step_down = choose("adjustment", adjust, {"single_step": False, "step_down": True})
+    frame, found = _rows(estimates, hypothesis, method, level)
+    notes = [*estimates.notes, *found.concerns]
+    usable = np.flatnonzero(frame["statistic"].notna())
+    if len(usable):
+        error, df = frame["std_error"].to_numpy()[usable], float(frame["df"].iloc[usable].min())
+        correlation = found.matrices[0][np.ix_(usable, usable)] / np.outer(error, error)
+        if np.linalg.eigvalsh(correlation)[0] < -1e-6:
+            raise DataError(f"The {method.cov._name} covariance is not positive semi-definite. Use cov='md'.")
+        distribution = MaxT.of(correlation, df, level)
+        size, quantile = frame["statistic"].abs().to_numpy()[usable], distribution.quantile(level)
+        p_values = _step_down(size, correlation, df, level) if step_down else [distribution.tail(t) for t in size]
+        estimate = frame["estimate"].to_numpy()[usable]
+        adjusted = [np.full(len(usable), df), p_values, estimate - quantile * error, estimate + quantile * error]
+        frame.iloc[usable, -4:] = np.column_stack(adjusted)
+        notes.append(f"Max-t over {len(usable)} contrasts, with critical value {quantile:.3f} at their smallest df.")
+        notes += ["The p-values are step-down. The intervals are single-step."] * step_down
+    draw = partial(plots.forest, frame=frame, title=f"Simultaneous, {method.name}", level=level)
+    return Table(frame, heading(estimates, method, level), notes, draw=draw)
+
+
+def _step_down(size: np.ndarray, correlation: np.ndarray, df: float, level: float) -> np.ndarray:
+    """The closed test with max-t in every intersection: each statistic faces only those no larger than itself."""
+    order, p_values = np.argsort(-size), np.empty(len(size))
+    tails = [MaxT.of(correlation[np.ix_(order[k:], order[k:])], df, level).tail(size[j]) for k, j in enumerate(order)]
+    p_values[order] = np.maximum.accumulate(tails)
+    return p_values

@@ -1,0 +1,1 @@
+"""The entry points, one file each: a table in, a Fit out."""

@@ -1,0 +1,165 @@
+"""`gee` and `glm`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gee_jax.design.responses import read_response, refuse_exact_fit
+from gee_jax.design.sample import Sample
+from gee_jax.design.terms import two_sided
+from gee_jax.design.working_correlation import adapt
+from gee_jax.engine.packing import plan_packing
+from gee_jax.errors import DataError
+from gee_jax.fits.regression import Predictor, RegressionFit
+from gee_jax.fitting.job import Job
+from gee_jax.fitting.working_correlation import diagnose_correlation, nuisance_note
+from gee_jax.models.correlations import Correlation, resolve_correlation
+from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.gee import GEE, GLM
+from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
+
+NUMERIC_ROLES = ("offset", "trials", "sampling_weights", "precision_weights")
+
+
+def gee(
+    formula: str,
+    data: Any,
+    *,
+    cluster: Any,
+    corr: Any = "independence",
+    time: Any = None,
+    m: int | None = None,
+    family: Any = "gaussian",
+    link: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    scale: Any = None,
+    sampling_weights: Any = None,
+    precision_weights: Any = None,
+    missing: str = "drop",
+    derivative: str = "working",
+    tol: float = TOL,
+    max_steps: int = MAX_STEPS,
+) -> RegressionFit:
+    """Fits a marginal model by generalised estimating equations, Σ D'V⁻¹W(y − μ) = 0.
+
+    With Pearson residuals e, φ = Σe²/(N − p) and each correlation is Σe_je_k/(φ(pairs − p)).
+
+    Args:
+        formula: Such as `"y ~ treatment * visit"`. It is Python code, and runs with your rights.
+        data: A pandas, polars or Arrow table.
+        cluster: The column of cluster labels.
+        corr: `"independence"`, `"exchangeable"`, `"ar1"`, `"unstructured"`, `"m-dependent"`, a fixed exchangeable
+            number, or a fixed matrix over the sorted distinct times.
+        time: The column of visit times: numbers, dates, or a categorical with its levels in order.
+        m: The greatest lag of an m-dependent correlation. The default is 1.
+        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"inverse_gaussian"`, `"negative_binomial(α)"`,
+            `"tweedie(power)"` or a `Family`.
+        link: `"identity"`, `"log"`, `"logit"`, `"probit"`, `"cloglog"`, `"inverse"`, `"inverse_squared"`, `"sqrt"` or
+            a function.
+        offset: A column, or an expression such as `"log(years)"`.
+        trials: For the binomial family, the column of trials. The response then counts events.
+        scale: A number fixes φ.
+        sampling_weights: The column W, which multiplies the residuals.
+        precision_weights: The column that divides the variance.
+        missing: `"drop"` or `"raise"`.
+        derivative: `"exact"` gives the observed information in place of D'V⁻¹D.
+        tol: The largest remaining Newton correction, in standard errors.
+        max_steps: The most Newton steps.
+    """
+    require_cluster(cluster)
+    roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials}
+    roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
+    family, corr = resolve_family(family, link), resolve_correlation(corr, m)
+    make = partial(GEE, family, None, scale=scale, sampling_weights=sampling_weights is not None)
+    return fit_regression(
+        "GEE", formula, data, roles, missing, family, corr, make, Solver(derivative, None, tol, max_steps)
+    )
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: Any = "gaussian",
+    link: Any = None,
+    cluster: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    scale: Any = None,
+    sampling_weights: Any = None,
+    precision_weights: Any = None,
+    missing: str = "drop",
+    derivative: str = "working",
+    tol: float = TOL,
+    max_steps: int = MAX_STEPS,
+) -> RegressionFit:
+    """Fits a generalised linear model, Σ D'V⁻¹W(y − μ) = 0 with a diagonal V. The arguments are those of `gee`.
+
+    Without `cluster` each row is one. φ is 1 for the binomial and Poisson families unless `scale="estimate"`.
+    """
+    roles = {"cluster": cluster, "offset": offset, "trials": trials}
+    roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
+    system = GLM(family, link, scale, sampling_weights=sampling_weights is not None)
+    solver = Solver(derivative, None, tol, max_steps)
+    return fit_regression("GLM", formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
+
+
+def require_cluster(cluster: Any) -> None:
+    if cluster is None:
+        raise DataError("cluster must name the column of cluster labels. For independent rows, use glm.")
+
+
+def fit_regression(
+    kind: str,
+    formula: str,
+    data: Any,
+    roles: Mapping[str, Any],
+    missing: str,
+    family: Family,
+    corr: Correlation,
+    make_system: Callable[[Correlation], GEE],
+    solver: Solver,
+) -> RegressionFit:
+    left, right = two_sided(formula)
+    sample = Sample(data, [left, right], roles, missing)
+    columns = {"y": read_response(sample, left, family), **sample.numeric_roles(*NUMERIC_ROLES)}
+    design, columns["x"] = sample.build(right)
+    columns["x"] = sample.for_block("mean", columns["x"], design.names)
+    return solve_regression(
+        f"{kind}: {formula}", sample, columns, corr, make_system, solver, sample.reader(design, roles.get("offset"))
+    )
+
+
+def solve_regression(
+    title: str,
+    sample: Sample,
+    columns: dict[str, np.ndarray],
+    corr: Correlation,
+    make_system: Callable[[Correlation], GEE],
+    solver: Solver,
+    reader: Callable[[Any], Any],
+) -> RegressionFit:
+    """Empties `columns` once they are packed, so that a large design is held only once while solving."""
+    cluster, labels = sample.clusters()
+    rows, p = columns["x"].shape
+    if rows <= p:
+        raise DataError(f"{p} coefficients leave no residuals in {rows} rows. Use fewer terms.")
+    corr, time = adapt(corr, sample, cluster, labels, p)
+    system = make_system(corr)
+    refuse_exact_fit(columns, system.family)
+    packing = plan_packing(cluster, pairwise=corr.pairwise)
+    clusters = packing.pack(columns if time is None else {**columns, "time": time})
+    columns.clear()
+    heading = f"{title} ({describe(system.family)}{f', {corr.name}' if 'cluster' in sample.roles else ''})"
+
+    job = Job(system, sample, packing, clusters, labels, heading)
+    estimates = job.fit(solver, partial(diagnose_correlation, corr=corr))
+    predictor = Predictor(system.family, reader, lambda theta: theta.get("scale", system.scale))
+    return RegressionFit(estimates.noting(nuisance_note(estimates, system)), predictor)
+
+
+def describe(family: Family) -> str:
+    return f"{family.name}, {family.link.name} link"

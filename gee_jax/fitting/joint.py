@@ -1,0 +1,106 @@
+"""Several fits as one, matched by cluster label."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from gee_jax.engine.joint_problem import JointProblem, joint_layout
+from gee_jax.engine.layout import Blocks
+from gee_jax.engine.packing import round_count
+from gee_jax.engine.solution import given_solution
+from gee_jax.errors import DataError, listing
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.fit import Fit
+from gee_jax.limits import require_memory
+
+
+def joint(fits: Mapping[str, Fit]) -> Fit:
+    """Joins fits of any models for inference across them (Ristl et al., 2020).
+
+    U_i = (U_i^1, U_i^2, …), with zeros where cluster i is absent from a model, and the bread is block diagonal.
+    Coefficients are labelled `name.term`. `df="residual"` is the smallest K_m − p_m.
+
+    Args:
+        fits: The fits by name. Equal cluster labels must mean the same cluster. Fits without `cluster` are matched by
+            their table's index.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise DataError('joint needs a dict of fits, as in joint({"pain": fit1, "clearance": fit2}).')
+    names, parts = tuple(map(str, fits)), [fit._estimates for fit in fits.values()]
+    if any(type(part) is not Estimates for part in parts):
+        raise DataError("A resampled fit has no scores of its own to join. Fit it without resamples.")
+    clusters = _all_clusters(names, parts)
+    count, places = round_count(len(clusters)), [clusters.get_indexer(_plain(part.clusters)) for part in parts]
+    layout = joint_layout(names, [part.layout for part in parts])
+
+    size, start = len(layout.reported), 0
+    require_memory(24 * count * size**2, "Joining these fits", "Join fewer or smaller models.")
+    scores, omegas, sizes = np.zeros((count, size)), np.zeros((count, size, size)), np.zeros(count, int)
+    for part, place in zip(parts, places, strict=True):
+        own = slice(start, start := start + len(part.layout.reported))
+        scores[place, own] = np.asarray(part.solution.scores)[part.slots]
+        omegas[place, own, own] = np.asarray(part.solution.omegas)[part.slots]
+        sizes[place] += part.sizes
+    point = np.concatenate([part.point for part in parts])
+    residual_df = np.asarray(min(int(part.solution._residual_df) for part in parts))
+    solution = given_solution(layout, point, scores, omegas, sizes, residual_df)
+    problems = tuple(part.solution._problem for part in parts if part.solution._problem is not None)
+    if len(problems) == len(parts):
+        slots: list[Any] = [np.full(len(part.solution.sizes), count) for part in parts]
+        for slot, part, place in zip(slots, parts, places, strict=True):
+            slot[part.slots] = place
+        problem = JointProblem(layout, problems, tuple(slots), count, names)
+        solution = replace(solution, _problem=problem, _settings=parts[0].solution._settings)
+
+    ends = np.cumsum([len(part.point) for part in parts]).tolist()
+    pieces = [
+        (name, part, slice(end - len(part.point), end)) for name, part, end in zip(names, parts, ends, strict=True)
+    ]
+    notes = [" ".join([f"{name}: {'; '.join(part.description)}.", *part.notes]) for name, part, _ in pieces]
+    estimates = Estimates(
+        solution,
+        point,
+        None if all(part.basis is None for part in parts) else block_diag(*(part.full_basis for part in parts)),
+        [f"{name}.{label}" for name, part, _ in pieces for label in part.labels],
+        clusters,
+        np.arange(len(clusters)),
+        lambda flat: Blocks({name: part.expose(flat[span]) for name, part, span in pieces}),
+        f"Joint model of {', '.join(names)}",
+        notes,
+    )
+    if any(part.derived for part in parts):
+        estimates = replace(
+            estimates,
+            derived=lambda flat: jnp.concatenate([part.coefficients(flat[span]) for _, part, span in pieces]),
+            derived_labels=[f"{name}.{term}" for name, part, _ in pieces for term in part.terms],
+        )
+    return Fit(estimates)
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """As Python objects, so that large integers are never compared as floats."""
+    return pd.Index(labels.tolist(), dtype=object)
+
+
+def _all_clusters(names: tuple[str, ...], parts: list[Estimates]) -> pd.Index:
+    labels = [_plain(part.clusters) for part in parts]
+    same = {"integer": "number", "floating": "number", "mixed-integer-float": "number", "string": "text"}
+    kinds = [same.get(index.inferred_type, index.inferred_type) for index in labels]
+    if len(set(kinds)) > 1:
+        found = ", ".join(f"{kind} in {name!r}" for name, kind in zip(names, kinds, strict=True))
+        raise DataError(f"The cluster labels have different types: {found}. Convert them to one type and refit.")
+    union = labels[0].append(labels[1:])
+    shared = union[union.duplicated()]
+    apart = [name for name, index in zip(names, labels, strict=True) if not index.isin(shared).any()]
+    if apart and len(parts) > 1:
+        raise DataError(
+            f"The clusters of {listing(apart)} do not overlap with those of any other fit. Check that all fits label "
+            "the same clusters in the same way."
+        )
+    union = union.unique()
+    return union if kinds[0].startswith("mixed") else union.sort_values()

@@ -1,0 +1,61 @@
+"""What a fit says of its working correlation: the estimate, or why it stopped the solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax.design.working_correlation import USE_INDEPENDENCE, require_exchangeable_bounds, require_within
+from gee_jax.engine.chunks import only
+from gee_jax.errors import UnsolvableError, listing
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.failure import Failure
+from gee_jax.models.correlations import (
+    AR1,
+    Correlation,
+    Exchangeable,
+    pair_mask,
+)
+
+
+def nuisance_note(estimates: Estimates, system: Any) -> str:
+    theta = estimates.expose(estimates.point)
+    note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
+    if system.corr.estimated:
+        values = np.ravel(theta["corr"])
+        each, extent = ", ".join(f"{value:.3f}" for value in values), f"from {values.min():.3f} to {values.max():.3f}"
+        note += f"; working correlation {each if len(values) <= 6 else extent}"
+    return f"{note}."
+
+
+def diagnose_correlation(failure: Failure, corr: Correlation) -> None:
+    """Raises if the solver was stopped by a moment estimate that is not positive definite."""
+    if not corr.estimated or not np.isfinite(failure.bread).all():
+        return
+    alpha = failure.own_step("corr")
+    if isinstance(corr, Exchangeable):
+        require_exchangeable_bounds(alpha[0], failure.estimates.sizes.max(), "estimated")
+    elif isinstance(corr, AR1):
+        gaps = np.concatenate([np.ravel(columns["gap"]) for columns in failure.estimates.data_problem.prepared])
+        require_within(alpha[0], 0 if (gaps % 1).any() else -1, "estimated ar1", "at these times")
+    else:
+        require_positive_definite(
+            failure.estimates, lambda rows, mask: corr.matrix(alpha, rows, mask), alpha, USE_INDEPENDENCE
+        )
+
+
+def require_positive_definite(estimates: Estimates, matrix: Callable[..., Any], alpha: np.ndarray, fix: str) -> None:
+    def least_eigenvalue(data: Any) -> Any:
+        upper = only(pair_mask(data[1]), matrix(*data))
+        return jnp.linalg.eigvalsh(upper + upper.T + jnp.eye(len(upper)))[0]
+
+    least = np.concatenate([jax.lax.map(least_eigenvalue, data) for data in estimates.data_problem.data()])
+    least = least[estimates.slots]
+    if (bad := ~(least > 1e-3)).any():
+        raise UnsolvableError(
+            f"The fitted correlation matrix is not positive definite in cluster {listing(estimates.clusters[bad])}. "
+            f"The estimate is {listing(np.round(alpha, 3).tolist(), 10)}, which gives an eigenvalue of "
+            f"{least[bad].min():.3g} where the bound is 0. {fix}"
+        )

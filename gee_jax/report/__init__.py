@@ -1,0 +1,1 @@
+"""Tables, plots, labels and the wording of notes."""

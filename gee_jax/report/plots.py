@@ -1,0 +1,85 @@
+"""The pictures that tables draw."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.report.table import printable
+
+_INK = "#1f5fa8"
+_MARKERS = "osD^vP*X"
+
+
+@contextmanager
+def drawing(ax: Any) -> Iterator[Any]:
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+        ax.figure.set_label("gee-jax")  # only a figure made here may be resized
+    yield ax
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _literal(label: Any) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return printable(label).replace("$", r"\$")
+
+
+def _list_down_the_side(ax: Any, labels: Sequence[Any], inches_each: float) -> np.ndarray:
+    places = np.arange(len(labels))
+    ax.set_yticks(places, [_literal(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.grid(axis="y", color="0.93")
+    ax.set_axisbelow(True)
+    if ax.figure.get_label() == "gee-jax":
+        ax.figure.set_size_inches(7.5, min(40, 1.5 + inches_each * len(labels)))
+    return places
+
+
+def forest(ax: Any, frame: pd.DataFrame, title: str, level: float, ratios: bool = False) -> None:
+    places = _list_down_the_side(ax, list(frame.index), 0.3 if len(frame) < 30 else 0.19)
+    ax.axvline(1 if ratios else 0, color="0.5", linewidth=1, linestyle="--")
+    ax.hlines(places, frame["conf_low"], frame["conf_high"], color=_INK)
+    ax.plot(frame["estimate"], places, "o", color=_INK, markersize=5)
+    if ratios:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("{x:g}" if np.ptp(np.log10(ax.get_xlim())) < 1 else "")
+    ax.set_xlabel(f"{'Ratio' if ratios else 'Estimate'} with {100 * level:g}% interval")
+    ax.set_title(_literal(title), loc="left", fontsize="medium")
+
+
+def leverage_against_effect(ax: Any, frame: pd.DataFrame) -> None:
+    leverage, effect = frame["leverage"].to_numpy(), frame["cooks_distance"].to_numpy()
+    ax.scatter(leverage, effect, s=15 + 60 * frame["size"] / frame["size"].max(), color=_INK, alpha=0.6)
+    for place in {*np.argsort(-np.nan_to_num(effect))[:3], np.argmax(leverage)}:
+        label, point = _literal(frame.index[place]), (leverage[place], effect[place])
+        ax.annotate(label, point, xytext=(6, 4), textcoords="offset points")
+    ax.axvline(leverage.mean(), color="0.5", linewidth=1, linestyle="--")
+    ax.margins(0.08)
+    ax.set_xlabel("Leverage (dashed: the mean)")
+    ax.set_ylabel("Cook's distance on deletion")
+
+
+def rates(ax: Any, frame: pd.DataFrame, measure: str, nominal: float) -> None:
+    """A rate by method, with a series for each value of the column "series"."""
+    methods, series = list(frame["method"].unique()), list(frame["series"].unique())
+    _list_down_the_side(ax, methods, min(1.2, 0.1 + 0.1 * len(series)))
+    band = 1.96 * np.sqrt(nominal * (1 - nominal) / frame["replicates"].max())
+    ax.axvspan(nominal - band, nominal + band, color="0.88")
+    ax.axvline(nominal, color="0.4", linewidth=1, linestyle="--")
+    handles = []
+    for number, (_, rows) in enumerate(frame.groupby("series", sort=False)):
+        places = rows["method"].map(methods.index) + 0.7 * ((number + 0.5) / len(series) - 0.5)
+        marker = _MARKERS[(number + number // 10) % len(_MARKERS)]
+        handles.append(
+            ax.errorbar(rows[measure], places, xerr=1.96 * rows[f"{measure}_mcse"], fmt=marker, markersize=4)
+        )
+    ax.set_xlabel(f"{measure.capitalize()} with 95% Monte Carlo interval (dashed: {nominal:g})")
+    if len(series) > 1:
+        labels = [_literal(name) for name in series]
+        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")

@@ -1,0 +1,140 @@
+"""A result that prints as aligned text, renders as HTML, and keeps its numbers in a data frame."""
+
+import html
+import math
+import textwrap
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import DataError
+
+_MOST_ROWS = 200
+
+
+class Table:
+    """A table of results.
+
+    Attributes:
+        frame: The numbers, as a pandas DataFrame.
+        notes: What a reader should know about them.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        heading: Sequence[str],
+        notes: Sequence[str] = (),
+        *,
+        draw: Callable[[Any], None] | None = None,
+        groups: Sequence[str] | None = None,
+        shown: Sequence[str] | None = None,
+    ) -> None:
+        self.frame = frame
+        self.notes = list(dict.fromkeys(notes))
+        self._heading, self._draw, self._groups, self._shown = list(heading), draw, groups, shown
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draws the table on matplotlib axes, new ones unless given, and returns them."""
+        if self._draw is None:
+            raise DataError("This table has no plot. Its numbers are in .frame.")
+        from gee_jax.report.plots import drawing
+
+        with drawing(ax) as ax:
+            self._draw(ax)
+        return ax
+
+    def to_csv(self) -> str:
+        """The frame as CSV text. Labels that a spreadsheet would run as formulas get a leading apostrophe."""
+        frame = self._flat()
+        for name in frame.columns[[not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]]:
+            frame[name] = frame[name].map(_inert)
+        return frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+
+    def _flat(self) -> pd.DataFrame:
+        return self.frame.reset_index(drop=self.frame.index.name is None)
+
+    def _cells(self, most_rows: int | None = _MOST_ROWS) -> tuple[list[str], list[bool], list[list[str] | str]]:
+        """The header, which columns are numbers, and the rows. A plain string is a line between rows."""
+        frame = self._flat() if self._shown is None else self._flat()[list(self._shown)]
+        frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
+        numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+        columns = [_formatted(str(name), column) for name, column in frame.items()]
+        rows: list[list[str] | str] = []
+        for number, row in enumerate(zip(*columns, strict=True)):
+            if self._groups and (number == 0 or self._groups[number] != self._groups[number - 1]):
+                rows.append(printable(self._groups[number]))
+            rows.append(list(row))
+        if hidden:
+            rows.append(f"... and {hidden:,} more rows in .frame")
+        return [printable(name) for name in frame.columns], numeric, rows
+
+    def _text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
+        header, numeric, rows = self._cells(most_rows)
+        widths = [
+            max(map(len, column)) for column in zip(header, *(r for r in rows if isinstance(r, list)), strict=True)
+        ]
+        indent = "  " if self._groups else ""
+
+        def line(cells: list[str]) -> str:
+            padded = (c.rjust(w) if right else c.ljust(w) for c, w, right in zip(cells, widths, numeric, strict=True))
+            return indent + "  ".join(padded).rstrip()
+
+        lines = [*map(printable, self._heading), "", line(header)]
+        lines += [row if isinstance(row, str) else line(row) for row in rows]
+        if notes and self.notes:
+            lines += ["", *(textwrap.fill(printable(note), 100, subsequent_indent="  ") for note in self.notes)]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _repr_html_(self) -> str:
+        header, numeric, rows = self._cells()
+
+        def line(tag: str, cells: list[str]) -> str:
+            sides = ("right" if right else "left" for right in numeric)
+            style = "padding:2px 10px;white-space:nowrap;text-align:"
+            return "".join(
+                f'<{tag} style="{style}{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True)
+            )
+
+        across = f'<th colspan="{len(header)}" style="text-align:left">'
+        body = (f"{across}{html.escape(row)}</th>" if isinstance(row, str) else line("td", row) for row in rows)
+        heading = "<br>".join(html.escape(printable(text)) for text in self._heading)
+        notes = "<br>".join(html.escape(printable(note)) for note in self.notes)
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p><table><thead><tr>{line("th", header)}</tr>'
+            f"</thead><tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table>"
+            f'<p style="font-size:90%">{notes}</p></div>'
+        )
+
+
+def printable(label: Any) -> str:
+    """Spells out control characters, so that a label cannot move a terminal's cursor."""
+    text = str(label)
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Zl", "Zp", "Cs") else c for c in text)
+
+
+def _inert(label: Any) -> Any:
+    if not isinstance(label, str):
+        return label
+    return "'" * label.lstrip().startswith(("=", "+", "-", "@")) + printable(label)
+
+
+def _formatted(name: str, column: pd.Series) -> list[str]:
+    if not pd.api.types.is_float_dtype(column):
+        return [printable(value) for value in column]
+    values = column.to_numpy()
+    if name == "p_value":
+        return ["<0.0001" if value < 1e-4 else f"{value:.4f}" for value in values]
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    decimals = {"df": 1, "statistic": 2}.get(name)
+    if decimals is None:
+        decimals = min(6, max(1, 3 - math.floor(math.log10(np.median(sizes))))) if len(sizes) else 1
+        smallest = 10.0 ** (2 - decimals)
+        return [f"{v:.{decimals}f}" if v == 0 or smallest <= abs(v) < 1e9 else f"{v:#.3g}" for v in values]
+    return [f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}" for value in values]

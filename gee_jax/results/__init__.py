@@ -1,1 +1,0 @@
-"""Fits, tables and plots. Labels, notes, warnings and errors live here."""

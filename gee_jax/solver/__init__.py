@@ -1,0 +1,1 @@
+"""Steps, strategies and drivers. Failure is a status, never an exception."""
