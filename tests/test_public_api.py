@@ -5,12 +5,17 @@ from pathlib import Path
 
 import gee_jax as gj
 from gee_jax.cli.main import fit, simulate
+from gee_jax.engine.equation import System
 from gee_jax.fits.calibrate import Calibration
 from gee_jax.fits.regression import RegressionFit
+from gee_jax.inference.method import Covariance
+from gee_jax.inference.refits import Refitting
 from gee_jax.report.table import Table
 from gee_jax.studies.result import StudyResult
 
 RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, Table, Calibration, StudyResult)
+# What one part of the package offers another.
+CONTRACTS = {*vars(System), *vars(Covariance), *vars(Refitting)}
 
 
 def signature(function):
@@ -23,7 +28,7 @@ def described(name, value):
         yield name + (signature(value) if callable(value) else "")
         return
     yield name + ("" if value in RETURNED or issubclass(value, Exception) else signature(value.__init__))
-    for member in sorted(set(vars(value)) - {"blocks", "expose"}):
+    for member in sorted(set(vars(value)) - (CONTRACTS if issubclass(value, System | Covariance) else set())):
         if not member.startswith("_"):
             yield from described(f"{name}.{member}", getattr(value, member))
 

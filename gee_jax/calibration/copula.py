@@ -29,7 +29,7 @@ def simulator(system: GEE, full: Solution, null: Solution, clusters: Clusters) -
     mask, (count, width) = np.asarray(clusters.mask), clusters.mask.shape
     require_pairs_fit(width, "calibrate", "Pass generate=.")
     require_memory(64 * count * width**2, "The correlation of every pair of rows", "Pass generate=.")
-    theta, under_null = (each._layout.unflatten(np.asarray(each._flat)) for each in (full, null))
+    theta, under_null = (each.layout.unflatten(np.asarray(each.flat)) for each in (full, null))
     mean, precision, phi, alpha, target = jax.device_get(_moments(system, theta, under_null["mean"], clusters))
 
     family, concerns, hermite = system.family.name, [], np.ones((count, width, 1))

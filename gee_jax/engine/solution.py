@@ -1,5 +1,6 @@
 """The one record that every covariance and test reads."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,6 +31,14 @@ class Settings(eqx.Module):
     max_steps: Int[Array, ""]
 
 
+class Solved(eqx.Module):
+    """What it takes to evaluate or refit the equations behind a solution."""
+
+    problem: Problem
+    settings: Settings
+    profile: Float[Array, "p P"] | None  # [I, −A_βη A_ηη⁻¹], where there are nuisance blocks
+
+
 class Solution(eqx.Module):
     """A solved system, with nuisance blocks η profiled out: U_i = U_i^β − A_βη A_ηη⁻¹ U_i^η, and Ω_i likewise.
 
@@ -46,13 +55,12 @@ class Solution(eqx.Module):
     sizes: Int[Array, " K"]
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    _flat: Float[Array, " P"]
-    _residual_df: Int[Array, ""]
-    _stored: Float[Array, "K p p"] | None
-    _profile: Float[Array, "p P"] | None  # [I, −A_βη A_ηη⁻¹], where there are nuisance blocks
-    _problem: Problem | None
-    _settings: Settings | None
-    _layout: Layout = eqx.field(static=True)
+    # The rest is for this package's own use.
+    flat: Float[Array, " P"]  # every parameter, nuisance ones included
+    residual_df: Int[Array, ""]
+    stored_omegas: Float[Array, "K p p"] | None
+    solved: Solved | None  # None for a solution made from scores alone
+    layout: Layout = eqx.field(static=True)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -62,18 +70,28 @@ class Solution(eqx.Module):
     @property
     def theta(self) -> Any:
         """The estimates by block, nuisance blocks included. NaN unless converged."""
-        flat = jnp.where(self.converged, self._flat, jnp.nan)
-        return self._layout.unflatten(flat) if self._problem is None else self._problem.expose(flat)
+        flat = jnp.where(self.converged, self.flat, jnp.nan)
+        return self.layout.unflatten(flat) if self.solved is None else self.solved.problem.expose(flat)
 
     @property
     def coef(self) -> Float[Array, " p"]:
         """The reported estimates as a vector. NaN unless converged."""
-        return jnp.where(self.converged, self._flat[self._layout.reported], jnp.nan)
+        return jnp.where(self.converged, self.flat[self.layout.reported], jnp.nan)
 
     @property
     def omegas(self) -> Float[Array, "K p p"]:
         """Ω_i = −∂U_i/∂θ', `[K, p, p]`."""
-        return self._stored if self._stored is not None else fold_omegas(self, _as_they_are, None)[0]
+        return self.stored_omegas if self.stored_omegas is not None else fold_omegas(self, _as_they_are, None)[0]
+
+
+def solved(solution: Solution) -> Solved:
+    """For callers that have already refused a solution without equations."""
+    assert solution.solved is not None
+    return solution.solved
+
+
+def with_problem(solution: Solution, problem: Problem) -> Solution:
+    return replace(solution, solved=replace(solved(solution), problem=problem))
 
 
 def _as_they_are(omegas: Array, items: Any, fresh: Array) -> tuple[Array, None]:
@@ -82,15 +100,14 @@ def _as_they_are(omegas: Array, items: Any, fresh: Array) -> tuple[Array, None]:
 
 def fold_omegas(solution: Solution, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
     """Applies `fn` to chunks of the profiled Ω_i and of `items`."""
-    if solution._stored is not None:
+    if solution.stored_omegas is not None:
         length = matrices_at_once(len(solution.bread))
-        return fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (solution._stored, items), length)
-    assert solution._problem is not None
+        return fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (solution.stored_omegas, items), length)
 
     def profiled(omegas: Array, items: Any, fresh: Array) -> tuple[Any, Any]:
-        return fn(_profiled(solution._profile, omegas, solution._layout), items, fresh)
+        return fn(_profiled(solved(solution).profile, omegas, solution.layout), items, fresh)
 
-    return solution._problem.fold_omegas(solution._flat, profiled, items)
+    return solved(solution).problem.fold_omegas(solution.flat, profiled, items)
 
 
 def _profiled(profile: Array | None, matrices: Array, layout: Layout) -> Array:
@@ -122,13 +139,11 @@ def assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
         sizes=problem.sizes(),
         status=root.status,
         steps=root.steps,
-        _flat=root.flat,
-        _residual_df=_residual_df(problem),
-        _stored=stored,
-        _profile=profile,
-        _problem=problem,
-        _settings=settings,
-        _layout=layout,
+        flat=root.flat,
+        residual_df=_residual_df(problem),
+        stored_omegas=stored,
+        solved=Solved(problem, settings, profile),
+        layout=layout,
     )
 
 
@@ -142,4 +157,4 @@ def _residual_df(problem: Problem) -> Array:
 def given_solution(layout: Layout, flat: Any, scores: Any, omegas: Any, sizes: Any, residual_df: Any) -> Solution:
     """A solution from its numbers alone. It has no equations to refit."""
     zero: Any = np.zeros((), np.int32)
-    return Solution(scores, omegas.sum(0), sizes, zero, zero, flat, residual_df, omegas, None, None, None, layout)
+    return Solution(scores, omegas.sum(0), sizes, zero, zero, flat, residual_df, omegas, None, layout)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from gee_jax.calibration.plain_clusters import plain_design, rectangle
 from gee_jax.calibration.simulator import Redrawn, Simulator
-from gee_jax.engine.solution import Solution
+from gee_jax.engine.solution import Solution, solved
 from gee_jax.errors import DataError, warn, whole_number
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.hypothesis import Hypothesis
@@ -49,11 +49,13 @@ def calibrate(
     """`counts` are the replicates and the seed. `simulator` gets the fit under the hypothesis, and the clusters."""
     replicates, seed = whole_number("replicates", counts[0], 1), whole_number("seed", counts[1], 0)
     null = restricted_fit(estimates, hypothesis)
-    model, clusters, exact = plain_design(estimates.solution._problem, estimates.cluster_numbers, len(estimates.slots))
+    model, clusters, exact = plain_design(
+        solved(estimates.solution).problem, estimates.cluster_numbers, len(estimates.slots)
+    )
     simulate = simulator(null.solution, clusters)
     for concern in simulate.concerns:
         warn(concern)
-    settings: Any = estimates.solution._settings
+    settings = solved(estimates.solution).settings
     recipe = Recipe(
         Redrawn(simulate.generate),
         {"state": simulate.state, "clusters": clusters},

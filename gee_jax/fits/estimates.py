@@ -12,7 +12,7 @@ import pandas as pd
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.packing import Packing
-from gee_jax.engine.solution import Solution, given_solution
+from gee_jax.engine.solution import Solution, given_solution, solved
 from gee_jax.errors import counted
 
 
@@ -56,8 +56,9 @@ class Estimates:
 
     @property
     def data_problem(self) -> DataProblem:
-        assert isinstance(self.solution._problem, DataProblem)
-        return self.solution._problem
+        problem = solved(self.solution).problem
+        assert isinstance(problem, DataProblem)
+        return problem
 
     def in_callers_rows(self, values: np.ndarray) -> np.ndarray:
         """Values for the rows used, spread over the caller's table with NaN in dropped rows."""
@@ -68,7 +69,7 @@ class Estimates:
 
     @property
     def layout(self) -> Layout:
-        return self.solution._layout
+        return self.solution.layout
 
     @property
     def full_basis(self) -> np.ndarray:
@@ -148,7 +149,7 @@ class Estimates:
     def as_the_user_sees_it(self) -> Solution:
         """For a user's covariance function, which may count clusters by the length of `scores`."""
         scores, omegas, flat = self.record("scores"), self.record("omegas"), self.full_basis @ self.point
-        solution = given_solution(self.layout, flat, scores, omegas, self.sizes, self.solution._residual_df)
+        solution = given_solution(self.layout, flat, scores, omegas, self.sizes, self.solution.residual_df)
         return jax.device_put(solution)
 
     def covariances(self, covs: Sequence[Any], contrasts: np.ndarray) -> tuple[dict[Any, np.ndarray], list[str]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.outside_values import outside_values
+from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
 from gee_jax.errors import ConvergenceError, DataError, UnsolvableError, listing
 from gee_jax.fits.estimates import Estimates
@@ -27,10 +28,10 @@ def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float
 def require_same_equations(estimates: Estimates) -> None:
     """Call it before evaluating a fit's equations again. A user's function may read a variable that has changed."""
     solution = estimates.solution
-    if solution._settings is None or outside_values(solution._problem) == estimates.outside:
+    if solution.solved is None or outside_values(solved(solution).problem) == estimates.outside:
         return
-    scores, bread = map(np.asarray, _linearize(solution._problem, solution._flat))
-    if not is_root(scores, bread, np.asarray(solution._flat), max(0.01, 2 * float(solution._settings.tol))):
+    scores, bread = map(np.asarray, _linearize(solved(solution).problem, solution.flat))
+    if not is_root(scores, bread, np.asarray(solution.flat), max(0.01, 2 * float(solved(solution).settings.tol))):
         raise DataError(
             "The equations no longer vanish at this fit's estimate, so a variable that they read has changed since. "
             "Fit again, or pass what varies as a column of the data."
@@ -48,7 +49,7 @@ class Failure(NamedTuple):
     @classmethod
     def of(cls, estimates: Estimates) -> "Failure":
         solution = estimates.solution
-        scores, bread = map(np.asarray, _linearize(solution._problem, solution._flat))
+        scores, bread = map(np.asarray, _linearize(solved(solution).problem, solution.flat))
         return cls(estimates, Status(int(solution.status)), scores[estimates.slots], bread)
 
     def blocks(self, parameters: np.ndarray) -> list[str]:

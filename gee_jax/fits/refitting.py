@@ -9,7 +9,7 @@ from gee_jax.fits.failure import require_same_equations
 from gee_jax.inference.refits import Bootstrap, Refitting
 from gee_jax.simulation.parallel import in_batches
 
-_refit_batch = Compiled(lambda solution, indices, cov: cov._run(solution, indices))
+_refit_batch = Compiled(lambda solution, indices, cov: cov.run_refits(solution, indices))
 
 
 def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.ndarray]:
@@ -17,7 +17,7 @@ def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.nda
     if cov not in estimates.refits:
         require_same_equations(estimates)
         solution = estimates.solution
-        count = cov._count(solution)
+        count = cov.refit_count(solution)
         wanted = np.arange(count) if isinstance(cov, Bootstrap) else estimates.slots
         width = int(np.clip(2**18 // solution.scores.size, 1, 32))
 
@@ -27,7 +27,7 @@ def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.nda
             return indices, *(np.asarray(result)[: len(indices)] for result in results)
 
         changes, status = np.zeros((count, len(solution.bread))), np.zeros(count, np.int32)
-        for indices, change, outcome in in_batches(batch, len(wanted), width, f"Refitting for {cov._name}"):
+        for indices, change, outcome in in_batches(batch, len(wanted), width, f"Refitting for {cov.name}"):
             changes[indices], status[indices] = change, outcome
         estimates.refits[cov] = changes, status
     return estimates.refits[cov]

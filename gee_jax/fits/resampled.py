@@ -13,6 +13,7 @@ from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Group, Packed, split_by_group
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
 from gee_jax.errors import ConvergenceError, DataError, warn, whole_number
 from gee_jax.fits.estimates import Estimates
@@ -47,7 +48,7 @@ class Resampled(Estimates):
         for cov, matrix in matrices.items():
             if (bad := ~(np.diag(matrix) > 0)).any():
                 matrix[bad, :] = matrix[:, bad] = np.nan
-                concerns.append(f"The {cov._name} resampling variance is negative or missing, and is NaN. {_ADVICE}")
+                concerns.append(f"The {cov.name} resampling variance is negative or missing, and is NaN. {_ADVICE}")
         return matrices, concerns
 
 
@@ -70,13 +71,13 @@ def resampled(weighted: Estimates, resamples: Any, seed: Any) -> Resampled:
 def _resample(estimates: Resampled, covs: tuple[Covariance, ...]) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """Keeps running sums only, so that memory does not grow with the number of resamples."""
     solution, count = estimates.solution, estimates.resamples
-    centre = np.asarray(solution._flat)[estimates.layout.reported]
+    centre = np.asarray(solution.flat)[estimates.layout.reported]
     number = estimates.cluster_numbers.clip(0)
     width = int(np.clip(2**20 // solution.scores.size, 1, 64))
 
     def batch(start: int) -> Any:
         place = (np.asarray(estimates.seed), start + np.arange(width), np.asarray(count))
-        return jax.device_get(_batch(solution._problem, number, centre, place, covs, repeats=count))
+        return jax.device_get(_batch(solved(solution).problem, number, centre, place, covs, repeats=count))
 
     sums, statuses = None, []
     for part, status in in_batches(batch, count, width, "Resampling"):

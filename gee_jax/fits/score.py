@@ -24,7 +24,7 @@ _restricted = Compiled(restricted)
 
 def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
     """Refits under the hypothesis. That of a transformed fit is not linear, and is linearised until it holds."""
-    if estimates.solution._problem is None:
+    if estimates.solution.solved is None:
         raise DataError("This needs a refit under the hypothesis, but the fit holds only scores. Use joint_test.")
     if type(estimates) is not Estimates:
         raise DataError("A resampled fit cannot be refitted under a hypothesis. Fit it without resamples.")
@@ -48,7 +48,7 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
         else:
             assert solution is not None
             raise ConvergenceError(f"{context} {Status(int(solution.status)).message}")
-        point, before = np.asarray(solution._flat, float), point
+        point, before = np.asarray(solution.flat, float), point
         settled = (np.abs(point - before)[reported] <= 1e-8 * spread + 1e-14 * np.abs(point[reported])).all()
         if not estimates.derived or settled:
             return replace(estimates, solution=solution, point=point)
@@ -76,8 +76,8 @@ def _null_space(contrasts: np.ndarray) -> np.ndarray:
 
 
 def score_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> Table:
-    if isinstance(method.cov, Refitting) or method.cov._name == "minque":
-        raise DataError(f"cov={method.cov._name!r} has no form under a restriction. Use 'md' for the score test.")
+    if isinstance(method.cov, Refitting) or method.cov.name == "minque":
+        raise DataError(f"cov={method.cov.name!r} has no form under a restriction. Use 'md' for the score test.")
     null = restricted_fit(estimates, hypothesis)
     contrasts = hypothesis.contrasts @ null.jacobian
     plain = Method(method.cov, DEGREES_OF_FREEDOM["normal"])

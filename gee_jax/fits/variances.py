@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from gee_jax.inference.covariances import UserCovariance
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Refitting
-from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard
+from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard, reaches_bound
 from gee_jax.limits import require_memory
 
 
@@ -56,7 +57,7 @@ def variances(
     if tests and any(method.df.kernel for method in methods):
         q, p = contrasts.shape
         require_memory(64 * q * p**2, f"The df of {q:,} contrasts in {p:,} coefficients", "Use df='clusters'.")
-    if solution._stored is None and not restricted:
+    if solution.stored_omegas is None and not restricted:
         require_same_equations(estimates)
     matrices, concerns = estimates.covariances(covs, contrasts)
     for cov in covs:
@@ -64,12 +65,12 @@ def variances(
             rows = contrasts @ np.linalg.inv(estimates.reported_basis)
             matrices[cov] = rows @ np.asarray(cov.checked(estimates.as_the_user_sees_it())) @ rows.T
             if not np.isfinite(matrices[cov]).all():
-                concerns.append(f"The covariance {cov._name!r} returned values that are not finite.")
+                concerns.append(f"The covariance {cov.name!r} returned values that are not finite.")
     computed = tuple(cov for cov in covs if cov not in matrices)
-    refits = {cov._name: run_refits(estimates, cov) for cov in computed if isinstance(cov, Refitting)}
+    refits = {cov.name: run_refits(estimates, cov) for cov in computed if isinstance(cov, Refitting)}
     # Looking for leverage of one needs every Ω_i, which a large fit's plain covariance does not otherwise need.
     screened = not restricted and any(
-        cov._name != "model" and (tests or cov._deletes or solution._stored is not None) for cov in covs
+        cov.name != "model" and (tests or cov.deletes_clusters or solution.stored_omegas is not None) for cov in covs
     )
     basis = estimates.reported_basis if any(isinstance(cov, FayGraubard) for cov in covs) else None
     request = _Request(computed, tuple(methods) if tests else (), screened, restricted)
@@ -102,19 +103,19 @@ def variances(
 
 def without_data(solution: Solution) -> Solution:
     """Kernels on stored Ω_i need no model, so that fits of one shape share their compilation."""
-    return solution if solution._stored is None else replace(solution, _problem=None, _settings=None, _profile=None)
+    return solution if solution.stored_omegas is None else replace(solution, solved=None)
 
 
 def count_refusal(estimates: Estimates, method: Method) -> str | None:
     """Why a method does not exist at this fit's numbers of clusters, rows and coefficients."""
     clusters, rows, p = len(estimates.sizes), estimates.sizes.sum(), len(estimates.layout.reported)
-    cov, df = method.cov._name, method.df.name
+    cov, df = method.cov.name, method.df.name
     if cov == "minque" and estimates.sizes.max() > 1:
         return "cov='minque' needs one row per cluster. With clusters, use 'kc_smooth'."
     if cov == "minque" and rows > MINQUE_ROWS:
         return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
     too_few = clusters <= p and (cov in ("hc1", "mbn") or cov.startswith("jackknife"))
-    if too_few or (df == "residual" and int(estimates.solution._residual_df) <= 0) or (df == "rows" and rows <= p):
+    if too_few or (df == "residual" and int(estimates.solution.residual_df) <= 0) or (df == "rows" and rows <= p):
         return (
             f"{method.name!r} needs more clusters than coefficients, but there are {clusters} and {p}. "
             "Use fewer terms, or cov='md' with df='fg'."
@@ -136,8 +137,8 @@ def _kernels(solution: Solution, contrasts: Array, basis: Array | None, refits: 
 
     def flag(cov: Covariance) -> Array | None:
         if isinstance(cov, Refitting):
-            return cov._failed(record, refits[cov._name][1])
-        return record.each(cov._capped) if isinstance(cov, FayGraubard) else None
+            return cov.failed(record, refits[cov.name][1])
+        return record.each(partial(reaches_bound, cov)) if isinstance(cov, FayGraubard) else None
 
     return (
         [analysis.matrix(cov) for cov in request.covs],
@@ -157,7 +158,7 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any
             f"{listing(estimates.clusters[flag[estimates.slots].any(1)])}, which can inflate every standard error. "
             "Centre the covariates, or use cov='kc'."
         ]
-    causes = failure_counts(refits[cov._name][1][flag])
+    causes = failure_counts(refits[cov.name][1][flag])
     if isinstance(cov, Bootstrap):
         return [
             f"{flag.sum():,} of {len(flag):,} bootstrap refits failed ({causes}; resamples "
@@ -175,14 +176,14 @@ def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone:
     if (negative := variance < 0).any():
         matrix[negative, :] = matrix[:, negative] = np.nan
         concerns.append(
-            f"The {cov._name} variance is negative for {listing(names[negative])}, and is reported as NaN. "
+            f"The {cov.name} variance is negative for {listing(names[negative])}, and is reported as NaN. "
             "Use another covariance, such as 'md'."
         )
     if (missing := ~np.isfinite(variance) & ~alone).any() and not isinstance(cov, Refitting) and not given:
         reason = (
             "Its linear system is singular, or the model is no regression"
-            if cov._name == "minque"
+            if cov.name == "minque"
             else "Some cluster has a leverage above one, so I − L_i has no real root"
         )
-        concerns.append(f"The {cov._name} variance does not exist for {listing(names[missing])}. {reason}. Use 'md'.")
+        concerns.append(f"The {cov.name} variance does not exist for {listing(names[missing])}. {reason}. Use 'md'.")
     return concerns

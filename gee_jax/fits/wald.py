@@ -21,7 +21,7 @@ _RANK_TOLERANCE = 1e-12
 
 def heading(estimates: Estimates, method: Method, level: float | None = None) -> list[str]:
     intervals = "" if level is None else f"; {100 * level:g}% intervals"
-    return [*estimates.description, f"Covariance: {method.cov._name}; df: {method.df.name}{intervals}"]
+    return [*estimates.description, f"Covariance: {method.cov.name}; df: {method.df.name}{intervals}"]
 
 
 def wald_frame(estimate: Any, variance: Any, df: Any, null: Any, level: float, index: pd.Index) -> pd.DataFrame:
@@ -134,7 +134,7 @@ def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, l
         error, df = frame["std_error"].to_numpy()[usable], float(frame["df"].iloc[usable].min())
         correlation = found.matrices[0][np.ix_(usable, usable)] / np.outer(error, error)
         if np.linalg.eigvalsh(correlation)[0] < -1e-6:
-            raise DataError(f"The {method.cov._name} covariance is not positive semi-definite. Use cov='md'.")
+            raise DataError(f"The {method.cov.name} covariance is not positive semi-definite. Use cov='md'.")
         distribution = MaxT.of(correlation, df, level)
         size, quantile = frame["statistic"].abs().to_numpy()[usable], distribution.quantile(level)
         p_values = _step_down(size, correlation, df, level) if step_down else [distribution.tail(t) for t in size]

@@ -14,7 +14,7 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.equation import System
 from gee_jax.engine.outside_values import outside_values
 from gee_jax.engine.packing import Packing
-from gee_jax.engine.solution import Solution
+from gee_jax.engine.solution import Solution, solved, with_problem
 from gee_jax.engine.status import Status
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
@@ -25,8 +25,8 @@ from gee_jax.solver.solve import Solver
 @Compiled
 def _solve(solver: Solver, system: System, clusters: Packed) -> Solution:
     """Returns the solution without its data, which would be copied on the way out."""
-    solution: Any = solver(system, clusters)
-    return replace(solution, _problem=replace(solution._problem, groups=()))
+    solution = solver(system, clusters)
+    return with_problem(solution, replace(solved(solution).problem, groups=()))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Job:
     def solve(self, solver: Solver) -> Estimates:
         """The estimates, converged or not."""
         solution: Any = _solve(solver, self.system, self.clusters)
-        problem = replace(solution._problem, groups=self.clusters.groups)
-        solution, sample, layout, system = replace(solution, _problem=problem), self.sample, problem.layout, self.system
+        problem = replace(solved(solution).problem, groups=self.clusters.groups)  # type: ignore[call-arg]
+        solution, sample, layout, system = with_problem(solution, problem), self.sample, problem.layout, self.system
         bases = [sample.bases.get(block.name, np.eye(block.size)) for block in layout.blocks]
         return Estimates(
             solution,
-            np.asarray(solution._flat, float),
+            np.asarray(solution.flat, float),
             block_diag(*bases) if sample.bases else None,
             parameter_labels(layout, sample.names),
             self.labels,

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from gee_jax.engine.joint_problem import JointProblem, joint_layout
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.packing import round_count
-from gee_jax.engine.solution import given_solution
+from gee_jax.engine.solution import Solved, given_solution, solved
 from gee_jax.errors import DataError, listing
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fit import Fit
@@ -47,15 +47,15 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         omegas[place, own, own] = np.asarray(part.solution.omegas)[part.slots]
         sizes[place] += part.sizes
     point = np.concatenate([part.point for part in parts])
-    residual_df = np.asarray(min(int(part.solution._residual_df) for part in parts))
+    residual_df = np.asarray(min(int(part.solution.residual_df) for part in parts))
     solution = given_solution(layout, point, scores, omegas, sizes, residual_df)
-    problems = tuple(part.solution._problem for part in parts if part.solution._problem is not None)
+    problems = tuple(part.solution.solved.problem for part in parts if part.solution.solved is not None)
     if len(problems) == len(parts):
         slots: list[Any] = [np.full(len(part.solution.sizes), count) for part in parts]
         for slot, part, place in zip(slots, parts, places, strict=True):
             slot[part.slots] = place
         problem = JointProblem(layout, problems, tuple(slots), count, names)
-        solution = replace(solution, _problem=problem, _settings=parts[0].solution._settings)
+        solution = replace(solution, solved=Solved(problem, solved(parts[0].solution).settings, None))
 
     ends = np.cumsum([len(part.point) for part in parts]).tolist()
     pieces = [

@@ -24,7 +24,7 @@ def require_mask_is_honoured(estimates: Estimates) -> None:
     at_risk = [b for b in problem.blocks if b.equation.level == "sample" or (b.equation.level == "cluster" and padded)]
     if not at_risk or type(problem.system).__module__.startswith("gee_jax.models"):
         return
-    before, *others = map(np.asarray, _scores_under_other_padding(problem, estimates.solution._flat))
+    before, *others = map(np.asarray, _scores_under_other_padding(problem, estimates.solution.flat))
     slack = np.finfo(before.dtype).eps ** 0.5 * np.abs(np.nan_to_num(before)).max(0)
     for block in at_risk:
         if any((np.abs(after - before) > slack)[:, block.span].any() for after in others):

@@ -28,14 +28,14 @@ class Method:
         """Looks both up, and refuses a pairing that makes no sense. `joint` is true for one test of many contrasts."""
         covariance = resolve_covariance(cov)
         method = cls(covariance, resolve_df(df, covariance))
-        if covariance._name == "model" and method.df.kernel is not None:
+        if covariance.name == "model" and method.df.kernel is not None:
             raise DataError(
                 f"df={method.df.name!r} describes the spread of a sandwich variance, so it does not apply to "
                 "cov='model'. Use df='normal', 'clusters', 'residual', 'rows' or a number."
             )
         if method.df.name == "hotelling" and not joint:
             raise DataError("df='hotelling' is for joint_test. For single contrasts it equals df='satterthwaite'.")
-        if method.df.name == "hotelling" and covariance._name != "kc":
+        if method.df.name == "hotelling" and covariance.name != "kc":
             raise DataError("df='hotelling' assumes an unbiased covariance, so it needs cov='kc'.")
         return method
 
@@ -61,15 +61,15 @@ class Method:
 
     @property
     def name(self) -> str:
-        return f"{self.cov._name}/{self.df.name}"
+        return f"{self.cov.name}/{self.df.name}"
 
     def refusal(self, solution: Solution) -> str | None:
         """Why this method cannot apply to the solution, judged without reading its values."""
-        for kind, name, needs in (("cov", self.cov._name, self.cov._needs), ("df", self.df.name, self.df.needs)):
+        for kind, name, needs in (("cov", self.cov.name, self.cov.needs), ("df", self.df.name, self.df.needs)):
             for need in needs:
                 if not need.is_met(solution):
                     return f"{kind}={name!r} does not apply: {need.value}."
-        if self.cov._name == "minque" and len(solution.sizes) > MINQUE_ROWS * 1.125:  # allowing for empty slots
+        if self.cov.name == "minque" and len(solution.sizes) > MINQUE_ROWS * 1.125:  # allowing for empty slots
             return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
         return None
 
@@ -82,13 +82,13 @@ def all_methods(solution: Solution, sizes: Any) -> list[Method]:
     """Every pairing that applies to the solution and needs no refit. `sizes` are its cluster sizes, on the host."""
     regression = max(sizes) == 1 and len(sizes) <= 500 and Need.INFORMATION.is_met(solution)
     covs = [
-        cov for cov in COVARIANCES.values() if not isinstance(cov, Refitting) and (regression or cov._name != "minque")
+        cov for cov in COVARIANCES.values() if not isinstance(cov, Refitting) and (regression or cov.name != "minque")
     ]
     methods = [
         Method(cov, df)
         for cov in covs
         for df in DEGREES_OF_FREEDOM.values()
-        if df.name != "hotelling" and not (cov._name == "model" and df.kernel)
+        if df.name != "hotelling" and not (cov.name == "model" and df.kernel)
     ]
     return [method for method in methods if not method.refusal(solution)]
 
@@ -107,9 +107,9 @@ class Analysis:
     def matrix(self, cov: Covariance) -> Float[Array, "q q"]:
         def compute() -> Array:
             record = self.record
-            matrix = self.contrasts @ record.once(("matrix", cov), lambda: cov._matrix(record)) @ self.contrasts.T
+            matrix = self.contrasts @ record.once(("matrix", cov), lambda: cov.matrix(record)) @ self.contrasts.T
             exists = record.solution.converged & (record.clusters > 1)
-            if cov._deletes:
+            if cov.deletes_clusters:
                 exists &= ~self.carriers.any(0)[:, None] & ~self.carriers.any(0)[None, :]
             return jnp.where(exists, matrix, jnp.nan)
 
@@ -117,13 +117,13 @@ class Analysis:
 
     def df(self, method: Method) -> Float[Array, " q"]:
         """NaN for a contrast that rests on one cluster: its residuals say nothing of that cluster's variance."""
-        cov = method.cov._parent if method.df.kernel else None
+        cov = method.cov.parent if method.df.kernel else None
 
         def compute() -> Array:
-            df = method.df(self.record, method.cov._parent, self.contrasts)
-            return df if method.cov._name == "model" else jnp.where(self.carriers.any(0), jnp.nan, df)
+            df = method.df(self.record, method.cov.parent, self.contrasts)
+            return df if method.cov.name == "model" else jnp.where(self.carriers.any(0), jnp.nan, df)
 
-        return self._memo.once((cov, method.df, method.cov._name == "model"), compute)
+        return self._memo.once((cov, method.df, method.cov.name == "model"), compute)
 
 
 def covariance(solution: Solution, cov: Any = "sandwich") -> Float[Array, "p p"]:

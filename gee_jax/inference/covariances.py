@@ -35,7 +35,7 @@ _TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
     (Jackknife(), ("FIJ",)),
     (Bootstrap(), ()),
 ]
-COVARIANCES = {method._name: method for method, _ in _TABLE}
+COVARIANCES = {method.name: method for method, _ in _TABLE}
 _BY_ANY_NAME = COVARIANCES | {alias: method for method, aliases in _TABLE for alias in aliases}
 
 
@@ -44,16 +44,16 @@ class UserCovariance(Covariance):
     function: Callable[[Solution], Any]
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return getattr(self.function, "__name__", "custom")
 
     def checked(self, solution: Solution) -> Array:
         matrix = jnp.asarray(self.function(solution), dtype=float)
         if matrix.shape != solution.bread.shape:
-            raise DataError(f"The covariance {self._name!r} returned shape {matrix.shape}, not {solution.bread.shape}.")
+            raise DataError(f"The covariance {self.name!r} returned shape {matrix.shape}, not {solution.bread.shape}.")
         return matrix
 
-    def _matrix(self, record: Record) -> Array:
+    def matrix(self, record: Record) -> Array:
         return self.checked(record.solution) / jnp.outer(record.unit, record.unit)
 
 

@@ -36,7 +36,7 @@ class _Terms(NamedTuple):
 def _terms(
     chunk: Chunk, cov: Covariance, contrasts: Array, times_psi: Callable[[Array], Array], total: Array
 ) -> _Terms:
-    adjustment = cov._adjustment(chunk)
+    adjustment = cov.adjustment(chunk)
     m = contrasts[None] if adjustment is None else matmul(contrasts, adjustment)
     u, v = only(chunk.counted, matmul(m, chunk.leverage)), only(chunk.counted, times_psi(m))
     return _Terms(only(chunk.counted, m), u, v, matmul(u, total.T) / 2 - v)
@@ -144,7 +144,7 @@ DEGREES_OF_FREEDOM = {
     for method in (
         DegreesOfFreedom("normal", count=float("inf")),
         DegreesOfFreedom("clusters", count=lambda record: record.clusters - 1),
-        DegreesOfFreedom("residual", count=lambda record: record.solution._residual_df),
+        DegreesOfFreedom("residual", count=lambda record: record.solution.residual_df),
         DegreesOfFreedom("rows", count=lambda record: record.rows - record.p),
         DegreesOfFreedom("fg", fg),
         DegreesOfFreedom("fg_empirical", fg_empirical),
@@ -165,7 +165,7 @@ DEFAULT_DF = _Default("fg")
 def resolve_df(df: Any, cov: Covariance) -> DegreesOfFreedom:
     if isinstance(df, DegreesOfFreedom):
         return df
-    if isinstance(df, _Default) and cov._name == "model":
+    if isinstance(df, _Default) and cov.name == "model":
         return DEGREES_OF_FREEDOM["normal"]
     if isinstance(df, str):
         try:

@@ -22,30 +22,35 @@ class Need(Enum):
 
     def is_met(self, solution: Solution) -> bool:
         if self is Need.EQUATIONS:
-            return solution._problem is not None
-        return all(block.information for block in solution._layout.blocks if not block.nuisance)
+            return solution.solved is not None
+        return all(block.information for block in solution.layout.blocks if not block.nuisance)
 
 
 class Covariance:
-    """A covariance method. Instances are immutable and hashable, since they key compiled programs."""
+    """All that tests, tables and sweeps know of a covariance method. Instances key compiled programs, so they are
+    immutable and hashable."""
 
-    _needs: tuple[Need, ...] = ()
-    _deletes = False  # whether it is undefined for contrasts that rest on one cluster
+    needs: tuple[Need, ...] = ()
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return repr(self)
 
     @property
-    def _parent(self) -> "Covariance":
+    def deletes_clusters(self) -> bool:
+        """Whether it is undefined for contrasts that rest on one cluster."""
+        return False
+
+    @property
+    def parent(self) -> "Covariance":
         """The method whose T_i this one's degrees of freedom use: itself, or else the nearest."""
         return UNADJUSTED
 
-    def _matrix(self, record: Record) -> Array:
+    def matrix(self, record: Record) -> Array:
         """V in the record's units."""
         raise NotImplementedError
 
-    def _adjustment(self, chunk: Chunk) -> Array | None:
+    def adjustment(self, chunk: Chunk) -> Array | None:
         """T_i, acting on influences. None stands for I."""
         return None
 
@@ -57,7 +62,7 @@ def adjusted(record: Record, method: Covariance) -> Array:
     """B T_i U_i for each cluster."""
 
     def apply(chunk: Chunk, influence: Array) -> Array:
-        adjustment = method._adjustment(chunk)
+        adjustment = method.adjustment(chunk)
         return influence if adjustment is None else matvec(adjustment, influence)
 
     if method is UNADJUSTED:
@@ -81,17 +86,17 @@ class Named(Covariance):
     like: Covariance = UNADJUSTED
     needs: tuple[Need, ...] = ()
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_needs", self.needs)
-        object.__setattr__(self, "_deletes", self.like._deletes)
+    @property
+    def deletes_clusters(self) -> bool:
+        return self.like.deletes_clusters
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return self.label
 
-    def _matrix(self, record: Record) -> Array:
+    def matrix(self, record: Record) -> Array:
         return self.formula(record)
 
     @property
-    def _parent(self) -> Covariance:
+    def parent(self) -> Covariance:
         return self.like

@@ -64,8 +64,8 @@ class Record(Memo):
             pulled = self.model @ held.T
             self.free = jnp.eye(self.p) - pulled @ invert(held @ pulled)[0] @ held
         self._whole = None
-        if solution._stored is not None and len(self.live) <= matrices_at_once(self.p):
-            self._whole = Chunk(self, solution._stored, self.live)
+        if solution.stored_omegas is not None and len(self.live) <= matrices_at_once(self.p):
+            self._whole = Chunk(self, solution.stored_omegas, self.live)
 
     def scaled(self, contrasts: Array) -> Array:
         """Rows of contrasts on the solution's coefficients, in the kernels' units."""
@@ -91,7 +91,7 @@ class Record(Memo):
 
 def _units(solution: Solution, influence: Array, inverse: Array) -> Array:
     """Sandwich errors, kept from zero by the model-based ones: a term that rests on one cluster has no spread."""
-    owners = solution._layout.owners[solution._layout.reported]
+    owners = solution.layout.owners[solution.layout.reported]
     same_block = (owners[:, None] == owners[None, :]) / np.bincount(owners)[owners][:, None]
     spread, model = jnp.sqrt(jnp.square(influence).sum(0)), jnp.sqrt(jnp.abs(jnp.diag(inverse)))
     ratio = (same_block * jnp.where(model > 0, spread / model, 0)[None, :]).sum(1)

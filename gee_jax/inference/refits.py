@@ -9,7 +9,7 @@ from jax import Array
 from gee_jax.engine.chunks import only
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.solution import Solution
+from gee_jax.engine.solution import Solution, solved
 from gee_jax.engine.status import Status
 from gee_jax.errors import whole_number
 from gee_jax.inference.method import Covariance, Need
@@ -21,36 +21,33 @@ from gee_jax.solver.solve import refit
 class Refitting(Covariance):
     """A covariance made of independent refits, which the host may also run itself, in batches."""
 
-    _needs = (Need.EQUATIONS,)
+    needs = (Need.EQUATIONS,)
 
-    def _count(self, solution: Solution) -> int:
+    def refit_count(self, solution: Solution) -> int:
         raise NotImplementedError
 
-    def _refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
+    def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
         """The flat estimate and the status of one refit."""
         raise NotImplementedError
 
-    def _combine(self, record: Record, changes: Array, status: Array) -> Array:
+    def combine(self, record: Record, changes: Array, status: Array) -> Array:
         raise NotImplementedError
 
-    def _failed(self, record: Record, status: Array) -> Array:
+    def failed(self, record: Record, status: Array) -> Array:
         return status != Status.CONVERGED
 
-    def _run(self, solution: Solution, indices: Array) -> tuple[Array, Array]:
+    def run_refits(self, solution: Solution, indices: Array) -> tuple[Array, Array]:
         """The change in the reported estimates, and the status, for each index."""
         width = None if jax.default_backend() == "cpu" else max(1, min(len(indices), 2**22 // solution.scores.size))
-        flat, status = jax.lax.map(lambda index: self._refit(solution, index), indices, batch_size=width)
-        return (flat - solution._flat[None, :])[:, solution._layout.reported], status
+        flat, status = jax.lax.map(lambda index: self.refit(solution, index), indices, batch_size=width)
+        return (flat - solution.flat[None, :])[:, solution.layout.reported], status
 
-    def _matrix(self, record: Record) -> Array:
+    def matrix(self, record: Record) -> Array:
         solution = record.solution
-        changes, status = record.refits.get(self._name) or self._run(solution, jnp.arange(self._count(solution)))
-        return self._combine(record, changes / record.unit[None, :], status)
-
-
-def _problem(solution: Solution) -> Problem:
-    assert solution._problem is not None
-    return solution._problem
+        changes, status = record.refits.get(self.name) or self.run_refits(
+            solution, jnp.arange(self.refit_count(solution))
+        )
+        return self.combine(record, changes / record.unit[None, :], status)
 
 
 @dataclass(frozen=True)
@@ -58,35 +55,38 @@ class Jackknife(Refitting):
     """(K − p)/K · Σ d_i d_i', where d_i is the change without cluster i (Yan and Fine, 2004)."""
 
     one_step: bool = False
-    _deletes = True
 
     @property
-    def _name(self) -> str:
+    def deletes_clusters(self) -> bool:
+        return True
+
+    @property
+    def name(self) -> str:
         return "jackknife_one_step" if self.one_step else "jackknife"
 
     @property
-    def _parent(self) -> Covariance:
+    def parent(self) -> Covariance:
         return MANCL_DEROUEN
 
-    def _count(self, solution: Solution) -> int:
+    def refit_count(self, solution: Solution) -> int:
         return len(solution.sizes)
 
-    def _refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
-        problem = _problem(solution).keeping(jnp.arange(len(solution.sizes)) != index)
+    def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
+        problem = solved(solution).problem.keeping(jnp.arange(len(solution.sizes)) != index)
         if self.one_step:
-            return _sweep(problem, solution._flat)
+            return _sweep(problem, solution.flat)
         root = refit(solution, problem)
         return root.flat, root.status
 
-    def _failed(self, record: Record, status: Array) -> Array:
+    def failed(self, record: Record, status: Array) -> Array:
         """A singular refit is expected where a leverage is one, and still serves the other contrasts."""
         alone = record.each(lambda chunk: chunk.carries(jnp.eye(record.p)).any(1))
         return record.live & (status != Status.CONVERGED) & ~(alone & (status == Status.SINGULAR))
 
-    def _combine(self, record: Record, changes: Array, status: Array) -> Array:
+    def combine(self, record: Record, changes: Array, status: Array) -> Array:
         # A cluster whose deletion breaks the fit is the most influential one. Leaving it out would flatter.
         matrix = jackknife_factor(record) * gram(only(record.live, changes))
-        return jnp.where(self._failed(record, status).any(), jnp.nan, matrix)
+        return jnp.where(self.failed(record, status).any(), jnp.nan, matrix)
 
 
 def _sweep(problem: Problem, flat: Array) -> tuple[Array, Array]:
@@ -121,13 +121,13 @@ class Bootstrap(Refitting):
         object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return "bootstrap" if self == Bootstrap() else repr(self)
 
-    def _count(self, solution: Solution) -> int:
+    def refit_count(self, solution: Solution) -> int:
         return self.resamples
 
-    def _refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
+    def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
         live, slots = solution.sizes > 0, jnp.arange(len(solution.sizes))
         # Clusters are ranked by what they hold, so that neither their order nor padding changes the draws.
         distance = ((solution.scores @ invert(gram(solution.scores))[0]) * solution.scores).sum(1)
@@ -136,12 +136,12 @@ class Bootstrap(Refitting):
         uniform = jax.vmap(lambda draw: jax.random.uniform(jax.random.fold_in(key, draw)))(slots)
         drawn = ranked[(uniform * live.sum()).astype(int)]
         counts = jnp.zeros_like(slots).at[drawn].add((slots < live.sum()).astype(slots.dtype))
-        root = refit(solution, _problem(solution).repeating(counts, len(slots)))
+        root = refit(solution, solved(solution).problem.repeating(counts, len(slots)))
         return root.flat, root.status
 
-    def _combine(self, record: Record, changes: Array, status: Array) -> Array:
+    def combine(self, record: Record, changes: Array, status: Array) -> Array:
         good = status == Status.CONVERGED
         centre = only(good, changes).sum(0) / good.sum()
         matrix = gram(only(good, changes - centre[None, :])) / (good.sum() - 1)
-        enough = good.sum() > 1 if self._name in record.refits else good.all()
+        enough = good.sum() > 1 if self.name in record.refits else good.all()
         return jnp.where(enough, matrix, jnp.nan)

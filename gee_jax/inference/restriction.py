@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.problem import Differentiable, Linearization, Problem
-from gee_jax.engine.solution import Root, Solution, assemble
+from gee_jax.engine.solution import Root, Solution, assemble, solved
 from gee_jax.engine.status import Status
 from gee_jax.solver.newton import find_root
 
@@ -33,8 +33,7 @@ def restricted(solution: Solution, start: Array, directions: Array) -> Solution:
         start: Flat parameters that meet the restriction.
         directions: N. Each column has a one in a row of its own, where the other columns are zero.
     """
-    problem, settings = solution._problem, solution._settings
-    assert problem is not None and settings is not None
+    problem, settings = solved(solution).problem, solved(solution).settings
     flat, status, steps = start, jnp.int32(Status.CONVERGED), jnp.int32(0)
     if directions.shape[1]:
         # γ is made of free parameters themselves, not of offsets, so that the solver can judge their rounding.

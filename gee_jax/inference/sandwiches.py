@@ -48,7 +48,7 @@ def jackknife_factor(record: Record) -> Array:
 
 def jackknife_approx(record: Record) -> Array:
     """(A − Ω_i)⁻¹U_i equals B(I − L_i)⁻¹U_i, so this is a multiple of Mancl and DeRouen's covariance."""
-    return jackknife_factor(record) * MANCL_DEROUEN._matrix(record)
+    return jackknife_factor(record) * MANCL_DEROUEN.matrix(record)
 
 
 def minque(record: Record) -> Array:
@@ -88,24 +88,25 @@ class FayGraubard(Covariance):
             raise DataError(f"bound must be at least 0 and below 1, not {self.bound!r}.")
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return "fg" if self == FayGraubard() else repr(self)
 
     @property
-    def _parent(self) -> Covariance:
+    def parent(self) -> Covariance:
         return self
 
-    def _matrix(self, record: Record) -> Array:
+    def matrix(self, record: Record) -> Array:
         return gram(adjusted(record, self))
 
-    def _adjustment(self, chunk: Chunk) -> Array:
+    def adjustment(self, chunk: Chunk) -> Array:
         to_scores, to_influence, diagonal = chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))
         gain = (1 - jnp.minimum(self.bound, diagonal)) ** -0.5 - 1
         return identity_like(chunk.leverage) + matmul(to_influence[None] * gain[:, None, :], to_scores)
 
-    def _capped(self, chunk: Chunk) -> Array:
-        """`[clusters, p]`: where the bound is reached."""
-        return chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))[2] >= self.bound
+
+def reaches_bound(cov: FayGraubard, chunk: Chunk) -> Array:
+    """`[clusters, p]`: where the leverage is capped."""
+    return chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))[2] >= cov.bound
 
 
 def _diagonal_of_user_leverage(chunk: Chunk) -> tuple[Array, Array, Array]:
@@ -132,7 +133,6 @@ class Leverage(Covariance):
 
     power: float = 2
     smoothing: int = 1
-    _deletes = True
 
     def __post_init__(self) -> None:
         if not (is_number(self.power) and 0 <= self.power <= 8):
@@ -140,18 +140,22 @@ class Leverage(Covariance):
         object.__setattr__(self, "smoothing", whole_number("smoothing", self.smoothing, 0))
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         parent = {1: "kc", 2: "md"}.get(self.power)  # type: ignore[call-overload]
         return parent + "_smooth" * self.smoothing if parent and self.smoothing <= 1 else repr(self)
 
     @property
-    def _parent(self) -> Covariance:
+    def deletes_clusters(self) -> bool:
+        return True
+
+    @property
+    def parent(self) -> Covariance:
         return replace(self, smoothing=0)
 
-    def _adjustment(self, chunk: Chunk) -> Array:
+    def adjustment(self, chunk: Chunk) -> Array:
         return chunk.power(float(self.power) / 2)
 
-    def _matrix(self, record: Record) -> Array:
+    def matrix(self, record: Record) -> Array:
         if not self.smoothing:
             return gram(adjusted(record, self))
         start = adjusted(record, KAUERMANN_CARROLL)
@@ -162,7 +166,7 @@ class Leverage(Covariance):
             psi, leverage = vectors[:, :, None] * vectors[:, None, :], chunk.leverage
             for number, total in enumerate(totals, start=1):
                 expected = _between(identity_like(psi) - leverage, psi) + _between(leverage, total[None] - psi)
-                psi = _between(self._adjustment(chunk) if number == self.smoothing else chunk.power(0.5), expected)
+                psi = _between(self.adjustment(chunk) if number == self.smoothing else chunk.power(0.5), expected)
             return only(chunk.counted, psi).sum(0)
 
         for _ in range(self.smoothing):
@@ -175,10 +179,10 @@ class CribariNeto(Leverage):
     """HC4: a power for each cluster, δ_i = min(4, K tr(L_i)/p)."""
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return "hc4" + "_smooth" * self.smoothing
 
-    def _adjustment(self, chunk: Chunk) -> Array:
+    def adjustment(self, chunk: Chunk) -> Array:
         record = chunk.record
         return chunk.once("hc4", lambda: chunk.power(jnp.minimum(4, record.clusters * chunk.trace / record.p) / 2))
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.compilation import jit
-from gee_jax.engine.solution import Solution
+from gee_jax.engine.solution import Solution, solved
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.record import Record
@@ -117,15 +117,14 @@ def _linearised(solution: Solution, contrast: Any) -> tuple[Array, Array, Array]
                 f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients."
             )
         return contrast @ solution.coef, contrast, jnp.asarray(False)
-    problem, layout = solution._problem, solution._layout
-    assert problem is not None
+    problem, layout = solved(solution).problem, solution.layout
 
     def value(flat: Array) -> Array:
         return as_vector(contrast(problem.expose(flat)))
 
-    slopes = jax.jacfwd(value)(solution._flat)
+    slopes = jax.jacfwd(value)(solution.flat)
     hidden = solution.converged & (jnp.abs(slopes[:, np.flatnonzero(~layout.is_reported)]) > 0).any()
-    return value(solution._flat), slopes[:, layout.reported], hidden
+    return value(solution.flat), slopes[:, layout.reported], hidden
 
 
 def _holds_nan(data: Any) -> Array:

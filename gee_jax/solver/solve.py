@@ -17,7 +17,7 @@ from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint, JointProblem, joint_layout
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.solution import Root, Settings, Solution, assemble
+from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved
 from gee_jax.errors import DataError, choose, is_number, listing, whole_number
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.warm_start import warm_start
@@ -118,13 +118,12 @@ def _solve(solver: Solver, system: System | Joint, clusters: Any) -> Solution:
 
 def refit(solution: Solution, problem: Problem) -> Root:
     """Solves a changed problem, starting from the solution."""
-    assert solution._settings is not None
-    return find_root(problem, solution._flat, solution._settings.tol, solution._settings.max_steps)
+    settings = solved(solution).settings
+    return find_root(problem, solution.flat, settings.tol, settings.max_steps)
 
 
 def reporting(solution: Solution, layout: Any) -> Solution:
     """The same root with other blocks reported."""
-    assert solution._problem is not None and solution._settings is not None
-    problem = replace(solution._problem, layout=layout)
-    root = Root(solution._flat, problem.linearize(solution._flat), solution.status, solution.steps)
-    return assemble(problem, root, solution._settings)
+    problem = replace(solved(solution).problem, layout=layout)
+    root = Root(solution.flat, problem.linearize(solution.flat), solution.status, solution.steps)
+    return assemble(problem, root, solved(solution).settings)

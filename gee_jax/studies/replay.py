@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
@@ -20,9 +21,11 @@ _solve = Compiled(lambda solver, model, data: solver(model, data))
 
 def as_fit(recipe: Recipe, data: Any, heading: str) -> Fit:
     solution = _solve(recipe.solver, recipe.model, jax.tree.map(_widened, data))
-    point, labels = np.asarray(solution._flat, float), parameter_labels(solution._layout)
+    point, labels = np.asarray(solution.flat, float), parameter_labels(solution.layout)
     slots = np.flatnonzero(solution.sizes)
-    estimates = Estimates(solution, point, None, labels, pd.Index(slots), slots, solution._problem.expose, heading)
+    estimates = Estimates(
+        solution, point, None, labels, pd.Index(slots), slots, solved(solution).problem.expose, heading
+    )
     if int(solution.status) != Status.CONVERGED:
         raise Failure.of(estimates).error()
     return Fit(estimates)

@@ -157,7 +157,7 @@ def test_chunks_and_series_give_the_numbers_of_one_pass(monkeypatch):
     monkeypatch.setattr(solution, "_MOST_STORED", 0)
     monkeypatch.setattr(chunks.chunk_length, "__defaults__", (2**16,))
     lazy = gj.gee("count ~ x + a", frame, **samples.POISSON, link=jnp.log)  # a new link forces a new trace
-    assert lazy._estimates.solution._stored is None
+    assert lazy._estimates.solution.stored_omegas is None
     assert_allclose(lazy.omegas, expected.omegas, rtol=1e-7, atol=1e-12)
     table = lazy.summary("kc").frame
     assert_allclose(
