@@ -50,7 +50,7 @@ def calibrate(
     replicates, seed = whole_number("replicates", counts[0], 1), whole_number("seed", counts[1], 0)
     null = restricted_fit(estimates, hypothesis)
     model, clusters, exact = plain_design(
-        solved(estimates.solution).problem, estimates.cluster_numbers, len(estimates.slots)
+        solved(estimates.solution).problem, estimates.cluster_numbers, len(estimates.clusters.slots)
     )
     simulate = simulator(null.solution, clusters)
     for concern in simulate.concerns:
@@ -64,7 +64,7 @@ def calibrate(
         (_contrast(estimates, hypothesis),),
         stream(seed, "calibrate"),
         tuple(methods),
-        None if estimates.basis is None else estimates.reported_basis,
+        None if estimates.parameters.basis is None else estimates.reported_basis,
     )
     plan, blocks = Plan(recipe, [hypothesis.values], level, jax.enable_x64.value), []
     with progress("Calibrating", replicates) as advance:
@@ -96,18 +96,18 @@ def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Any:
 
     def value(theta: Any) -> Any:
         flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(theta) if eqx.is_inexact_array(leaf)])
-        return hypothesis.contrasts @ estimates.coefficients(estimates.full_basis @ flat)
+        return hypothesis.contrasts @ estimates.coefficients(estimates.parameters.full_basis @ flat)
 
     return value
 
 
 def _as_frame(estimates: Estimates, recipe: Recipe, replicate: int) -> pd.DataFrame:
-    if estimates.packing is None:
+    if estimates.rows is None:
         raise DataError("This fit has no single table to put a replicate's rows in.")
     original, data = recipe.parameters["clusters"], replicate_data(recipe, replicate)
     if data.mask.shape != original.mask.shape or (data.mask != original.mask).any():
         raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
-    rows = rectangle(estimates.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
+    rows = rectangle(estimates.table_rows.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
     flat = {name: np.asarray(column)[original.mask][np.argsort(rows)] for name, column in data.columns.items()}
-    columns = {name: estimates.in_callers_rows(values) for name, values in flat.items() if values.ndim == 1}
-    return pd.DataFrame(columns, index=estimates.rows_index)
+    columns = {name: estimates.table_rows.spread(values) for name, values in flat.items() if values.ndim == 1}
+    return pd.DataFrame(columns, index=estimates.table_rows.labels)

@@ -28,7 +28,7 @@ def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float
 def require_same_equations(estimates: Estimates) -> None:
     """Call it before evaluating a fit's equations again. A user's function may read a variable that has changed."""
     solution = estimates.solution
-    if solution.solved is None or outside_values(solved(solution).problem) == estimates.outside:
+    if solution.solved is None or not outside_values(solved(solution).problem):
         return
     scores, bread = map(np.asarray, _linearize(solved(solution).problem, solution.flat))
     if not is_root(scores, bread, np.asarray(solution.flat), max(0.01, 2 * float(solved(solution).settings.tol))):
@@ -50,7 +50,7 @@ class Failure(NamedTuple):
     def of(cls, estimates: Estimates) -> "Failure":
         solution = estimates.solution
         scores, bread = map(np.asarray, _linearize(solved(solution).problem, solution.flat))
-        return cls(estimates, Status(int(solution.status)), scores[estimates.slots], bread)
+        return cls(estimates, Status(int(solution.status)), scores[estimates.clusters.slots], bread)
 
     def blocks(self, parameters: np.ndarray) -> list[str]:
         layout = self.estimates.layout
@@ -60,7 +60,10 @@ class Failure(NamedTuple):
         """A block's estimate with the others held: where its equations point, in the solver's coordinates."""
         layout = self.estimates.layout
         span = layout.spans[[each.name for each in layout.blocks].index(block)]
-        return self.estimates.point[span] + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
+        return (
+            self.estimates.parameters.point[span]
+            + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
+        )
 
     def error(self, rows: Sequence[int] = ()) -> Exception:
         """`rows` are those where the first non-finite block is not finite, if known."""
@@ -73,7 +76,7 @@ class Failure(NamedTuple):
         return ConvergenceError(f"{self._naming(unsettled)} {verb}. {self.status.message}")
 
     def _naming(self, parameters: Any) -> str:
-        terms = np.array(self.estimates.labels, object)[parameters]
+        terms = np.array(self.estimates.parameters.labels, object)[parameters]
         return f"In block {listing(self.blocks(parameters))}, {listing(terms)}"
 
     def _non_finite(self, rows: Sequence[int]) -> Exception:
@@ -81,7 +84,7 @@ class Failure(NamedTuple):
         if not bad.any():
             blocks = self.blocks(~np.isfinite(self.bread).all(1)) or self.blocks(np.ones(len(self.bread), bool))
             return UnsolvableError(f"The derivative of block {listing(blocks)} is not finite. {self.status.message}")
-        clusters = self.estimates.clusters[bad.any(1)]
+        clusters = self.estimates.clusters.labels[bad.any(1)]
         where = f"rows {listing(rows)} (counting from 0)" if len(rows) else f"clusters {listing(clusters)}"
         return UnsolvableError(
             f"The score of block {listing(self.blocks(bad.any(0)))} is not finite at the starting value, in {where}. "
@@ -103,7 +106,7 @@ class Failure(NamedTuple):
         columns = np.where(scaled.any(0), np.abs(scaled).max(0), 1)
         _, values, right = np.linalg.svd(scaled / columns)
         null = right[values <= max(values[-1], 1e-11 * values[0])] / columns
-        basis = self.estimates.full_basis
+        basis = self.estimates.parameters.full_basis
         share = np.abs(null @ basis.T).max(0) / (np.abs(basis) @ (1 / columns))
         return UnsolvableError(
             f"{self._naming(share > 1e-4 * share.max())} cannot be told apart. {self.status.message}"
@@ -112,7 +115,7 @@ class Failure(NamedTuple):
     def _unsettled(self) -> np.ndarray:
         """The parameters whose Newton correction is still large beside their standard error."""
         try:
-            terms = np.linalg.solve(self.bread, self.scores.T).T @ self.estimates.full_basis.T
+            terms = np.linalg.solve(self.bread, self.scores.T).T @ self.estimates.parameters.full_basis.T
         except np.linalg.LinAlgError:
             return np.ones(len(self.bread), bool)
         spread = np.linalg.norm(terms, axis=0)

@@ -1,8 +1,9 @@
 """The result of a fit."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +20,8 @@ from gee_jax.fits.variances import count_refusal, variances
 from gee_jax.inference.analysis import Method, all_methods
 from gee_jax.inference.df import DEFAULT_DF
 from gee_jax.report.table import Table
+
+FitType = TypeVar("FitType", bound="Fit")
 
 
 class Fit:
@@ -38,7 +41,7 @@ class Fit:
     @property
     def theta(self) -> Any:
         """The estimates by block, nuisance blocks included."""
-        theta = self._estimates.expose(self._estimates.full_basis @ self._estimates.point)
+        theta = self._estimates.parameters.expose(self._estimates.parameters.values)
         return jax.tree.map(lambda leaf: leaf[()] if isinstance(leaf, np.ndarray) else leaf, theta)
 
     @property
@@ -49,7 +52,7 @@ class Fit:
     @property
     def clusters(self) -> pd.Index:
         """The cluster labels, in the order of `scores` and `omegas`."""
-        return self._estimates.clusters
+        return self._estimates.clusters.labels
 
     @property
     def scores(self) -> np.ndarray:
@@ -202,3 +205,15 @@ class Fit:
         jacobian = estimates.jacobian @ np.linalg.inv(estimates.reported_basis)
         left = jacobian @ np.linalg.inv(estimates.record("bread"))
         return values @ left.T if name == "scores" else left @ values @ np.linalg.pinv(jacobian)
+
+
+def estimates_of(fit: Fit) -> Estimates:
+    """For this package's own functions that take a fit. It is no method, so that it stays out of the interface."""
+    return fit._estimates
+
+
+def with_estimates(fit: FitType, estimates: Estimates) -> FitType:
+    """The same kind of fit with other estimates. Call it before the fit has been asked anything."""
+    changed = copy.copy(fit)
+    changed._estimates = estimates
+    return changed

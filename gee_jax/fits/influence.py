@@ -10,7 +10,7 @@ from jax import Array
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.solution import Solution
 from gee_jax.engine.status import Status
-from gee_jax.errors import listing, warn
+from gee_jax.errors import warn
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.refitting import run_refits
 from gee_jax.fits.variances import without_data
@@ -32,7 +32,7 @@ def _deletions(solution: Solution, contrasts: Array) -> tuple[Array, ...]:
 
 
 def influence(estimates: Estimates, refit: bool) -> Table:
-    solution, slots = estimates.solution, estimates.slots
+    solution, slots = estimates.solution, estimates.clusters.slots
     change, leverage, carriers, metric, unit = map(np.array, _deletions(without_data(solution), estimates.jacobian))
     change, carriers, concerns = change[slots], carriers[slots], []
     if refit:
@@ -41,11 +41,11 @@ def influence(estimates: Estimates, refit: bool) -> Table:
         failed = (status != Status.CONVERGED) & ~(carriers.any(1) & (status == Status.SINGULAR))
         change = np.where(failed[:, None], np.nan, moved / unit)
         if failed.any():
-            concerns.append(f"The refit without cluster {listing(estimates.clusters[failed])} failed, and is NaN.")
+            concerns.append(f"The refit without cluster {estimates.clusters.naming(failed)} failed, and is NaN.")
     if carriers.any():
         concerns.append(
             f"Leverage of one: some coefficients cannot be estimated without cluster "
-            f"{listing(estimates.clusters[carriers.any(1)])}, so their changes are NaN."
+            f"{estimates.clusters.naming(carriers.any(1))}, so their changes are NaN."
         )
     for concern in concerns:
         warn(concern)
@@ -62,7 +62,7 @@ def influence(estimates: Estimates, refit: bool) -> Table:
             **{f"change_{term}": column for term, column in zip(estimates.terms, changes.T, strict=True)},
             "cooks_distance": np.where(carriers.any(1), np.nan, np.abs(distance)),
         },
-        index=estimates.clusters.rename("cluster"),
+        index=estimates.clusters.labels.rename("cluster"),
     )
     how = "refits" if refit else "the one-step approximation −(A − Ω_i)⁻¹U_i"
     yardstick = "model-based" if Need.INFORMATION.is_met(solution) else "sandwich"

@@ -18,7 +18,7 @@ def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.nda
         require_same_equations(estimates)
         solution = estimates.solution
         count = cov.refit_count(solution)
-        wanted = np.arange(count) if isinstance(cov, Bootstrap) else estimates.slots
+        wanted = np.arange(count) if isinstance(cov, Bootstrap) else estimates.clusters.slots
         width = int(np.clip(2**18 // solution.scores.size, 1, 32))
 
         def batch(start: int) -> tuple[np.ndarray, ...]:

@@ -72,12 +72,12 @@ class RegressionFit(Fit):
         on_response = choose("scale", scale, {"response": True, "link": False})
         estimates, method, level = self._estimates, Method.resolve(cov, df), confidence_level(level)
         if data is None:
-            design, index = estimates.in_callers_rows(self._rows["x"]), estimates.rows_index
-            offset = estimates.in_callers_rows(self._rows.get("offset", 0 * self._rows["y"]))
+            design, index = estimates.table_rows.spread(self._rows["x"]), estimates.table_rows.labels
+            offset = estimates.table_rows.spread(self._rows.get("offset", 0 * self._rows["y"]))
         else:
             design, offset, index = self._predictor.read(data)
-            design = design @ estimates.full_basis[self._span, self._span]
-        eta = design @ estimates.point[self._span] + offset
+            design = design @ estimates.parameters.full_basis[self._span, self._span]
+        eta = design @ estimates.parameters.point[self._span] + offset
         variance, degrees, notes = self._prediction_variances(design, np.isfinite(eta), method)
         frame = wald.wald_frame(eta, variance, degrees, 0, level, index).drop(columns=["statistic", "p_value"])
         exact = frame["std_error"] == 0
@@ -100,7 +100,9 @@ class RegressionFit(Fit):
         """
         pearson = choose("kind of residual", kind, {"response": False, "pearson": True})
         values = self._fitted.pearson if pearson else self._fitted.y - self._fitted.mu
-        return pd.Series(self._estimates.in_callers_rows(values), index=self._estimates.rows_index, name="residual")
+        return pd.Series(
+            self._estimates.table_rows.spread(values), index=self._estimates.table_rows.labels, name="residual"
+        )
 
     def qic(self, scale: float | None = None) -> float:
         """Pan's (2001) QIC = −2Q + 2 tr(Ω_I V), with Q = Σ∫_y^μ (y − t)/(φ v(t)) dt and Ω_I = ΣD'D/(φ v(μ)).
@@ -114,8 +116,8 @@ class RegressionFit(Fit):
         sampling = rows.get("sampling_weights", 1) / phi
         weight = sampling * rows.get("trials", 1) * rows.get("precision_weights", 1)
         information = (rows["x"].T * (sampling * (fit.slope * fit.precision) ** 2)) @ rows["x"]
-        own = np.eye(len(self._estimates.point))[self._span][:, self._estimates.layout.reported]
-        names = self._estimates.labels[self._span]
+        own = np.eye(len(self._estimates.parameters.point))[self._span][:, self._estimates.layout.reported]
+        names = self._estimates.parameters.labels[self._span]
         covariance = variances(self._estimates, [Method.resolve("sandwich")], own, names, tests=False).matrices[0]
         deviance = (weight * np.asarray(_unit_deviance(self._predictor.family, fit.y, fit.mu))).sum()
         return float(deviance + 2 * np.trace(information @ covariance))
@@ -136,24 +138,25 @@ class RegressionFit(Fit):
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:
         """The columns of the rows used, with the design in the solver's coordinates."""
-        groups, packing = self._estimates.data_problem.groups, self._estimates.packing
-        assert packing is not None
+        groups, packing = self._estimates.data_problem.groups, self._estimates.table_rows.packing
         wanted = ("y", "x", "offset", "trials", "precision_weights", "sampling_weights")
         return {name: packing.unpack([g.columns[name] for g in groups]) for name in wanted if name in groups[0].columns}
 
     @cached_property
     def _fitted(self) -> Fitted:
-        return Fitted(*map(np.asarray, _fitted(self._predictor.family, self._estimates.point[self._span], self._rows)))
+        return Fitted(
+            *map(np.asarray, _fitted(self._predictor.family, self._estimates.parameters.point[self._span], self._rows))
+        )
 
     def _prediction_variances(
         self, design: np.ndarray, known: np.ndarray, method: Method
     ) -> tuple[Any, Any, list[str]]:
         estimates = self._estimates
-        own = np.eye(len(estimates.point))[self._span][:, estimates.layout.reported]
+        own = np.eye(len(estimates.parameters.point))[self._span][:, estimates.layout.reported]
         variance, df = np.full(len(design), np.nan), np.full(len(design), np.nan)
         rows, first, back = np.unique(design[known], axis=0, return_index=True, return_inverse=True)
         if len(rows) * max(len(estimates.sizes), 1000) * own.shape[1] ** 2 > _MOST_DF_WORK or not len(rows):
-            found = variances(estimates, [method], own, estimates.labels[self._span])
+            found = variances(estimates, [method], own, estimates.parameters.labels[self._span])
             variance[known], df[known] = ((rows @ found.matrices[0]) * rows).sum(1)[back], found.df[0].min()
             shortcut = ["With so many rows, each takes the smallest df of the coefficients."] * bool(method.df.kernel)
             return variance, df, [*found.concerns, *shortcut]

@@ -1,7 +1,7 @@
 """Within-cluster resampling (Hoffman, Sen and Weinberg, 2001) and its paired form (Rieger and Weinberg, 2002)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
@@ -61,9 +61,9 @@ def resampled(weighted: Estimates, resamples: Any, seed: Any) -> Resampled:
     if failed := np.count_nonzero(status):
         notes.append(f"{failed:,} of the resamples failed ({failure_counts(status)}) and were left out. {_ADVICE}")
         warn(notes[-1])
-    point = weighted.point.copy()
+    point = weighted.parameters.point.copy()
     point[weighted.layout.reported] = mean
-    estimates = replace(estimates, point=point, notes=(*weighted.notes, *notes))
+    estimates = estimates.at(point).noting(*notes)
     estimates.refits[plain] = matrix
     return estimates
 

@@ -32,7 +32,7 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
     require_independent(hypothesis.contrasts @ estimates.jacobian)
     reported, inverse = estimates.layout.reported, np.linalg.inv(estimates.solution.bread)
     spread = np.sqrt(np.square(np.asarray(estimates.solution.scores) @ inverse.T).sum(0))
-    point, context = estimates.point, f"The fit under {', '.join(hypothesis.names)} failed."
+    point, context = estimates.parameters.point, f"The fit under {', '.join(hypothesis.names)} failed."
     for _ in range(50):
         coef, jacobian = estimates.linearised(point)
         contrasts = np.zeros((len(hypothesis.names), len(point)))
@@ -51,7 +51,7 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
         point, before = np.asarray(solution.flat, float), point
         settled = (np.abs(point - before)[reported] <= 1e-8 * spread + 1e-14 * np.abs(point[reported])).all()
         if not estimates.derived or settled:
-            return replace(estimates, solution=solution, point=point)
+            return replace(estimates, solution=solution).at(point)
     raise ConvergenceError(f"{context} No parameters were found that meet it. State it on the original scale.")
 
 

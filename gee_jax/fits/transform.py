@@ -12,6 +12,7 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.errors import DataError, listing
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import require_same_equations
+from gee_jax.fits.parameters import Derived
 from gee_jax.report.labels import value_paths
 from gee_jax.simulation.targets import as_vector
 from gee_jax.solver.solve import reporting
@@ -21,12 +22,12 @@ _reporting = Compiled(reporting)
 
 def transformed(estimates: Estimates, fn: Callable[[Any], Any], names: Sequence[str] | None) -> Estimates:
     def expose(flat: Any) -> Any:
-        return fn(estimates.expose(flat))
+        return fn(estimates.parameters.expose(flat))
 
     def derived(flat: Any) -> Any:
         return as_vector(expose(jnp.asarray(flat)))
 
-    flat = estimates.full_basis @ estimates.point
+    flat = estimates.parameters.values
     try:
         slopes = np.asarray(jax.jacfwd(derived)(flat))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -50,9 +51,8 @@ def transformed(estimates: Estimates, fn: Callable[[Any], Any], names: Sequence[
     return replace(
         estimates,
         solution=solution,
-        expose=expose,
-        derived=derived,
-        derived_labels=labels,
+        parameters=replace(estimates.parameters, expose=expose),
+        derived=Derived(derived, labels),
         heading=heading,
         notes=notes,
     )

@@ -78,12 +78,16 @@ def variances(
 
     matrices |= dict(zip(computed, map(np.array, found), strict=True))
     df = [np.array(values) for values in df]
-    alone = np.asarray(carriers)[estimates.slots] if screened else np.zeros((len(estimates.slots), len(names)), bool)
+    alone = (
+        np.asarray(carriers)[estimates.clusters.slots]
+        if screened
+        else np.zeros((len(estimates.clusters.slots), len(names)), bool)
+    )
     if alone.any():
         concerns.append(
             f"Leverage of one: {listing(np.array(names, dtype=object)[alone.any(0)])} cannot be estimated without "
-            f"cluster {listing(estimates.clusters[alone.any(1)])}. Residuals say nothing of that cluster's variance, "
-            "so a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
+            f"cluster {estimates.clusters.naming(alone.any(1))}. Residuals say nothing of that cluster's "
+            "variance, so a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
         )
     for cov, flag in zip(computed, flags, strict=True):
         concerns += _flag_concerns(estimates, cov, flag, refits)
@@ -152,11 +156,11 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any
     if flag is None or not (flag := np.asarray(flag)).any():
         return []
     if isinstance(cov, FayGraubard):
-        terms = np.array(estimates.labels, dtype=object)[estimates.layout.reported][flag.any(0)]
+        terms = np.array(estimates.parameters.labels, dtype=object)[estimates.layout.reported][flag.any(0)]
         return [
             f"The Fay-Graubard bound of {cov.bound:g} was reached for {listing(terms)} in cluster "
-            f"{listing(estimates.clusters[flag[estimates.slots].any(1)])}, which can inflate every standard error. "
-            "Centre the covariates, or use cov='kc'."
+            f"{estimates.clusters.naming(flag[estimates.clusters.slots].any(1))}, which can inflate every standard "
+            "error. Centre the covariates, or use cov='kc'."
         ]
     causes = failure_counts(refits[cov.name][1][flag])
     if isinstance(cov, Bootstrap):
@@ -166,7 +170,8 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any
         ]
     return [
         f"{counted(flag.sum(), 'jackknife refit')} failed ({causes}), without cluster "
-        f"{listing(estimates.clusters[flag[estimates.slots]])}. The covariance is NaN. Use cov='jackknife_approx'."
+        f"{estimates.clusters.naming(flag[estimates.clusters.slots])}. The covariance is NaN. "
+        "Use cov='jackknife_approx'."
     ]
 
 

@@ -10,7 +10,7 @@ from gee_jax.design.sample import Sample
 from gee_jax.design.terms import two_sided
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError
-from gee_jax.fits.fit import Fit
+from gee_jax.fits.fit import Fit, estimates_of, with_estimates
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.fits.resampled import resampled
 from gee_jax.fitting.gee import fit_regression, require_cluster
@@ -52,7 +52,7 @@ def cluster_weighted_gee(
     system, solver = ClusterWeightedGEE(family, link), Solver(tol=tol, max_steps=max_steps)
     roles, kind = {"cluster": cluster, "offset": offset}, "Cluster-weighted GEE"
     fit = fit_regression(kind, formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
-    return fit if resamples is None else RegressionFit(resampled(fit._estimates, resamples, seed), fit._predictor)
+    return fit if resamples is None else with_estimates(fit, resampled(estimates_of(fit), resamples, seed))
 
 
 def paired_gee(

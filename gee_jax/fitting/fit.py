@@ -124,8 +124,7 @@ def _numeric_columns(source: Source) -> dict[str, np.ndarray]:
 
 def _non_finite_rows(estimates: Estimates) -> Sequence[int]:
     """The rows where the first faulty block is not finite, or for a block on many rows, those with missing values."""
-    problem, flat, packing = estimates.data_problem, estimates.solution.flat, estimates.packing
-    assert packing is not None
+    problem, flat, packing = estimates.data_problem, estimates.solution.flat, estimates.table_rows.packing
     bad = ~np.isfinite(np.asarray(problem.scores(flat)))
     block = next((block for block in problem.blocks if bad[:, block.span].any()), None)
     if block is None:

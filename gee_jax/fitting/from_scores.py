@@ -16,6 +16,8 @@ from gee_jax.errors import DataError, listing
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import is_root
 from gee_jax.fits.fit import Fit
+from gee_jax.fits.indexes import ClusterIndex
+from gee_jax.fits.parameters import Parameters
 from gee_jax.report.labels import parameter_labels
 
 
@@ -63,9 +65,8 @@ def from_scores(
     equation = Equation(lambda theta, row: theta, point, names=names, information=information)
     layout = Layout((Block.describe(LONE_BLOCK, equation, point),))
     solution = given_solution(layout, point, scores, omegas, sizes, np.asarray(count - p))
-    estimates = Estimates(
-        solution, point, None, parameter_labels(layout), labels, np.arange(count), lambda flat: flat, "Given scores"
-    )
+    parameters = Parameters(point, parameter_labels(layout), lambda flat: flat)
+    estimates = Estimates(solution, parameters, ClusterIndex(labels, np.arange(count)), "Given scores")
     if not is_root(scores, omegas.sum(0), point, 0.01):
         estimates = replace(estimates, notes=["The scores do not sum to zero. Check that they were taken at coef."])
     return Fit(estimates)

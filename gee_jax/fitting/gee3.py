@@ -104,7 +104,7 @@ def gee3(
     job = Job(system, sample, packing, clusters, labels, f"GEE3: {formula} ({describe(family)})")
     scale_x = columns.get("scale_x")
     estimates = job.fit(Solver(tol=tol, max_steps=max_steps), partial(_diagnose, system, scale_x, sample.places))
-    theta = estimates.expose(estimates.point)
+    theta = estimates.parameters.expose(estimates.parameters.point)
     predictor = Predictor(
         family, sample.reader(design, offset), lambda _: np.asarray(system._phi(theta, {"scale_x": scale_x}))
     )
@@ -148,7 +148,7 @@ def _diagnose(system: GEE3, scale_x: np.ndarray | None, places: pd.Index, failur
     if failure.status == Status.SINGULAR:
         return
     finite = np.isfinite(failure.bread).all()
-    theta = failure.estimates.expose(failure.estimates.point)
+    theta = failure.estimates.parameters.expose(failure.estimates.parameters.point)
     if scale_x is not None and system.scale_link.name != "log":
         gammas = [theta["scale"], failure.own_step("scale") if finite else theta["scale"]]
         scales = np.array([system._phi({"scale": gamma}, {"scale_x": scale_x}) for gamma in gammas])

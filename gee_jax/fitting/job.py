@@ -12,12 +12,13 @@ from gee_jax.design.sample import Sample
 from gee_jax.engine.clusters import Packed
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.equation import System
-from gee_jax.engine.outside_values import outside_values
 from gee_jax.engine.packing import Packing
 from gee_jax.engine.solution import Solution, solved, with_problem
 from gee_jax.engine.status import Status
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
+from gee_jax.fits.indexes import ClusterIndex, RowIndex
+from gee_jax.fits.parameters import Parameters
 from gee_jax.report.labels import parameter_labels
 from gee_jax.solver.solve import Solver
 
@@ -46,21 +47,15 @@ class Job:
         problem = replace(solved(solution).problem, groups=self.clusters.groups)  # type: ignore[call-arg]
         solution, sample, layout, system = with_problem(solution, problem), self.sample, problem.layout, self.system
         bases = [sample.bases.get(block.name, np.eye(block.size)) for block in layout.blocks]
-        return Estimates(
-            solution,
+        parameters = Parameters(
             np.asarray(solution.flat, float),
-            block_diag(*bases) if sample.bases else None,
             parameter_labels(layout, sample.names),
-            self.labels,
-            self.packing.slots,
             lambda flat: system.expose(layout.unflatten(flat)),
-            self.heading,
-            tuple(sample.notes),
-            packing=self.packing,
-            rows_index=sample.source.index,
-            kept=sample.kept,
-            outside=outside_values(problem),
+            block_diag(*bases) if sample.bases else None,
         )
+        clusters = ClusterIndex(self.labels, self.packing.slots)
+        rows = RowIndex(self.packing, sample.source.index, sample.kept)
+        return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
 
     def fit(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
         """`diagnose` may raise a more specific error than the general one."""

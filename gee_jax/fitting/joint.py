@@ -15,7 +15,9 @@ from gee_jax.engine.packing import round_count
 from gee_jax.engine.solution import Solved, given_solution, solved
 from gee_jax.errors import DataError, listing
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.fit import Fit
+from gee_jax.fits.fit import Fit, estimates_of
+from gee_jax.fits.indexes import ClusterIndex
+from gee_jax.fits.parameters import Derived, Parameters
 from gee_jax.limits import require_memory
 
 
@@ -31,11 +33,11 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise DataError('joint needs a dict of fits, as in joint({"pain": fit1, "clearance": fit2}).')
-    names, parts = tuple(map(str, fits)), [fit._estimates for fit in fits.values()]
+    names, parts = tuple(map(str, fits)), [estimates_of(fit) for fit in fits.values()]
     if any(type(part) is not Estimates for part in parts):
         raise DataError("A resampled fit has no scores of its own to join. Fit it without resamples.")
     clusters = _all_clusters(names, parts)
-    count, places = round_count(len(clusters)), [clusters.get_indexer(_plain(part.clusters)) for part in parts]
+    count, places = round_count(len(clusters)), [clusters.get_indexer(_plain(part.clusters.labels)) for part in parts]
     layout = joint_layout(names, [part.layout for part in parts])
 
     size, start = len(layout.reported), 0
@@ -43,43 +45,41 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     scores, omegas, sizes = np.zeros((count, size)), np.zeros((count, size, size)), np.zeros(count, int)
     for part, place in zip(parts, places, strict=True):
         own = slice(start, start := start + len(part.layout.reported))
-        scores[place, own] = np.asarray(part.solution.scores)[part.slots]
-        omegas[place, own, own] = np.asarray(part.solution.omegas)[part.slots]
+        scores[place, own] = np.asarray(part.solution.scores)[part.clusters.slots]
+        omegas[place, own, own] = np.asarray(part.solution.omegas)[part.clusters.slots]
         sizes[place] += part.sizes
-    point = np.concatenate([part.point for part in parts])
+    point = np.concatenate([part.parameters.point for part in parts])
     residual_df = np.asarray(min(int(part.solution.residual_df) for part in parts))
     solution = given_solution(layout, point, scores, omegas, sizes, residual_df)
     problems = tuple(part.solution.solved.problem for part in parts if part.solution.solved is not None)
     if len(problems) == len(parts):
         slots: list[Any] = [np.full(len(part.solution.sizes), count) for part in parts]
         for slot, part, place in zip(slots, parts, places, strict=True):
-            slot[part.slots] = place
+            slot[part.clusters.slots] = place
         problem = JointProblem(layout, problems, tuple(slots), count, names)
         solution = replace(solution, solved=Solved(problem, solved(parts[0].solution).settings, None))
 
-    ends = np.cumsum([len(part.point) for part in parts]).tolist()
+    ends = np.cumsum([len(part.parameters.point) for part in parts]).tolist()
     pieces = [
-        (name, part, slice(end - len(part.point), end)) for name, part, end in zip(names, parts, ends, strict=True)
+        (name, part, slice(end - len(part.parameters.point), end))
+        for name, part, end in zip(names, parts, ends, strict=True)
     ]
     notes = [" ".join([f"{name}: {'; '.join(part.description)}.", *part.notes]) for name, part, _ in pieces]
-    estimates = Estimates(
-        solution,
+    rotated = any(part.parameters.basis is not None for part in parts)
+    parameters = Parameters(
         point,
-        None if all(part.basis is None for part in parts) else block_diag(*(part.full_basis for part in parts)),
-        [f"{name}.{label}" for name, part, _ in pieces for label in part.labels],
-        clusters,
-        np.arange(len(clusters)),
-        lambda flat: Blocks({name: part.expose(flat[span]) for name, part, span in pieces}),
-        f"Joint model of {', '.join(names)}",
-        notes,
+        [f"{name}.{label}" for name, part, _ in pieces for label in part.parameters.labels],
+        lambda flat: Blocks({name: part.parameters.expose(flat[span]) for name, part, span in pieces}),
+        block_diag(*(part.parameters.full_basis for part in parts)) if rotated else None,
     )
+    derived = None
     if any(part.derived for part in parts):
-        estimates = replace(
-            estimates,
-            derived=lambda flat: jnp.concatenate([part.coefficients(flat[span]) for _, part, span in pieces]),
-            derived_labels=[f"{name}.{term}" for name, part, _ in pieces for term in part.terms],
+        derived = Derived(
+            lambda flat: jnp.concatenate([part.coefficients(flat[span]) for _, part, span in pieces]),
+            [f"{name}.{term}" for name, part, _ in pieces for term in part.terms],
         )
-    return Fit(estimates)
+    index = ClusterIndex(clusters, np.arange(len(clusters)))
+    return Fit(Estimates(solution, parameters, index, f"Joint model of {', '.join(names)}", notes, derived))
 
 
 def _plain(labels: pd.Index) -> pd.Index:
@@ -88,7 +88,7 @@ def _plain(labels: pd.Index) -> pd.Index:
 
 
 def _all_clusters(names: tuple[str, ...], parts: list[Estimates]) -> pd.Index:
-    labels = [_plain(part.clusters) for part in parts]
+    labels = [_plain(part.clusters.labels) for part in parts]
     same = {"integer": "number", "floating": "number", "mixed-integer-float": "number", "string": "text"}
     kinds = [same.get(index.inferred_type, index.inferred_type) for index in labels]
     if len(set(kinds)) > 1:

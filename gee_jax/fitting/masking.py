@@ -19,8 +19,7 @@ from gee_jax.fits.estimates import Estimates
 def require_mask_is_honoured(estimates: Estimates) -> None:
     """Balanced clusters have no padding, so there a cluster-level function may ignore the mask."""
     problem = estimates.data_problem
-    assert estimates.packing is not None
-    padded = any((mask.any(1) & ~mask.all(1)).any() for mask in estimates.packing.masks)
+    padded = any((mask.any(1) & ~mask.all(1)).any() for mask in estimates.table_rows.packing.masks)
     at_risk = [b for b in problem.blocks if b.equation.level == "sample" or (b.equation.level == "cluster" and padded)]
     if not at_risk or type(problem.system).__module__.startswith("gee_jax.models"):
         return

@@ -21,7 +21,7 @@ from gee_jax.models.correlations import (
 
 
 def nuisance_note(estimates: Estimates, system: Any) -> str:
-    theta = estimates.expose(estimates.point)
+    theta = estimates.parameters.expose(estimates.parameters.point)
     note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
     if system.corr.estimated:
         values = np.ravel(theta["corr"])
@@ -52,10 +52,10 @@ def require_positive_definite(estimates: Estimates, matrix: Callable[..., Any], 
         return jnp.linalg.eigvalsh(upper + upper.T + jnp.eye(len(upper)))[0]
 
     least = np.concatenate([jax.lax.map(least_eigenvalue, data) for data in estimates.data_problem.data()])
-    least = least[estimates.slots]
+    least = least[estimates.clusters.slots]
     if (bad := ~(least > 1e-3)).any():
         raise UnsolvableError(
-            f"The fitted correlation matrix is not positive definite in cluster {listing(estimates.clusters[bad])}. "
+            f"The fitted correlation matrix is not positive definite in cluster {estimates.clusters.naming(bad)}. "
             f"The estimate is {listing(np.round(alpha, 3).tolist(), 10)}, which gives an eigenvalue of "
             f"{least[bad].min():.3g} where the bound is 0. {fix}"
         )

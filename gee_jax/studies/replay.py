@@ -13,6 +13,8 @@ from gee_jax.engine.status import Status
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
 from gee_jax.fits.fit import Fit
+from gee_jax.fits.indexes import ClusterIndex
+from gee_jax.fits.parameters import Parameters
 from gee_jax.report.labels import parameter_labels
 from gee_jax.simulation.replicate import Recipe
 
@@ -23,9 +25,8 @@ def as_fit(recipe: Recipe, data: Any, heading: str) -> Fit:
     solution = _solve(recipe.solver, recipe.model, jax.tree.map(_widened, data))
     point, labels = np.asarray(solution.flat, float), parameter_labels(solution.layout)
     slots = np.flatnonzero(solution.sizes)
-    estimates = Estimates(
-        solution, point, None, labels, pd.Index(slots), slots, solved(solution).problem.expose, heading
-    )
+    parameters = Parameters(point, labels, solved(solution).problem.expose)
+    estimates = Estimates(solution, parameters, ClusterIndex(pd.Index(slots), slots), heading)
     if int(solution.status) != Status.CONVERGED:
         raise Failure.of(estimates).error()
     return Fit(estimates)
