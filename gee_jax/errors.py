@@ -1,12 +1,12 @@
 """The errors and the warning, and helpers that word their messages."""
 
 import difflib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from types import FrameType
-from typing import Any, TypeVar
+from typing import TypeGuard, TypeVar
 
 T = TypeVar("T")
 
@@ -29,7 +29,8 @@ class InferenceWarning(UserWarning):
 
 def caller() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and its depth below the function that asks."""
-    frame, depth = sys._getframe(1), 1
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("gee_jax."):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
@@ -39,7 +40,7 @@ def warn(message: str) -> None:
     warnings.warn(message, InferenceWarning, stacklevel=caller()[1])
 
 
-def listing(items: Iterable[Any], limit: int = 6) -> str:
+def listing(items: Iterable[object], limit: int = 6) -> str:
     """Quotes the first few items and counts the rest."""
     items = list(dict.fromkeys(items))
     shown = ", ".join(repr(str(item)) if isinstance(item, str) else str(item) for item in items[:limit])
@@ -50,7 +51,7 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def unknown(kind: str, name: Any, valid: Iterable[Any]) -> DataError:
+def unknown(kind: str, name: object, valid: Iterable[object]) -> DataError:
     """The error for a misspelt name, with the nearest valid ones."""
     by_folded = {str(choice).casefold(): choice for choice in valid}
     near = difflib.get_close_matches(str(name).strip().casefold(), by_folded, n=3, cutoff=0.6)
@@ -59,10 +60,10 @@ def unknown(kind: str, name: Any, valid: Iterable[Any]) -> DataError:
     return DataError(f"Unknown {kind} {name!r}. Valid names: {listing(by_folded.values(), 30) or 'none'}.")
 
 
-def choose(kind: str, name: Any, table: Mapping[str, T]) -> T:
+def choose(kind: str, name: object, table: Mapping[str, T]) -> T:
     """Looks a name up regardless of letter case, hyphens and spaces."""
 
-    def folded(text: Any) -> str:
+    def folded(text: object) -> str:
         return str(text).strip().casefold().replace("-", "_").replace(" ", "_")
 
     for key, value in table.items():
@@ -71,17 +72,17 @@ def choose(kind: str, name: Any, table: Mapping[str, T]) -> T:
     raise unknown(kind, name, table)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     if not (is_number(value) and abs(value) < 2**63 and value == int(value) and value >= least):
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def confidence_level(level: Any) -> float:
+def confidence_level(level: object) -> float:
     if not (is_number(level) and 0 < level < 1):
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)

@@ -5,7 +5,6 @@ import io
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -98,7 +97,7 @@ def _sheets(file: io.BytesIO, request: Request) -> dict[str, list[Row]]:
     return {name: [(n, row) for n, row in enumerate(rows, 1) if "".join(row).strip()] for name, rows in texts.items()}
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     """A stored number gets an exponent, so that its point cannot be taken for a thousands separator."""
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() else repr(value) + "e0" * ("e" not in repr(value))

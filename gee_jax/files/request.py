@@ -4,10 +4,9 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 
-def folded(name: Any) -> str:
+def folded(name: object) -> str:
     """A column name without the differences that saving and typing introduce."""
     return re.sub(r"[\s_\u200b]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
 
@@ -33,5 +32,5 @@ class Request:
     missing: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
 
-    def matches(self, cells: Sequence[Any]) -> int:
+    def matches(self, cells: Sequence[object]) -> int:
         return len(set(map(folded, self.columns)) & set(map(folded, cells)))

@@ -1,19 +1,21 @@
 """Vectors with a given correlation, along the last axis."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.linalg import epsilon, identity_like, matvec
 from gee_jax.errors import DataError
 from gee_jax.random.stream import Shape, broadcast, fast, uniform
 
 
-def correlated_normal(key: Array, correlation: Any, shape: Shape = None, mean: Any = 0.0, sd: Any = 1.0) -> Array:
+def correlated_normal(
+    key: Array, correlation: ArrayLike, shape: Shape = None, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0
+) -> Array:
     """Normal vectors. A correlation that is not positive definite is an error, or NaN under `jax.jit`.
 
     Args:
@@ -35,7 +37,7 @@ def correlated_normal(key: Array, correlation: Any, shape: Shape = None, mean: A
     return mean + sd * draws
 
 
-def correlated_binary(key: Array, mean: Any, correlation: Any, shape: Shape = None) -> Array:
+def correlated_binary(key: Array, mean: ArrayLike, correlation: ArrayLike, shape: Shape = None) -> Array:
     """Binary vectors by Qaqish's (2003) conditional linear family: P(y_j = 1 | earlier) = μ_j + Σ b_jk (y_k − μ_k).
 
     A correlation that the means do not allow, so that some history would give a chance outside [0, 1], is an error.
@@ -75,7 +77,7 @@ def correlated_binary(key: Array, mean: Any, correlation: Any, shape: Shape = No
 
 def gaussian_copula(
     key: Array,
-    correlation: Any,
+    correlation: ArrayLike,
     shape: Shape = None,
     *,
     quantile: Callable[[Array], Array] | None = None,
@@ -111,7 +113,7 @@ def gaussian_copula(
     return jnp.where(jnp.isnan(u), jnp.nan, value(jax.lax.fori_loop(0, 60, halve, (-reach, reach))[1]))
 
 
-def _checked(shape: Shape, correlation: Array, mean: Any) -> Shape:
+def _checked(shape: Shape, correlation: Array, mean: ArrayLike) -> Shape:
     if correlation.ndim == 1 or (correlation.ndim and correlation.shape[-1] != correlation.shape[-2]):
         raise DataError(f"The correlation must be a number or square matrices, not of shape {correlation.shape}.")
     if not correlation.ndim and not shape and not np.ndim(mean):

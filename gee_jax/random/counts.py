@@ -1,11 +1,11 @@
 """Poisson and binomial draws: inversion for small means, and Hörmann's (1993) transformed rejection for large."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.linalg import epsilon
 from gee_jax.random.stream import Shape, broadcast, fast, rejection, uniform
@@ -14,7 +14,7 @@ _INVERSION_MEAN = 48
 _TERMS_PER_PASS = 8
 
 
-def poisson(key: Array, rate: Any, shape: Shape = None) -> Array:
+def poisson(key: Array, rate: ArrayLike, shape: Shape = None) -> Array:
     """P(y = k) = e^(−rate) rate^k / k!. A rate that is broadcast over rows is cheaper than a full array."""
     shape, (rate,) = broadcast(shape, rate)
     key, valid = fast(key), (rate >= 0) & jnp.isfinite(rate)
@@ -30,7 +30,7 @@ def poisson(key: Array, rate: Any, shape: Shape = None) -> Array:
     return jnp.where(valid, rejection(key, propose, large, counts), jnp.nan)
 
 
-def binomial(key: Array, trials: Any, probability: Any, shape: Shape = None) -> Array:
+def binomial(key: Array, trials: ArrayLike, probability: ArrayLike, shape: Shape = None) -> Array:
     """The successes in a whole number of independent trials."""
     shape, (n, chance) = broadcast(shape, trials, probability)
     key, valid = fast(key), (n >= 0) & (n % 1 == 0) & (chance >= 0) & (chance <= 1)
@@ -54,10 +54,10 @@ def binomial(key: Array, trials: Any, probability: Any, shape: Shape = None) -> 
     return jnp.where(valid, jnp.where(chance > 0.5, n - counts, counts), jnp.nan)
 
 
-def _invert(u: Array, first: Array, ratio: Callable[[Any], Array], mean: Array) -> Array:
+def _invert(u: Array, first: Array, ratio: Callable[[Array], Array], mean: Array) -> Array:
     """Counts the values of the distribution function below u. `ratio(k)` is P(k + 1)/P(k)."""
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, mass, total, count = state
         steps = []
         for offset in range(_TERMS_PER_PASS):

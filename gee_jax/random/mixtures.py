@@ -1,29 +1,30 @@
 """Gamma and beta draws, and the overdispersed counts made from them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.random.counts import binomial, poisson
 from gee_jax.random.stream import Shape, broadcast, fast, rejection, split, uniform
 
 
-def gamma(key: Array, concentration: Any, scale: Any = 1.0, shape: Shape = None) -> Array:
+def gamma(key: Array, concentration: ArrayLike, scale: ArrayLike = 1.0, shape: Shape = None) -> Array:
     """Mean concentration·scale and variance concentration·scale², by Marsaglia and Tsang's (2000) method."""
     shape, (concentration, scale) = broadcast(shape, concentration, scale)
     return jnp.where(scale >= 0, jnp.exp(_log_gamma(fast(key), concentration, shape)) * scale, jnp.nan)
 
 
-def beta(key: Array, a: Any, b: Any, shape: Shape = None) -> Array:
+def beta(key: Array, a: ArrayLike, b: ArrayLike, shape: Shape = None) -> Array:
     """Mean a/(a + b)."""
     shape, (a, b) = broadcast(shape, a, b)
     first, second = _log_gamma(fast(key), jnp.stack(jnp.broadcast_arrays(a, b)), (2, *shape))
     return jax.nn.sigmoid(first - second)
 
 
-def beta_binomial(key: Array, trials: Any, probability: Any, correlation: Any, shape: Shape = None) -> Array:
+def beta_binomial(
+    key: Array, trials: ArrayLike, probability: ArrayLike, correlation: ArrayLike, shape: Shape = None
+) -> Array:
     """Mean nπ and variance nπ(1 − π)(1 + (n − 1)ρ), for a correlation 0 ≤ ρ < 1 between trials."""
     shape, (trials, chance, rho) = broadcast(shape, trials, probability, correlation)
     mixing, counting = split(key)
@@ -32,7 +33,7 @@ def beta_binomial(key: Array, trials: Any, probability: Any, correlation: Any, s
     return binomial(counting, trials, jnp.where((rho == 0) | certain, chance, drawn), shape)
 
 
-def negative_binomial(key: Array, mean: Any, alpha: Any, shape: Shape = None) -> Array:
+def negative_binomial(key: Array, mean: ArrayLike, alpha: ArrayLike, shape: Shape = None) -> Array:
     """Mean μ and variance μ + αμ²."""
     shape, (mean, alpha) = broadcast(shape, mean, alpha)
     mixing, counting = split(key)

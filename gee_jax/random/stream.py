@@ -1,11 +1,11 @@
 """Uniform numbers and the rejection loop that the samplers share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.linalg import epsilon
 
@@ -31,7 +31,7 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.uniform(key, shape) + epsilon() / 2
 
 
-def broadcast(shape: Shape, *parameters: Any) -> tuple[tuple[int, ...], list[Array]]:
+def broadcast(shape: Shape, *parameters: ArrayLike) -> tuple[tuple[int, ...], list[Array]]:
     """The result's shape, and the parameters at its rank. They keep their own lengths, to share work."""
     arrays = [jnp.asarray(parameter, dtype=float) for parameter in parameters]
     wanted = () if shape is None else (shape,) if isinstance(shape, int) else tuple(shape)
@@ -44,7 +44,7 @@ def rejection(
 ) -> Array:
     """Repeats `propose(u, v) -> (value, accepted)` until no entry is pending."""
 
-    def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def attempt(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
         number, pending, result = state
         value, accepted = propose(*uniform(jax.random.fold_in(key, number), (2, *result.shape)))
         return number + 1, pending & ~accepted, jnp.where(pending, value, result)

@@ -1,15 +1,20 @@
 """Censored survival times."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.random.stream import Shape, broadcast, fast, uniform
 
 
 def survival_times(
-    key: Array, hazard: Any, shape: Shape = None, *, power: Any = 1.0, censoring: Any = 0.0, follow_up: Any = jnp.inf
+    key: Array,
+    hazard: ArrayLike,
+    shape: Shape = None,
+    *,
+    power: ArrayLike = 1.0,
+    censoring: ArrayLike = 0.0,
+    follow_up: ArrayLike = jnp.inf,
 ) -> tuple[Array, Array]:
     """Weibull times with proportional hazards: S(t) = exp(−hazard·t^power).
 
