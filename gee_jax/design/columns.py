@@ -1,9 +1,10 @@
 """What a column holds: numbers, levels, labels or times."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from gee_jax.errors import DataError, counted, listing
@@ -23,7 +24,7 @@ def is_dates(column: pd.Series) -> bool:
     return column.dtype.kind in "mM" or (types.is_object_dtype(column) and types.infer_dtype(column) in kinds)
 
 
-def rows_of(column: pd.Series, flagged: Any) -> str:
+def rows_of(column: pd.Series, flagged: ArrayLike) -> str:
     """Columns are indexed by position in the caller's table, and those of a file by line."""
     return f"{column.index.name or 'row'} {listing(column.index[np.asarray(flagged)], 4)}"
 
@@ -88,7 +89,7 @@ def require_labels(column: pd.Series, role: str) -> None:
         )
 
 
-def binary(column: pd.Series, role: str) -> tuple[np.ndarray, Any]:
+def binary(column: pd.Series, role: str) -> tuple[np.ndarray, Hashable]:
     """Zeros and ones from two levels, and the level that counts as one."""
     codes, levels = codes_of(column)
     if len(levels) != 2:

@@ -4,11 +4,12 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
 
 from gee_jax.design import columns as kinds
 from gee_jax.design.source import Source
@@ -32,8 +33,8 @@ class Design:
     terms: Terms
     names: list[str]
     levels: dict[str, pd.Index | None]
-    context: dict[str, Any]
-    spec: Any = None
+    context: dict[str, object]
+    spec: ModelSpec | None = None
 
     @classmethod
     def build(cls, terms: Terms, data: Mapping[str, pd.Series], index: pd.Index) -> tuple["Design", np.ndarray]:
@@ -47,13 +48,13 @@ class Design:
         plain = all(len(term.factors) == 1 for term in terms.formula) and len(terms.plain_columns) == len(terms.factors)
         if plain and all(each is None for each in levels.values()):
             return design, design.matrix(data, index)
-        matrix = design._through_formulaic(terms.formula, data, index)
+        matrix = design.through_formulaic(terms.formula, data, index)
         design = replace(design, names=list(matrix.model_spec.column_names), spec=matrix.model_spec)
-        return design, design._finite(matrix, index)
+        return design, _finite(matrix, design.names, index)
 
     def matrix(self, data: Mapping[str, pd.Series], index: pd.Index) -> np.ndarray:
         if self.spec is not None:
-            return self._finite(self._through_formulaic(self.spec, data, index), index)
+            return _finite(self.through_formulaic(self.spec, data, index), self.names, index)
         matrix = np.ones((len(index), len(self.names)), order="F")
         for place, term in enumerate(self.terms.formula):
             if str(term) != "1":
@@ -71,7 +72,9 @@ class Design:
             matrix[known] = self.matrix({n: c[known] for n, c in data.items()}, source.places[known])
         return matrix
 
-    def _through_formulaic(self, spec: Any, data: Mapping[str, pd.Series], index: pd.Index) -> Any:
+    def through_formulaic(
+        self, spec: SimpleFormula | ModelSpec, data: Mapping[str, pd.Series], index: pd.Index
+    ) -> ModelMatrix:
         frame = pd.DataFrame(
             {name: self._coded(data[name]) for name in self.levels}, index=range(len(index)), copy=False
         )
@@ -83,7 +86,7 @@ class Design:
         except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
             raise DataError(f"Cannot evaluate the formula's terms {str(self.terms.formula)!r}: {error}") from None
 
-    def _coded(self, column: pd.Series) -> Any:
+    def _coded(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         levels = self.levels[column.name]
         if levels is None:
             return kinds.numbers(column, "The covariate")
@@ -98,14 +101,15 @@ class Design:
             levels.to_numpy()[codes] if _is_plain_numbers(levels, column) else pd.Categorical.from_codes(codes, levels)
         )
 
-    def _finite(self, matrix: Any, index: pd.Index) -> np.ndarray:
-        values = np.asarray(matrix, dtype=float).reshape(len(index), -1)
-        if (bad := ~np.isfinite(values)).any():
-            raise DataError(
-                f"The term {listing(np.array(self.names, dtype=object)[bad.any(0)])} is not finite in "
-                f"{kinds.rows_of(index.to_series(), bad.any(1))}. Change the term, or drop those rows."
-            )
-        return values
+
+def _finite(matrix: ModelMatrix, names: list[str], index: pd.Index) -> np.ndarray:
+    values = np.asarray(matrix, dtype=float).reshape(len(index), -1)
+    if (bad := ~np.isfinite(values)).any():
+        raise DataError(
+            f"The term {listing(np.array(names, dtype=object)[bad.any(0)])} is not finite in "
+            f"{kinds.rows_of(index.to_series(), bad.any(1))}. Change the term, or drop those rows."
+        )
+    return values
 
 
 def _is_plain_numbers(levels: pd.Index, column: pd.Series) -> bool:
@@ -128,7 +132,7 @@ def _levels(column: pd.Series, declared: bool, stands_alone: bool) -> pd.Index |
 
 
 def _check_size(terms: Terms, levels: Mapping[str, pd.Index | None], rows: int) -> None:
-    def width(factor: Any) -> int:
+    def width(factor: Factor) -> int:
         found = levels.get(factor.expr if factor.eval_method.value == "lookup" else declared_column(factor) or "")
         return 1 if found is None else len(found)
 

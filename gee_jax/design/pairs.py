@@ -1,14 +1,12 @@
 """Covariates of the pairs of rows in each cluster, for a regression on the correlation."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from gee_jax.design import columns as kinds
 from gee_jax.design.matrices import Design
 from gee_jax.design.sample import Sample
-from gee_jax.design.source import Source
+from gee_jax.design.source import Data, Source
 from gee_jax.design.terms import Terms
 from gee_jax.engine.packing import Packing
 from gee_jax.errors import DataError, counted, listing
@@ -18,7 +16,7 @@ from gee_jax.limits import require_memory
 class PairCovariates:
     """Column `c` of the data appears as `c_1` for the earlier member and `c_2` for the later one."""
 
-    def __init__(self, terms: Terms, source: Source, pairs: Any) -> None:
+    def __init__(self, terms: Terms, source: Source, pairs: Data | None) -> None:
         self.terms, self.table = terms, None if pairs is None else Source(pairs)
         of_members = {f"{name}_{member}": (name, member) for name in source.names for member in (1, 2)}
         used = terms.resolve([*of_members, *(self.table.names if self.table else ())])[0]

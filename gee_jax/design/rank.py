@@ -30,7 +30,7 @@ def conditioning(matrix: np.ndarray, names: Sequence[str], where: str = "") -> n
     if np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > _WELL_CONDITIONED:
         return None
 
-    triangle: Any = np.empty((0, len(names)))
+    triangle: Any = np.empty((0, len(names)))  # NumPy's stubs take mode="r" to return Q too
     for start in range(0, len(matrix), 20_000):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 20_000] / lengths]), mode="r")
     # Past a leading intercept, the rest of the triangle belongs to the centred columns.
@@ -58,5 +58,5 @@ def require_variation(centred: np.ndarray, names: Sequence[str], where: str) -> 
         raise DataError(f"The term {_named(names, constant)} never varies {where}, so it has no effect here. Drop it.")
 
 
-def _named(names: Sequence[str], flagged: Any) -> str:
+def _named(names: Sequence[str], flagged: np.ndarray | np.bool_) -> str:
     return listing(np.array(names, dtype=object)[flagged], 12)

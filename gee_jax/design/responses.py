@@ -1,7 +1,6 @@
 """Checks a response against its family."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -72,7 +71,12 @@ def read_cases(
     return values, trials
 
 
-_ON_THE_HOST: dict[str, Any] = {"identity": np.asarray, "log": np.log, "inverse": np.reciprocal, "sqrt": np.sqrt}
+_ON_THE_HOST: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "identity": np.asarray,
+    "log": np.log,
+    "inverse": np.reciprocal,
+    "sqrt": np.sqrt,
+}
 
 
 def refuse_exact_fit(columns: Mapping[str, np.ndarray], family: Family) -> None:

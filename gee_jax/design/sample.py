@@ -1,7 +1,7 @@
 """The one place where a table becomes arrays: one row mask, one set of clusters, checked designs."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,14 @@ import pandas as pd
 from gee_jax.design import columns as kinds
 from gee_jax.design.matrices import Design
 from gee_jax.design.rank import conditioning
-from gee_jax.design.source import Source
+from gee_jax.design.source import Column, Data, Source
 from gee_jax.design.terms import Terms, one_sided
 from gee_jax.errors import DataError, choose, counted, listing
+
+# The arguments that give columns, such as `cluster` and `offset`, by name.
+Roles: TypeAlias = dict[str, Column | None]
+# Gives the design, the offset and the index of a new table.
+Reader: TypeAlias = Callable[[Data], tuple[np.ndarray, np.ndarray, pd.Index]]
 
 _LABELS = ("cluster", "strata")
 _WEIGHTS = ("trials", "precision_weights", "sampling_weights")
@@ -29,7 +34,7 @@ class Sample:
     """
 
     def __init__(
-        self, data: Any, sides: Iterable[Terms], roles: Mapping[str, Any], missing: str, extra: Iterable[str] = ()
+        self, data: Data | Source, sides: Iterable[Terms], roles: Roles, missing: str, extra: Iterable[str] = ()
     ) -> None:
         self.source = data if isinstance(data, Source) else Source(data)
         self.notes: list[str] = []
@@ -49,9 +54,10 @@ class Sample:
         self._drop_missing(refuse)
         self._drop_weightless()
 
-    def _offset_terms(self, offset: Any) -> Terms | None:
-        is_expression = isinstance(offset, str) and offset not in self.source.names and "(" in offset
-        return one_sided(f"~ 0 + I({offset})", "offset") if is_expression else None
+    def _offset_terms(self, offset: Column | None) -> Terms | None:
+        if isinstance(offset, str) and offset not in self.source.names and "(" in offset:
+            return one_sided(f"~ 0 + I({offset})", "offset")
+        return None
 
     def _drop_missing(self, refuse: bool) -> None:
         masks = {c.name: mask for c in (*self.data.values(), *self.roles.values()) if (mask := pd.isna(c.array)).any()}
@@ -137,7 +143,12 @@ class Sample:
         return design.names[1:], matrix[:, 1:]
 
     def for_block(
-        self, block: str, matrix: np.ndarray, names: Sequence[str], informative: Any = None, where: str = ""
+        self,
+        block: str,
+        matrix: np.ndarray,
+        names: Sequence[str],
+        informative: np.ndarray | None = None,
+        where: str = "",
     ) -> np.ndarray:
         """Checks a block's design on the informative rows, and returns it in the coordinates to solve in."""
         if len(set(names)) < len(names):
@@ -149,11 +160,11 @@ class Sample:
         self.bases[block] = basis
         return matrix @ basis
 
-    def reader(self, design: Design, offset: Any) -> Callable[[Any], tuple[np.ndarray, np.ndarray, pd.Index]]:
+    def reader(self, design: Design, offset: Column | None) -> Reader:
         """Codes a new table for `predict`, without keeping this one alive."""
         offset_design = self.build(self.offset_terms)[0] if self.offset_terms else None
 
-        def read(data: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        def read(data: Data) -> tuple[np.ndarray, np.ndarray, pd.Index]:
             source = Source(data)
             if offset_design:
                 shift = offset_design.on_new_rows(source)[:, 0]

@@ -1,13 +1,20 @@
 """Reads columns from any kind of table."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sized
+from typing import Any, TypeAlias, TypeGuard
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from narwhals.typing import IntoFrame
+from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
+
+# A pandas, polars or Arrow table, or a dict of arrays.
+Data: TypeAlias = pd.DataFrame | IntoFrame | Mapping[str, ArrayLike]
+# A column's name, or one value per row.
+Column: TypeAlias = str | ArrayLike
 
 LINE = "line"
 
@@ -15,9 +22,9 @@ LINE = "line"
 class Source:
     """A pandas, polars or Arrow table, or a dict of arrays. Columns are converted only when asked for."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         if isinstance(data, Mapping):
-            self._data: Any = data
+            self._data: Any = data  # each kind of table has its own kind of key
             self.names, self.index = list(data), pd.RangeIndex(_common_length(data))
         elif isinstance(data, pd.DataFrame):
             self._data, self.names, self.index = data, list(data.columns), data.index
@@ -33,7 +40,7 @@ class Source:
         # How messages point to a row: by position, or by the line that a file reader recorded.
         self.places = self.index if self.index.name == LINE and self.index.is_unique else pd.RangeIndex(len(self.index))
 
-    def raw(self, name: Any) -> Any:
+    def raw(self, name: object) -> ArrayLike:
         if name not in self.names:
             raise unknown("column", name, self.names)
         if self.names.count(name) > 1:
@@ -45,14 +52,14 @@ class Source:
             column = column.cast(nw.String)  # polars keeps such levels in no meaningful order
         return column.to_pandas()
 
-    def column(self, name: Any) -> pd.Series:
+    def column(self, name: object) -> pd.Series:
         values = self.raw(name)
         if np.ndim(values) != 1:
             raise DataError(f"Column {name!r} has shape {np.shape(values)}. It must hold one value per row.")
         values = values.array if isinstance(values, pd.Series) else _as_array(values)
         return pd.Series(values, index=self.places, name=name, copy=False)
 
-    def given(self, role: str, column: Any) -> pd.Series:
+    def given(self, role: str, column: Column) -> pd.Series:
         """An argument that names a column, or that holds a value for each row."""
         if isinstance(column, str) or np.ndim(column) == 0:
             return self.column(column)
@@ -67,11 +74,11 @@ class Source:
         return Source({role: column}).column(role).set_axis(self.places)
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: ArrayLike) -> ArrayLike:
     return values if isinstance(values, list | tuple | pd.api.extensions.ExtensionArray) else np.asarray(values)
 
 
-def _common_length(data: Mapping[Any, Any]) -> int:
+def _common_length(data: Mapping[str, object]) -> int:
     lengths = {name: len(values) for name, values in data.items() if _has_rows(values)}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
@@ -79,5 +86,5 @@ def _common_length(data: Mapping[Any, Any]) -> int:
     return next(iter(lengths.values()), 0)
 
 
-def _has_rows(values: Any) -> bool:
+def _has_rows(values: object) -> TypeGuard[Sized]:
     return hasattr(values, "__len__") and not isinstance(values, str | Mapping) and getattr(values, "ndim", 1) > 0

@@ -4,13 +4,13 @@ import ast
 import builtins
 import functools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 import numpy as np
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from gee_jax.errors import DataError, caller, unknown
@@ -20,10 +20,10 @@ from gee_jax.errors import DataError, caller, unknown
 class Terms:
     """One side of a formula."""
 
-    formula: Any
+    formula: formulaic.SimpleFormula
 
     @property
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[Factor]:
         return [factor for term in self.formula for factor in term.factors if factor.eval_method.value != "literal"]
 
     @property
@@ -43,7 +43,7 @@ class Terms:
     def declared_factors(self) -> list[str]:
         return [name for name in map(declared_column, self.factors) if name]
 
-    def resolve(self, available: Collection[Any]) -> tuple[list[str], dict[str, Any]]:
+    def resolve(self, available: Collection[Hashable]) -> tuple[list[str], dict[str, object]]:
         """The columns that it reads, and the other names that it takes from the caller's code."""
         columns, context, frame = dict.fromkeys(self.plain_columns), {}, caller()[0]
         for name, is_called in (name for factor in self.factors for name in names_in(factor)):
@@ -66,13 +66,13 @@ class Terms:
         return list(columns), context
 
 
-def declared_column(factor: Any) -> str | None:
+def declared_column(factor: Factor) -> str | None:
     """The column that a factor such as `C(dose, ...)` wraps."""
     wrapped = re.match(r"C\(\s*(?:`([^`]*)`|(\w+))\s*[,)]", factor.expr)
     return (wrapped[1] or wrapped[2]) if wrapped else None
 
 
-def names_in(factor: Any) -> list[tuple[str, bool]]:
+def names_in(factor: Factor) -> list[tuple[str, bool]]:
     """The names in a factor, each with whether it is called."""
     if factor.eval_method.value == "lookup":
         return [(factor.expr, False)]
@@ -94,21 +94,21 @@ def names_in(factor: Any) -> list[tuple[str, bool]]:
     return [(name, False) for name in quoted] + named
 
 
-def two_sided(formula: Any) -> tuple[Terms, Terms]:
+def two_sided(formula: str) -> tuple[Terms, Terms]:
     left, right = _parse(_text(formula))
     if left is None or len(left.formula) != 1 or len(left.formula[0].factors) != 1 or not left.factors:
         raise DataError(f"The formula {formula!r} needs one response on the left of ~, as in 'y ~ x'.")
     return left, right
 
 
-def one_sided(formula: Any, role: str) -> Terms:
+def one_sided(formula: str, role: str) -> Terms:
     left, right = _parse(_text(formula))
     if left is not None:
         raise DataError(f"{role} takes a formula with nothing on the left, as in '~ x', not {formula!r}.")
     return right
 
 
-def _text(formula: Any) -> str:
+def _text(formula: object) -> str:
     if not isinstance(formula, str):
         raise DataError(f"A formula is text, such as 'y ~ x', not {type(formula).__name__}. It comes before the data.")
     return formula
@@ -117,7 +117,7 @@ def _text(formula: Any) -> str:
 @functools.lru_cache(maxsize=128)
 def _parse(text: str) -> tuple[Terms | None, Terms]:
     try:
-        parsed: Any = formulaic.Formula(text)
+        parsed = formulaic.Formula(text)
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
         if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right) if side is not None):
             raise DataError(f"The formula {text!r} has parts split by |. Give clusters as cluster=, outside it.")

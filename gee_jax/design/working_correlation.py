@@ -1,7 +1,6 @@
 """Checks that a table supports a working correlation, and adapts the structure to it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,9 @@ from gee_jax.models.correlations import (
 USE_INDEPENDENCE = "Use corr='independence': its sandwich errors are still valid."
 
 
-def adapt(corr: Correlation, sample: Sample, cluster: np.ndarray, labels: pd.Index, p: int) -> tuple[Correlation, Any]:
+def adapt(
+    corr: Correlation, sample: Sample, cluster: np.ndarray, labels: pd.Index, p: int
+) -> tuple[Correlation, np.ndarray | None]:
     """The structure as this table needs it, and the time column to go with it, if any."""
     sizes, time, pairs, what = np.bincount(cluster), None, {}, f"corr={corr.name!r}"
     if corr.pairwise:
