@@ -1,6 +1,6 @@
 """Simulates the responses of a GEE by a Gaussian copula, matched to the fit's dispersion and correlation."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from jax import Array
 from gee_jax.calibration.distributions import MARGINS
 from gee_jax.calibration.simulator import Simulator
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import Clusters
+from gee_jax.engine.clusters import Clusters, Rows
 from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import matvec
 from gee_jax.engine.solution import Solution
 from gee_jax.limits import require_memory, require_pairs_fit
@@ -62,7 +63,7 @@ def simulator(system: GEE, full: Solution, null: Solution, clusters: Clusters) -
 
 
 @Compiled
-def _moments(system: GEE, theta: Any, null_beta: Array, clusters: Clusters) -> tuple[Array, ...]:
+def _moments(system: GEE, theta: Blocks, null_beta: Array, clusters: Clusters) -> tuple[Array, ...]:
     group = clusters.groups[0].filled()
     rows, mask, p = group.columns, group.mask, len(null_beta)
     e = only(mask, fitted(system.family, theta["mean"], rows).pearson)
@@ -72,8 +73,8 @@ def _moments(system: GEE, theta: Any, null_beta: Array, clusters: Clusters) -> t
         products, pairs = (values.sum() for values in jax.vmap(corr.moments)(rows, mask, e))
         alpha = jnp.where(pairs > p, products / (phi * (pairs - p)), 0)
 
-    def matrix(rows: Any, mask: Array) -> Array:
-        return only(pair_mask(mask), corr.matrix(alpha, {**rows, **corr.prepare(rows, mask)}, mask))
+    def matrix(rows: Rows, mask: Array) -> Array:
+        return only(pair_mask(mask), corr.matrix(alpha, Rows({**rows, **corr.prepare(rows, mask)}), mask))
 
     null = fitted(system.family, null_beta, rows)
     return null.mu, null.precision, phi, alpha, jax.vmap(matrix)(rows, mask)
@@ -104,7 +105,7 @@ def _latent_root(target: Array, hermite: Array, mask: Array) -> tuple[Array, Arr
     return jax.lax.map(for_cluster, (target, hermite, mask))
 
 
-def _generate(key: Array, state: Any, clusters: Clusters) -> dict[str, Array]:
+def _generate(key: Array, state: Mapping[str, Array], clusters: Clusters) -> dict[str, Array]:
     z = matvec(state["root"], jax.random.normal(fast(key), clusters.mask.shape))
     if "sd" in state:
         return {"y": state["mean"] + state["sd"] * z}

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.working import working
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.correlations import CorrelationLike
+from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import GEE
+from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import combine, fitted, start_mean
 
 
@@ -42,11 +45,11 @@ class AugmentedGEE(GEE):
 
     def __init__(
         self,
-        family: Any = "gaussian",
-        link: Any = None,
-        corr: Any = "independence",
+        family: FamilyLike = "gaussian",
+        link: LinkLike | None = None,
+        corr: CorrelationLike = "independence",
         *,
-        outcome_family: Any = None,
+        outcome_family: FamilyLike | None = None,
         propensity: float = 0.5,
         nuisance: str = "estimated",
         m: int | None = None,
@@ -69,23 +72,23 @@ class AugmentedGEE(GEE):
         mean = Equation(self._mean, self._start_mean, level="cluster", prepare=self._prepare)
         return {**outcomes, **super().blocks(), "mean": mean}
 
-    def _prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def _prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         ones = jnp.ones((len(mask), 1))
         designs = [rows[f"x{arm}"] if "x0" in rows else jnp.hstack([ones, arm * ones]) for arm in (0, 1)]
         observed = jnp.where(rows["a"][:, None] == 1, designs[1], designs[0])
         return {**super()._prepare(rows, mask), "x0": designs[0], "x1": designs[1], "x": observed}
 
-    def _start_outcome(self, arm: int, theta: Any, rows: Any, mask: Array) -> Array:
+    def _start_outcome(self, arm: int, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return start_mean(self.outcome_family, rows, mask & (rows["a"] == arm), "outcome_x")
 
-    def _outcome(self, arm: int, theta: Any, rows: Any, mask: Array) -> Array:
+    def _outcome(self, arm: int, theta: Blocks, rows: Rows, mask: Array) -> Array:
         fit = fitted(self.outcome_family, theta[f"outcome_{arm}"], rows, "outcome_x")
         in_arm = mask & (rows["a"] == arm)
         # The variance may not exist at the other arm's covariates, and is not needed there.
         weight = only(in_arm, working(fit.slope * fit.precision**2))
         return combine(rows["outcome_x"], weight * (fit.y - fit.mu))
 
-    def _mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         treated, scores = rows.get("propensity", self.propensity), []
         for arm, chance in enumerate((1 - treated, treated)):
             fit = fitted(self.family, theta["mean"], rows, f"x{arm}")

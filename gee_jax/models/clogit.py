@@ -1,9 +1,8 @@
 """Conditional logistic regression."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.layout import Blocks
 from gee_jax.errors import whole_number
 from gee_jax.models.mean import linear, zero_coefficients
 
@@ -35,7 +36,7 @@ class Clogit(System):
     def blocks(self) -> Mapping[str, Equation]:
         return {"mean": Equation.from_loss(self._loss, zero_coefficients, level="cluster", information=True)}
 
-    def _loss(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _loss(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """Minus the log of P(y)/P(Σy), for independent binomials at any common intercept."""
         stratum = rows["stratum"].astype(int) if "stratum" in rows else jnp.zeros(len(mask), int)
         strata = len(mask) if "stratum" in rows else 1
@@ -53,7 +54,7 @@ class Clogit(System):
         return (jnp.log(chance).sum() - joint) * jnp.where(valid, 1, jnp.nan)
 
 
-def _intercept(eta: Array, trials: Array, cases: Array, total: Any, stratum: Array) -> Array:
+def _intercept(eta: Array, trials: Array, cases: Array, total: Callable[[Array], Array], stratum: Array) -> Array:
     """The intercepts that make each stratum's total its expectation. They cancel, and serve only precision."""
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -65,7 +66,7 @@ def _intercept(eta: Array, trials: Array, cases: Array, total: Any, stratum: Arr
     return only(cases > 0, jax.lax.fori_loop(0, 24, bisect, (jnp.zeros_like(cases), reach / 2))[0])
 
 
-def _chance_of_total(p: Array, trials: Array, cases: Array, total: Any, limit: int) -> Array:
+def _chance_of_total(p: Array, trials: Array, cases: Array, total: Callable[[Array], Array], limit: int) -> Array:
     """P(Σy = cases) in each stratum, by inverting the characteristic function at M points.
 
     That is exact for M > subjects. At its own mean the total has a chance of at least 1/(subjects + 1), so nothing

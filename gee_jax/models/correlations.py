@@ -1,14 +1,16 @@
 """Working correlations for one cluster. Residuals `e` are zero on the padding."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.linalg import matvec
 from gee_jax.errors import DataError, choose, is_number, whole_number
 
@@ -16,12 +18,12 @@ TIME_TOLERANCE = 1e-6
 _ELIMINATION_SIZE = 5  # up to here, plain arithmetic on all clusters at once beats a library call for each
 
 
-def times(rows: Any, mask: Array) -> Array:
+def times(rows: Rows, mask: Array) -> Array:
     """Without a "time" column, a row's time is its position."""
     return rows["time"].astype(float) if "time" in rows else jnp.arange(len(mask), dtype=float)
 
 
-def lags(rows: Any, mask: Array) -> Array:
+def lags(rows: Rows, mask: Array) -> Array:
     time = times(rows, mask)
     return jnp.abs(time[:, None] - time[None, :])
 
@@ -45,13 +47,13 @@ def dense_solve(upper: Array, mask: Array, right: Array) -> Array:
     return -matvec(matrix, right)
 
 
-def waves(rows: Any, mask: Array, count: int | None) -> dict[str, Array]:
+def waves(rows: Rows, mask: Array, count: int | None) -> dict[str, Array]:
     """Which of the time points 0, 1, … each row is at. A row at none of them is NaN, so that the solve fails."""
     hot = times(rows, mask)[:, None] == jnp.arange(count or len(mask))[None, :]
     return {"waves": jnp.where(hot.any(1, keepdims=True) | ~mask[:, None], hot, jnp.nan)}
 
 
-def by_wave(values: Array, rows: Any, diagonal: float = 1) -> Array:
+def by_wave(values: Array, rows: Rows, diagonal: float = 1) -> Array:
     """Spreads one value per pair of time points over the pairs of rows."""
     hot = rows["waves"]
     count = hot.shape[1]
@@ -59,7 +61,7 @@ def by_wave(values: Array, rows: Any, diagonal: float = 1) -> Array:
     return hot @ (upper + upper.T + diagonal * jnp.eye(count)) @ hot.T
 
 
-def wave_pairs(rows: Any) -> int:
+def wave_pairs(rows: Rows) -> int:
     return rows["waves"].shape[-1] * (rows["waves"].shape[-1] - 1) // 2
 
 
@@ -72,21 +74,21 @@ class Correlation:
     needs_time = False
     pairwise = False  # whether the work grows with the square of the cluster size
 
-    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         return {}
 
-    def start(self, rows: Any) -> Array:
+    def start(self, rows: Rows) -> Array:
         return jnp.zeros(())
 
-    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+    def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
         """R⁻¹e, NaN unless R is positive definite."""
         return e
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         """R off its diagonal."""
         return jnp.zeros((len(mask), len(mask)))
 
-    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         """For each parameter, Σ e_j e_k over the pairs that share it, and their number."""
         raise NotImplementedError
 
@@ -96,15 +98,15 @@ class Exchangeable(Correlation):
     name = "exchangeable"
     estimated = True
 
-    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+    def solve(self, alpha: Array | float, rows: Rows, mask: Array, e: Array) -> Array:
         inflation = 1 + (mask.sum() - 1) * alpha
         shrink = jnp.where((inflation > 0) & (alpha < 1), alpha / inflation, jnp.nan)
         return only(mask, e - shrink * e.sum()) / (1 - alpha)
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array | float, rows: Rows, mask: Array) -> Array:
         return jnp.full((len(mask), len(mask)), alpha)
 
-    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         size = mask.sum().astype(float)
         return (e.sum() ** 2 - (e**2).sum()) / 2, size * (size - 1) / 2
 
@@ -115,10 +117,10 @@ class FixedExchangeable(Exchangeable):
     name = "fixed exchangeable"
     estimated = False
 
-    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+    def solve(self, alpha: Array | float, rows: Rows, mask: Array, e: Array) -> Array:
         return super().solve(self.value, rows, mask, e)
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array | float, rows: Rows, mask: Array) -> Array:
         return super().matrix(self.value, rows, mask)
 
 
@@ -130,7 +132,7 @@ class AR1(Correlation):
     estimated = True
     needs_time = True
 
-    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         time = jnp.where(mask, times(rows, mask), jnp.inf)
         order = jnp.argsort(time)
         rank, last = jnp.zeros_like(order).at[order].set(jnp.arange(len(mask))), len(mask) - 1
@@ -147,15 +149,15 @@ class AR1(Correlation):
             "has_partner": mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE),
         }
 
-    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+    def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
         rho = only(rows["follows"] & mask, jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** rows["gap"])
         innovation = (e - rho * e[rows["before"]]) / (1 - rho**2)
         return innovation - only(rows["leads"], (rho * innovation)[rows["after"]])
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         return alpha ** jnp.where(pair_mask(mask), lags(rows, mask), 1)
 
-    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         return only(rows["has_partner"], e * e[rows["partner"]]).sum(), rows["has_partner"].sum()
 
 
@@ -164,7 +166,7 @@ class Dense(Correlation):
     needs_time = True
     pairwise = True
 
-    def solve(self, alpha: Any, rows: Any, mask: Array, e: Array) -> Array:
+    def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
         return dense_solve(self.matrix(alpha, rows, mask), mask, e)
 
 
@@ -176,17 +178,17 @@ class MDependent(Dense):
     name = "m-dependent"
     estimated = True
 
-    def _at_lag(self, rows: Any, mask: Array) -> Array:
+    def _at_lag(self, rows: Rows, mask: Array) -> Array:
         distance = jnp.abs(lags(rows, mask)[None] - jnp.arange(1, self.m + 1)[:, None, None])
         return (distance <= TIME_TOLERANCE) & pair_mask(mask)[None]
 
-    def start(self, rows: Any) -> Array:
+    def start(self, rows: Rows) -> Array:
         return jnp.zeros(self.m)
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         return (self._at_lag(rows, mask) * alpha[:, None, None]).sum(0)
 
-    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         at_lag = self._at_lag(rows, mask)
         return (at_lag * jnp.outer(e, e)[None]).sum((1, 2)), at_lag.sum((1, 2))
 
@@ -197,16 +199,16 @@ class Unstructured(Dense):
     name = "unstructured"
     estimated = True
 
-    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         return waves(rows, mask, self.time_points)
 
-    def start(self, rows: Any) -> Array:
+    def start(self, rows: Rows) -> Array:
         return jnp.zeros(wave_pairs(rows))
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         return by_wave(alpha, rows)
 
-    def moments(self, rows: Any, mask: Array, e: Array) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         first, second = np.triu_indices(rows["waves"].shape[1], 1)
         value, seen = e @ rows["waves"], mask @ rows["waves"]
         return value[first] * value[second], seen[first] * seen[second]
@@ -217,17 +219,20 @@ class FixedMatrix(Dense):
     values: tuple[tuple[float, ...], ...]
     name = "fixed"
 
-    def prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         return waves(rows, mask, len(self.values))
 
-    def matrix(self, alpha: Any, rows: Any, mask: Array) -> Array:
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         return rows["waves"] @ jnp.array(self.values) @ rows["waves"].T
 
+
+# A structure's name, a fixed exchangeable correlation, or a fixed matrix.
+CorrelationLike: TypeAlias = str | float | ArrayLike | Correlation
 
 _NAMED = {kind.name: kind for kind in (Correlation, Exchangeable, AR1, Unstructured, MDependent)}
 
 
-def resolve_correlation(corr: Any, m: int | None = None, time_points: int | None = None) -> Correlation:
+def resolve_correlation(corr: CorrelationLike, m: int | None = None, time_points: int | None = None) -> Correlation:
     if isinstance(corr, Correlation):
         return corr
     kind = choose("working correlation", corr, _NAMED) if isinstance(corr, str) else None
@@ -242,7 +247,7 @@ def resolve_correlation(corr: Any, m: int | None = None, time_points: int | None
     return kind() if kind is not None else _fixed(corr)
 
 
-def _fixed(corr: Any) -> Correlation:
+def _fixed(corr: ArrayLike) -> Correlation:
     if is_number(corr):
         if not -1 < corr < 1:
             raise DataError(f"A fixed correlation must lie between −1 and 1, not {corr}.")

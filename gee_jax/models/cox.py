@@ -1,7 +1,6 @@
 """Cox's proportional hazards model."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
@@ -9,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.layout import Blocks
 from gee_jax.errors import choose
 from gee_jax.models.mean import linear, zero_coefficients
 
@@ -36,7 +37,7 @@ class Cox(System):
             )
         }
 
-    def _residuals(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _residuals(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """Works in exit order, where every set that it sums over is a range of rows."""
         x, died, real = rows["sorted_x"], rows["died"], rows["real"]
         eta = linear(x, theta["mean"])
@@ -63,7 +64,7 @@ class Cox(System):
         return (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:]))[rows["rank"]]
 
 
-def _range_sums(values: Array) -> Any:
+def _range_sums(values: Array) -> Callable[[Array, Array], Array]:
     """Sums over ranges of rows. A second running sum holds the first one's rounding, so that a small risk set keeps
     its digits beside large ones."""
     high = jnp.cumsum(jnp.pad(values, ((1, 0), (0, 0))), axis=0)
@@ -71,7 +72,7 @@ def _range_sums(values: Array) -> Any:
     return lambda start, end: (high[end] - high[start]) + (low[end] - low[start])
 
 
-def _risk_sets(rows: Any, mask: Array) -> dict[str, Array]:
+def _risk_sets(rows: Rows, mask: Array) -> dict[str, Array]:
     """Sorts by stratum and exit, events before censorings, and finds the ranges that `Cox` sums over."""
     count, died = len(mask), mask & (rows["event"] != 0)
     place = jnp.arange(count)

@@ -5,13 +5,13 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.models.links import resolve_link
+from gee_jax.models.links import LinkLike, resolve_link
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Family:
     """
 
     variance: Callable[[Array], Array]
-    link: Any = "identity"
+    link: Any = "identity"  # given as a LinkLike, and a Link from then on
     name: str = "custom"
 
     def __post_init__(self) -> None:
@@ -35,18 +35,21 @@ class Family:
         object.__setattr__(self, "link", resolve_link(self.link))
 
     @staticmethod
-    def negative_binomial(alpha: float, link: Any = "log") -> "Family":
+    def negative_binomial(alpha: float, link: LinkLike = "log") -> "Family":
         """v(μ) = μ + αμ², where α is 1/θ in R's MASS. As text: `"negative_binomial(0.5)"`."""
         if not (is_number(alpha) and 0 <= alpha < math.inf):
             raise DataError(f"The negative binomial's alpha must be a number of at least 0, not {alpha!r}.")
         return Family(Polynomial(1, float(alpha)), link, f"negative_binomial({alpha:g})")
 
     @staticmethod
-    def tweedie(power: float, link: Any = "log") -> "Family":
+    def tweedie(power: float, link: LinkLike = "log") -> "Family":
         """v(μ) = μ^power. As text: `"tweedie(1.5)"`."""
         if not (is_number(power) and 1 <= power < math.inf):
             raise DataError(f"The Tweedie power must be a number of at least 1, not {power!r}.")
         return Family(Polynomial(float(power)), link, f"tweedie({power:g})")
+
+
+FamilyLike: TypeAlias = str | Family
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ _FAMILIES: dict[str, Any] = {
 }
 
 
-def resolve_family(family: Any, link: Any = None) -> Family:
+def resolve_family(family: FamilyLike, link: LinkLike | None = None) -> Family:
     if not isinstance(family, Family):
         family = _from_text(str(family))
     return family if link is None else replace(family, link=link)

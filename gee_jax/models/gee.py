@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.working import working
 from gee_jax.errors import DataError, is_number
-from gee_jax.models.correlations import Correlation, resolve_correlation
-from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
+from gee_jax.models.families import Family, FamilyLike, resolve_family
+from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import Fitted, combine, fitted, start_mean, start_scale
 
 
@@ -44,10 +46,10 @@ class GEE(System):
 
     def __init__(
         self,
-        family: Any = "gaussian",
-        link: Any = None,
-        corr: Any = "independence",
-        scale: Any = None,
+        family: FamilyLike = "gaussian",
+        link: LinkLike | None = None,
+        corr: CorrelationLike = "independence",
+        scale: float | str | None = None,
         *,
         m: int | None = None,
         time_points: int | None = None,
@@ -90,33 +92,35 @@ class GEE(System):
     def _pearson_block(self) -> str:
         return "scale" if self.scale is None else "dispersion"
 
-    def _prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def _prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         if "sampling_weights" in rows and not self.sampling_weights:
             raise DataError("The column 'sampling_weights' would be ignored. Use GEE(sampling_weights=True).")
         return self.corr.prepare(rows, mask)
 
-    def _start_mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _start_mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return start_mean(self.family, rows, mask)
 
-    def _score(self, theta: Any, rows: Any, mask: Array, design: Array, fit: Fitted, residual: Array) -> Array:
+    def _score(
+        self, theta: Blocks, rows: Rows, mask: Array, design: Array, fit: Fitted[Array], residual: Array
+    ) -> Array:
         """D'V⁻¹ times a residual."""
-        scale = theta.get("scale", self.scale)
-        slope, precision, alpha, scale = working((fit.slope, fit.precision, theta.get("corr"), scale))
+        scale = theta["scale"] if self.scale is None else self.scale
+        slope, precision, alpha, scale = working((fit.slope, fit.precision, theta.get("corr", 0.0), scale))
         whitened = self.corr.solve(alpha, rows, mask, only(mask, precision * residual))
         return combine(design, slope * precision * whitened) / jnp.where(scale > 0, scale, jnp.nan)
 
-    def _mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         fit = fitted(self.family, theta["mean"], rows)
         weights = rows["sampling_weights"] if self.sampling_weights else 1
         return self._score(theta, rows, mask, rows["x"], fit, weights * (fit.y - fit.mu))
 
-    def _pearson(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _pearson(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return only(mask, fitted(self.family, theta["mean"], rows).pearson)
 
-    def _scale(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return (self._pearson(theta, rows, mask) ** 2).sum() - mask.sum() * theta[self._pearson_block]
 
-    def _corr(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         products, pairs = self.corr.moments(rows, mask, self._pearson(theta, rows, mask))
         return products - pairs * theta[self._pearson_block] * theta["corr"]
 
@@ -125,7 +129,12 @@ class GLM(GEE):
     """`GEE` under independence, with φ fixed at 1 for the binomial and Poisson families unless `scale="estimate"`."""
 
     def __init__(
-        self, family: Any = "gaussian", link: Any = None, scale: Any = None, *, sampling_weights: bool = False
+        self,
+        family: FamilyLike = "gaussian",
+        link: LinkLike | None = None,
+        scale: float | str | None = None,
+        *,
+        sampling_weights: bool = False,
     ) -> None:
         family = resolve_family(family, link)
         if scale is None and family.name in ("binomial", "poisson"):
@@ -133,7 +142,7 @@ class GLM(GEE):
         super().__init__(family, scale=scale, sampling_weights=sampling_weights)
 
 
-def fixed_scale(scale: Any) -> float:
+def fixed_scale(scale: object) -> float:
     if not (is_number(scale) and 0 < scale < math.inf):
         raise DataError(f"A fixed scale must be a positive number, not {scale!r}.")
     return float(scale)

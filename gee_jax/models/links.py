@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ class Link:
             eta = jnp.clip(eta, self.forward(edge**2), self.forward(1 - edge))
         return jax.jvp(self.inverse, (eta,), (jnp.ones_like(eta),))
 
+
+# A link's name, or a function that is the link or its inverse.
+LinkLike: TypeAlias = str | Link | Elementwise
 
 _probability = functools.partial(Link, is_probability=True)
 
@@ -62,14 +65,14 @@ CORRELATION_LINKS = {
 }
 
 
-def resolve_link(link: Any, table: dict[str, Link] = LINKS) -> Link:
+def resolve_link(link: LinkLike, table: dict[str, Link] = LINKS) -> Link:
     if isinstance(link, Link):
         return link
     return _from_function(link) if callable(link) else choose("link", link, table)
 
 
 @functools.lru_cache(maxsize=64)  # the same function gives the same link, and so compiles nothing new
-def _from_function(function: Callable[..., Any]) -> Link:
+def _from_function(function: Elementwise) -> Link:
     """A link maps means onto the real line, so a positive increasing function of the whole line is an inverse link."""
     name, elementwise = getattr(function, "__name__", "custom"), jnp.vectorize(function)
     try:
@@ -98,7 +101,7 @@ def _inverted(function: Elementwise, anchor: float) -> Elementwise:
             miss, step = newton_step(x)
             return (jnp.abs(step) > tolerance * jnp.abs(x)) & (jnp.abs(miss) > tolerance * jnp.abs(target))
 
-        def improve(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        def improve(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
             count, x, length = state
             miss, step = newton_step(x)
             better = jnp.abs(newton_step(x + length * step)[0]) < jnp.abs(miss)

@@ -1,26 +1,31 @@
 """The regression for the mean, which every GEE shares."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import invert, matmul
 from gee_jax.models.families import Family
 
+Values = TypeVar("Values", Array, np.ndarray)
 
-class Fitted(NamedTuple):
+
+class Fitted(NamedTuple, Generic[Values]):
     """Row by row. With trials, `y` and `mu` are proportions."""
 
-    y: Any
-    mu: Any
-    slope: Any  # dμ/dη
-    precision: Any  # 1/sd, at a scale of one
+    y: Values
+    mu: Values
+    slope: Values  # dμ/dη
+    precision: Values  # 1/sd, at a scale of one
 
     @property
-    def pearson(self) -> Any:
+    def pearson(self) -> Values:
         return (self.y - self.mu) * self.precision
 
 
@@ -33,17 +38,17 @@ def combine(design: Array, values: Array) -> Array:
     return values @ design
 
 
-def fitted(family: Family, beta: Array, rows: Any, design: str = "x") -> Fitted:
+def fitted(family: Family, beta: Array, rows: Rows, design: str = "x") -> Fitted[Array]:
     return _at(family, linear(rows[design], beta) + rows.get("offset", 0), rows)
 
 
-def _at(family: Family, eta: Array, rows: Any) -> Fitted:
+def _at(family: Family, eta: Array, rows: Rows) -> Fitted[Array]:
     mu, slope = family.link.mean_and_slope(eta)
     weight = rows.get("trials", 1) * rows.get("precision_weights", 1)
     return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jax.lax.rsqrt(family.variance(mu) / weight))
 
 
-def start_mean(family: Family, rows: Any, mask: Array, design: str = "x") -> Array:
+def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x") -> Array:
     """One scoring step from halfway between y and its mean, or a constant fit if that step leaves the domain."""
     y = rows["y"] / rows.get("trials", 1)
     average = only(mask, y).sum() / mask.sum()
@@ -57,7 +62,7 @@ def start_mean(family: Family, rows: Any, mask: Array, design: str = "x") -> Arr
     return jnp.where(jnp.isfinite(only(mask, fitted(family, step, rows, design).pearson).sum()), step, fallback)
 
 
-def zero_coefficients(theta: Any, rows: Any, mask: Array) -> Array:
+def zero_coefficients(theta: Blocks, rows: Rows, mask: Array) -> Array:
     return jnp.zeros(rows["x"].shape[-1])
 
 
@@ -66,5 +71,5 @@ def least_squares(design: Array, targets: Array, weights: Array) -> Array:
     return invert(weighted.T @ design)[0] @ (weighted.T @ targets)
 
 
-def start_scale(family: Family, beta: Array, rows: Any, mask: Array) -> Array:
+def start_scale(family: Family, beta: Array, rows: Rows, mask: Array) -> Array:
     return only(mask, fitted(family, beta, rows).pearson ** 2).sum() / mask.sum()
