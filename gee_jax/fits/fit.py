@@ -3,23 +3,29 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from gee_jax.errors import DataError, confidence_level
 from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.hypothesis import Hypothesis, parse_hypothesis
+from gee_jax.fits.hypothesis import Hypothesis, HypothesisLike, parse_hypothesis
 from gee_jax.fits.influence import influence
 from gee_jax.fits.score import score_test
 from gee_jax.fits.transform import transformed
 from gee_jax.fits.variances import count_refusal, variances
-from gee_jax.inference.analysis import Method, all_methods
-from gee_jax.inference.df import DEFAULT_DF
+from gee_jax.inference.analysis import Method, MethodLike, all_methods
+from gee_jax.inference.covariances import CovarianceLike
+from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.report.table import Table
+from gee_jax.types import ArrayFunction, Theta
+
+if TYPE_CHECKING:
+    from gee_jax.calibration.simulator import Simulator
 
 FitType = TypeVar("FitType", bound="Fit")
 
@@ -39,7 +45,7 @@ class Fit:
         return f"<Fit: {'; '.join(self._estimates.description)}. See .summary()>"
 
     @property
-    def theta(self) -> Any:
+    def theta(self) -> Theta:
         """The estimates by block, nuisance blocks included."""
         theta = self._estimates.parameters.expose(self._estimates.parameters.values)
         return jax.tree.map(lambda leaf: leaf[()] if isinstance(leaf, np.ndarray) else leaf, theta)
@@ -69,27 +75,31 @@ class Fit:
         """A = ΣΩ_i, not inverted and not scaled."""
         return self._record("bread")
 
-    def cov(self, cov: Any = "sandwich") -> pd.DataFrame:
+    def cov(self, cov: CovarianceLike = "sandwich") -> pd.DataFrame:
         """The covariance of `coef`, V = B (Σ Ψ_i) B' with B = A⁻¹."""
         estimates, method = self._estimates, Method.resolve(cov, "normal")
         matrix = variances(estimates, [method], estimates.jacobian, estimates.terms, tests=False).matrices[0]
         return pd.DataFrame(matrix, index=self._index, columns=self._index)
 
-    def se(self, cov: Any = "sandwich") -> pd.Series:
+    def se(self, cov: CovarianceLike = "sandwich") -> pd.Series:
         """The standard errors of `coef`."""
         return pd.Series(np.sqrt(np.diag(self.cov(cov))), index=self._index, name="std_error")
 
     def summary(
-        self, cov: Any = "sandwich", df: Any = DEFAULT_DF, level: float = 0.95, exponentiate: bool = False
+        self, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF, level: float = 0.95, exponentiate: bool = False
     ) -> Table:
         """A t test and an interval for each coefficient. `df="normal"` gives other programs' p-values."""
         return wald.summary(self._estimates, Method.resolve(cov, df), confidence_level(level), exponentiate)
 
-    def test(self, hypothesis: Any, cov: Any = "sandwich", df: Any = DEFAULT_DF, level: float = 0.95) -> Table:
+    def test(
+        self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF, level: float = 0.95
+    ) -> Table:
         """For each contrast, t = (c'θ − c₀)/√(c'Vc) and an interval for c'θ."""
         return wald.test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df), confidence_level(level))
 
-    def joint_test(self, hypothesis: Any, cov: Any = "sandwich", df: Any = DEFAULT_DF) -> Table:
+    def joint_test(
+        self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF
+    ) -> Table:
         """The Wald test of all the contrasts together, Q = (Cθ − c₀)'(CVC')⁻¹(Cθ − c₀).
 
         `statistic` is Q under `df="normal"`. Otherwise it is Q/q, against F with the smallest of the contrasts' df.
@@ -97,15 +107,17 @@ class Fit:
         """
         return wald.joint_test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df, joint=True))
 
-    def score_test(self, hypothesis: Any, cov: Any = "sandwich", df: Any = DEFAULT_DF) -> Table:
+    def score_test(
+        self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF
+    ) -> Table:
         """The score test: s'(CVC')⁻¹s with s = CBΣU_i, at a refit under the hypothesis. The df are `joint_test`'s."""
         return score_test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df))
 
     def simultaneous(
         self,
-        hypothesis: Any = None,
-        cov: Any = "sandwich",
-        df: Any = DEFAULT_DF,
+        hypothesis: HypothesisLike | None = None,
+        cov: CovarianceLike = "sandwich",
+        df: DfLike = DEFAULT_DF,
         level: float = 0.95,
         adjust: str = "single_step",
     ) -> Table:
@@ -116,7 +128,7 @@ class Fit:
         parsed = self._parse(np.eye(len(self._index)) if hypothesis is None else hypothesis)
         return wald.simultaneous(self._estimates, parsed, Method.resolve(cov, df), confidence_level(level), adjust)
 
-    def transform(self, fn: Callable[[Any], Any], names: Sequence[str] | None = None) -> "Fit":
+    def transform(self, fn: Callable[[Theta], PyTree], names: Sequence[str] | None = None) -> "Fit":
         """A `Fit` for `fn(theta)` by the delta method, with covariance JVJ'.
 
         Args:
@@ -125,7 +137,7 @@ class Fit:
         """
         return Fit(transformed(self._estimates, fn, names))
 
-    def compare(self, term: Any, methods: Sequence[Any] | None = None, level: float = 0.95) -> Table:
+    def compare(self, term: HypothesisLike, methods: Sequence[MethodLike] | None = None, level: float = 0.95) -> Table:
         """One term or contrast under every covariance and df pair that applies and needs no refit.
 
         Args:
@@ -144,12 +156,12 @@ class Fit:
 
     def calibrate(
         self,
-        term: Any,
+        term: HypothesisLike,
         replicates: int = 2000,
         seed: int = 0,
         *,
-        methods: Sequence[Any] | None = None,
-        generate: Callable[..., Any] | None = None,
+        methods: Sequence[MethodLike] | None = None,
+        generate: ArrayFunction | None = None,
         level: float = 0.95,
     ) -> Table:
         """Each method's actual rejection rate under the null hypothesis, simulated on this very design.
@@ -172,7 +184,7 @@ class Fit:
         hypothesis, level = self._one(term), confidence_level(level)
         return calibrate(self._estimates, hypothesis, self._methods(methods), simulator, (replicates, seed), level)
 
-    def _simulator(self) -> Callable[..., Any]:
+    def _simulator(self) -> Callable[..., "Simulator"]:
         raise DataError(
             "calibrate simulates by itself only for gee and glm fits with a gaussian, binomial, Poisson or gamma "
             "family. Pass generate=, a function (key, theta, clusters) that returns new columns."
@@ -182,16 +194,16 @@ class Fit:
     def _index(self) -> pd.Index:
         return pd.Index(self._estimates.terms, name="term")
 
-    def _parse(self, hypothesis: Any) -> Hypothesis:
+    def _parse(self, hypothesis: HypothesisLike) -> Hypothesis:
         return parse_hypothesis(hypothesis, self._estimates.terms)
 
-    def _one(self, term: Any) -> Hypothesis:
+    def _one(self, term: HypothesisLike) -> Hypothesis:
         parsed = self._parse(term)
         if len(parsed.names) > 1:
             raise DataError(f"Give one term or contrast, not {len(parsed.names)}.")
         return parsed
 
-    def _methods(self, methods: Sequence[Any] | None) -> Sequence[Method]:
+    def _methods(self, methods: Sequence[MethodLike] | None) -> Sequence[Method]:
         if methods is not None:
             return Method.parse_all(methods)
         estimates = self._estimates

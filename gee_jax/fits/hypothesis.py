@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
+
+# Text such as "b - a = 0", a list of such, weights by term, a vector or a matrix.
+HypothesisLike: TypeAlias = str | Sequence[str] | Mapping[str, float] | pd.Series | pd.DataFrame | ArrayLike
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])", re.ASCII)
 _WORD = re.compile(r"[^\s+\-*/=,()]+")
@@ -22,7 +26,7 @@ class Hypothesis(NamedTuple):
     names: list[str]
 
 
-def parse_hypothesis(hypothesis: Any, terms: Sequence[str]) -> Hypothesis:
+def parse_hypothesis(hypothesis: HypothesisLike, terms: Sequence[str]) -> Hypothesis:
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     with np.errstate(all="ignore"):
         if isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(text, str) for text in texts):
@@ -39,7 +43,7 @@ def parse_hypothesis(hypothesis: Any, terms: Sequence[str]) -> Hypothesis:
     return parsed
 
 
-def _matrix(hypothesis: Any, terms: Sequence[str]) -> np.ndarray:
+def _matrix(hypothesis: HypothesisLike, terms: Sequence[str]) -> np.ndarray:
     if isinstance(hypothesis, Mapping | pd.Series):
         hypothesis = pd.DataFrame([dict(hypothesis)])
     if isinstance(hypothesis, pd.DataFrame) and any(isinstance(name, str) for name in hypothesis.columns):

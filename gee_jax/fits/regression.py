@@ -3,25 +3,33 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from gee_jax.design.sample import Reader
+from gee_jax.design.source import Data
 from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.layout import Blocks
 from gee_jax.errors import choose, confidence_level
 from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fit import Fit
 from gee_jax.fits.variances import variances
 from gee_jax.inference.analysis import Method
-from gee_jax.inference.df import DEFAULT_DF
+from gee_jax.inference.covariances import CovarianceLike
+from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.models.families import Family
 from gee_jax.models.gee import GEE, GLM, fixed_scale
 from gee_jax.models.mean import Fitted, fitted
 from gee_jax.report.table import Table
+
+if TYPE_CHECKING:
+    from gee_jax.calibration.simulator import Simulator
 
 _CONTRASTS_AT_ONCE = 64
 _MOST_DF_WORK = 2**32
@@ -40,8 +48,8 @@ class Predictor:
     """
 
     family: Family
-    read: Callable[[Any], tuple[np.ndarray, np.ndarray, pd.Index]]
-    scale: Callable[[Any], Any]
+    read: Reader
+    scale: Callable[[Blocks], np.ndarray | float]
 
 
 class RegressionFit(Fit):
@@ -53,9 +61,9 @@ class RegressionFit(Fit):
 
     def predict(
         self,
-        data: Any = None,
-        cov: Any = "sandwich",
-        df: Any = DEFAULT_DF,
+        data: Data | None = None,
+        cov: CovarianceLike = "sandwich",
+        df: DfLike = DEFAULT_DF,
         level: float = 0.95,
         scale: str = "response",
     ) -> Table:
@@ -122,7 +130,7 @@ class RegressionFit(Fit):
         deviance = (weight * np.asarray(_unit_deviance(self._predictor.family, fit.y, fit.mu))).sum()
         return float(deviance + 2 * np.trace(information @ covariance))
 
-    def _simulator(self) -> Callable[..., Any]:
+    def _simulator(self) -> Callable[..., "Simulator"]:
         from gee_jax.calibration.copula import FAMILIES, simulator
 
         system = self._estimates.data_problem.system
@@ -143,14 +151,14 @@ class RegressionFit(Fit):
         return {name: packing.unpack([g.columns[name] for g in groups]) for name in wanted if name in groups[0].columns}
 
     @cached_property
-    def _fitted(self) -> Fitted:
+    def _fitted(self) -> Fitted[np.ndarray]:
         return Fitted(
             *map(np.asarray, _fitted(self._predictor.family, self._estimates.parameters.point[self._span], self._rows))
         )
 
     def _prediction_variances(
         self, design: np.ndarray, known: np.ndarray, method: Method
-    ) -> tuple[Any, Any, list[str]]:
+    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
         estimates = self._estimates
         own = np.eye(len(estimates.parameters.point))[self._span][:, estimates.layout.reported]
         variance, df = np.full(len(design), np.nan), np.full(len(design), np.nan)
@@ -173,10 +181,10 @@ class RegressionFit(Fit):
 
 
 @Compiled
-def _unit_deviance(family: Family, y: Any, mu: Any) -> Any:
+def _unit_deviance(family: Family, y: Array, mu: Array) -> Array:
     """2∫_μ^y (y − t)/v(t) dt for any variance function. Tanh-sinh quadrature copes with v(y) = 0."""
 
-    def add(total: Any, node: Any) -> tuple[Any, None]:
+    def add(total: Array, node: Array) -> tuple[Array, None]:
         gap = (mu - y) * jax.nn.sigmoid(jnp.pi * jnp.sinh(node))
         density = jnp.pi * jnp.cosh(node) * jax.nn.sigmoid(-jnp.pi * jnp.sinh(node)) * gap
         return total + jnp.nan_to_num(2 * gap / family.variance(y + gap) * density, nan=0, posinf=0) / 32, None

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,9 @@ def heading(estimates: Estimates, method: Method, level: float | None = None) ->
     return [*estimates.description, f"Covariance: {method.cov.name}; df: {method.df.name}{intervals}"]
 
 
-def wald_frame(estimate: Any, variance: Any, df: Any, null: Any, level: float, index: pd.Index) -> pd.DataFrame:
+def wald_frame(
+    estimate: np.ndarray, variance: np.ndarray, df: np.ndarray, null: np.ndarray | float, level: float, index: pd.Index
+) -> pd.DataFrame:
     std_error = np.sqrt(variance)
     usable = np.where(np.isnan(df) | (std_error == 0), np.nan, std_error)
     statistic, margin = (estimate - null) / usable, critical_value(level, df) * usable

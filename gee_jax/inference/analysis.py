@@ -1,17 +1,20 @@
 """A covariance and a df method together, applied to contrasts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.compilation import jit
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
-from gee_jax.inference.covariances import COVARIANCES, resolve_covariance
-from gee_jax.inference.df import DEFAULT_DF, DEGREES_OF_FREEDOM, DegreesOfFreedom, resolve_df
+from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, resolve_covariance
+from gee_jax.inference.df import DEFAULT_DF, DEGREES_OF_FREEDOM, DegreesOfFreedom, DfLike, resolve_df
 from gee_jax.inference.method import Covariance, Need
 from gee_jax.inference.record import Memo, Record
 from gee_jax.inference.refits import Refitting
@@ -24,7 +27,7 @@ class Method:
     df: DegreesOfFreedom
 
     @classmethod
-    def resolve(cls, cov: Any, df: Any = DEFAULT_DF, *, joint: bool = False) -> "Method":
+    def resolve(cls, cov: CovarianceLike, df: DfLike = DEFAULT_DF, *, joint: bool = False) -> "Method":
         """Looks both up, and refuses a pairing that makes no sense. `joint` is true for one test of many contrasts."""
         covariance = resolve_covariance(cov)
         method = cls(covariance, resolve_df(df, covariance))
@@ -40,7 +43,7 @@ class Method:
         return method
 
     @classmethod
-    def parse(cls, method: Any) -> "Method":
+    def parse(cls, method: "MethodLike") -> "Method":
         """From text such as `"md/residual"`, a `(cov, df)` pair, or a covariance alone."""
         if isinstance(method, Method):
             return method
@@ -52,7 +55,7 @@ class Method:
         return cls.resolve(*parts)
 
     @classmethod
-    def parse_all(cls, methods: Any) -> tuple["Method", ...]:
+    def parse_all(cls, methods: Iterable["MethodLike"]) -> tuple["Method", ...]:
         parsed = tuple(map(cls.parse, [methods] if isinstance(methods, str) else methods))
         names = [method.name for method in parsed]
         if not names or len(set(names)) < len(names):
@@ -78,7 +81,11 @@ class Method:
             raise DataError(reason)
 
 
-def all_methods(solution: Solution, sizes: Any) -> list[Method]:
+# Text such as "md/residual", a (cov, df) pair, or a covariance alone.
+MethodLike: TypeAlias = Method | CovarianceLike | tuple[CovarianceLike, DfLike]
+
+
+def all_methods(solution: Solution, sizes: np.ndarray) -> list[Method]:
     """Every pairing that applies to the solution and needs no refit. `sizes` are its cluster sizes, on the host."""
     regression = max(sizes) == 1 and len(sizes) <= 500 and Need.INFORMATION.is_met(solution)
     covs = [
@@ -126,7 +133,7 @@ class Analysis:
         return self._memo.once((cov, method.df, method.cov.name == "model"), compute)
 
 
-def covariance(solution: Solution, cov: Any = "sandwich") -> Float[Array, "p p"]:
+def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Array, "p p"]:
     """The covariance of `solution.coef`, V = B (Σ Ψ_i) B'. Works under `jax.jit` and `jax.vmap`.
 
     Entries that do not exist are NaN: after a failed solve or refit, and under a leverage correction for
@@ -146,7 +153,9 @@ def _covariance(solution: Solution, cov: Covariance) -> Array:
     return Analysis(Record(solution), jnp.eye(len(solution.bread))).matrix(cov)
 
 
-def degrees_of_freedom(solution: Solution, contrast: Any, df: Any = DEFAULT_DF, cov: Any = "sandwich") -> Array:
+def degrees_of_freedom(
+    solution: Solution, contrast: ArrayLike, df: DfLike = DEFAULT_DF, cov: CovarianceLike = "sandwich"
+) -> Array:
     """The degrees of freedom for c'θ; the kernel methods give d = tr(S)²/tr(S²). Works under `jax.jit` and `jax.vmap`.
 
     Args:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError, choose
@@ -14,6 +15,9 @@ from gee_jax.inference.method import Covariance, Named, Need
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Jackknife
 from gee_jax.inference.sandwiches import KAUERMANN_CARROLL, MANCL_DEROUEN, CribariNeto, FayGraubard, Leverage
+
+# A name, a method, or the user's function from a solution to a matrix.
+CovarianceLike: TypeAlias = str | Covariance | Callable[[Solution], ArrayLike]
 
 # Each method with its other names.
 _TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
@@ -41,7 +45,7 @@ _BY_ANY_NAME = COVARIANCES | {alias: method for method, aliases in _TABLE for al
 
 @dataclass(frozen=True)
 class UserCovariance(Covariance):
-    function: Callable[[Solution], Any]
+    function: Callable[[Solution], ArrayLike]
 
     @property
     def name(self) -> str:
@@ -57,7 +61,7 @@ class UserCovariance(Covariance):
         return self.checked(record.solution) / jnp.outer(record.unit, record.unit)
 
 
-def resolve_covariance(cov: Any) -> Covariance:
+def resolve_covariance(cov: CovarianceLike) -> Covariance:
     if isinstance(cov, Covariance):
         return cov
     if isinstance(cov, type):

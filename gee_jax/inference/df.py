@@ -9,7 +9,7 @@ With y_i = (ΣΨ)u_i/2 − v_i this is diag(a) + u_i'y_j + y_i'u_j, so both trac
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -129,7 +129,7 @@ class DegreesOfFreedom:
 
     name: str
     kernel: Callable[[Record, Covariance, Array], Array] | None = None
-    count: Callable[[Record], Any] | float | None = None
+    count: Callable[[Record], Array] | float | None = None
     needs: tuple[Need, ...] = ()
 
     def __call__(self, record: Record, cov: Covariance, contrasts: Array) -> Array:
@@ -138,6 +138,9 @@ class DegreesOfFreedom:
         value = self.count(record) if callable(self.count) else self.count
         return jnp.full(len(contrasts), jnp.where(jnp.asarray(value) > 0, jnp.asarray(value, float), jnp.nan))
 
+
+# A method's name, or a number.
+DfLike: TypeAlias = str | float | DegreesOfFreedom
 
 DEGREES_OF_FREEDOM = {
     method.name: method
@@ -162,7 +165,7 @@ class _Default(str):
 DEFAULT_DF = _Default("fg")
 
 
-def resolve_df(df: Any, cov: Covariance) -> DegreesOfFreedom:
+def resolve_df(df: DfLike, cov: Covariance) -> DegreesOfFreedom:
     if isinstance(df, DegreesOfFreedom):
         return df
     if isinstance(df, _Default) and cov.name == "model":

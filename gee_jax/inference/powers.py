@@ -4,8 +4,6 @@ Only products and inverses are used: `sqrtm`, `schur` and `eig` do not lower to 
 length and skip their work once done, so reverse-mode derivatives pass through them.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +25,7 @@ def all_small(leverage: Array) -> Array:
     return jnp.square(leverage).sum((-2, -1)).max() < _SMALL_LEVERAGE**2
 
 
-def series(leverage: Array, exponent: Any, terms: int = _SMALL_TERMS) -> Array:
+def series(leverage: Array, exponent: Array | float, terms: int = _SMALL_TERMS) -> Array:
     """(I − H)^(−exponent) by the binomial series, for small H."""
     eye = identity_like(leverage)
 
@@ -82,7 +80,7 @@ def square_root(matrices: Array) -> Array:
     return jnp.where((error(product) <= epsilon() ** 0.6)[..., None, None], root, jnp.nan)
 
 
-def real_power(matrices: Array, exponent: Any) -> Array:
+def real_power(matrices: Array, exponent: Array | float) -> Array:
     """M^(−exponent): square roots until M is near I, the series there, and squares to come back."""
     eye = identity_like(matrices)
 

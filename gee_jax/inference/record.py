@@ -4,7 +4,7 @@ The kernels work with influences ψ_i = B U_i and leverages H_i = B Ω_i, both i
 H_i is similar to L_i = Ω_i B and B f(L_i) U_i = f(H_i) ψ_i, so the formulas keep their shape and lose their units.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from gee_jax.engine.solution import Solution, fold_omegas
 from gee_jax.inference import powers
 
 T = TypeVar("T")
+Total = TypeVar("Total")
 
 # With fewer clusters some leverage is rarely small enough for the series, which would only add compile time.
 _SERIES_CLUSTERS = 2000
@@ -28,7 +29,7 @@ class Memo:
     """Work that several methods share is traced once."""
 
     def __init__(self) -> None:
-        self._results: dict[Hashable, Any] = {}
+        self._results: dict[Hashable, Any] = {}  # each key has a type of its own
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self._results:
@@ -46,7 +47,11 @@ class Record(Memo):
     """
 
     def __init__(
-        self, solution: Solution, basis: Array | None = None, restriction: Array | None = None, refits: Any = None
+        self,
+        solution: Solution,
+        basis: Array | None = None,
+        restriction: Array | None = None,
+        refits: Mapping[str, tuple[Array, Array]] | None = None,
     ) -> None:
         super().__init__()
         self.solution, self.basis, self.refits = solution, basis, refits or {}
@@ -71,20 +76,20 @@ class Record(Memo):
         """Rows of contrasts on the solution's coefficients, in the kernels' units."""
         return contrasts * self.unit[None, :]
 
-    def fold(self, fn: Callable[..., tuple[Any, Any]], *items: Any) -> tuple[Any, Any]:
+    def fold(self, fn: Callable[..., tuple[T, Total]], *items: Array) -> tuple[T, Total]:
         """Joins `fn(chunk, *items)[0]` and adds up `fn(chunk, *items)[1]` over chunks of clusters."""
         if self._whole is not None:
             return fn(self._whole, *items)
 
-        def on_chunk(omegas: Array, own: tuple[Any, ...], fresh: Array) -> tuple[Any, Any]:
+        def on_chunk(omegas: Array, own: tuple[Array, ...], fresh: Array) -> tuple[T, Total]:
             return fn(Chunk(self, omegas, own[0] & fresh), *own[1:])
 
         return fold_omegas(self.solution, on_chunk, (self.live, *items))
 
-    def each(self, fn: Callable[..., T], *items: Any) -> T:
+    def each(self, fn: Callable[..., T], *items: Array) -> T:
         return self.fold(lambda chunk, *own: (fn(chunk, *own), None), *items)[0]
 
-    def total(self, fn: Callable[..., T], *items: Any) -> T:
+    def total(self, fn: Callable[..., T], *items: Array) -> T:
         """`fn` must sum over the chunk's `counted` clusters only."""
         return self.fold(lambda chunk, *own: (None, fn(chunk, *own)), *items)[1]
 
@@ -139,13 +144,13 @@ class Chunk(Memo):
     def trace(self) -> Array:
         return jnp.trace(self.leverage, axis1=1, axis2=2)
 
-    def power(self, exponent: Any) -> Array:
+    def power(self, exponent: Array | float) -> Array:
         """(I − H_i)^(−exponent), for one exponent or one per cluster."""
         if isinstance(exponent, float):
             return self.once(exponent, lambda: self._power(exponent))
         return self._power(exponent[:, None, None])
 
-    def _power(self, exponent: Any) -> Array:
+    def _power(self, exponent: Array | float) -> Array:
         eye, projector, excess = identity_like(self.leverage), self.projector, self.excess
         fixed = exponent if isinstance(exponent, float) else None
         if fixed is not None and fixed.is_integer():

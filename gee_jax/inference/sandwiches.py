@@ -141,7 +141,7 @@ class Leverage(Covariance):
 
     @property
     def name(self) -> str:
-        parent = {1: "kc", 2: "md"}.get(self.power)  # type: ignore[call-overload]
+        parent = {1.0: "kc", 2.0: "md"}.get(self.power)
         return parent + "_smooth" * self.smoothing if parent and self.smoothing <= 1 else repr(self)
 
     @property
