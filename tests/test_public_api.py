@@ -10,12 +10,13 @@ from gee_jax.fits.calibrate import Calibration
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.refits import Refitting
+from gee_jax.models.resampling import Resamplable
 from gee_jax.report.table import Table
 from gee_jax.studies.result import StudyResult
 
 RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, Table, Calibration, StudyResult)
 # What one part of the package offers another.
-CONTRACTS = {*vars(System), *vars(Covariance), *vars(Refitting)}
+CONTRACTS = {*vars(System), *vars(Covariance), *vars(Refitting), *vars(Resamplable)}
 
 
 def signature(function):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import Group, Packed, split_by_group
+from gee_jax.engine.clusters import Group, Packed, Rows, split_by_group
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.solution import solved
@@ -23,10 +23,15 @@ from gee_jax.inference.covariances import COVARIANCES
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Refitting
+from gee_jax.models.resampling import Resamplable
 from gee_jax.simulation.parallel import in_batches
 from gee_jax.solver.solve import Solver
 
 _ADVICE = "Use the weighted equation: leave resamples out."
+
+T = TypeVar("T")
+# The change in the estimates, its outer product, and each covariance.
+_Sums: TypeAlias = tuple[T, T, list[T]]
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,9 @@ class Resampled(Estimates):
     resamples: int = 0
     seed: int = 0
 
-    def covariances(self, covs: Sequence[Any], contrasts: np.ndarray) -> tuple[dict[Any, np.ndarray], list[str]]:
+    def covariances(
+        self, covs: Sequence[Covariance], contrasts: np.ndarray
+    ) -> tuple[dict[Covariance, np.ndarray], list[str]]:
         if any(isinstance(cov, Refitting) for cov in covs):
             raise DataError(f"A covariance that refits cannot be nested in resampling. {_ADVICE}")
         if missing := tuple(cov for cov in covs if cov not in self.refits):
@@ -52,7 +59,7 @@ class Resampled(Estimates):
         return matrices, concerns
 
 
-def resampled(weighted: Estimates, resamples: Any, seed: Any) -> Resampled:
+def resampled(weighted: Estimates, resamples: int, seed: int) -> Resampled:
     shared = {field.name: getattr(weighted, field.name) for field in fields(weighted)}
     resamples, seed = whole_number("resamples", resamples, 2), whole_number("seed", seed, 0)
     estimates, plain = Resampled(**shared, resamples=resamples, seed=seed), COVARIANCES["sandwich"]
@@ -75,7 +82,7 @@ def _resample(estimates: Resampled, covs: tuple[Covariance, ...]) -> tuple[np.nd
     number = estimates.cluster_numbers.clip(0)
     width = int(np.clip(2**20 // solution.scores.size, 1, 64))
 
-    def batch(start: int) -> Any:
+    def batch(start: int) -> tuple[_Sums[np.ndarray], np.ndarray]:
         place = (np.asarray(estimates.seed), start + np.arange(width), np.asarray(count))
         return jax.device_get(_batch(solved(solution).problem, number, centre, place, covs, repeats=count))
 
@@ -93,18 +100,21 @@ def _resample(estimates: Resampled, covs: tuple[Covariance, ...]) -> tuple[np.nd
 
 
 @Compiled
-def _batch(problem: DataProblem, number: Array, centre: Array, place: Any, covs: tuple[Covariance, ...]) -> Any:
-    system: Any = problem.system
+def _batch(
+    problem: DataProblem, number: Array, centre: Array, place: tuple[Array, Array, Array], covs: tuple[Covariance, ...]
+) -> tuple[_Sums[Array], Array]:
+    system = problem.system
+    assert isinstance(system, Resamplable)
     seed, indices, count = place
 
-    def one(index: Array) -> Any:
+    def one(index: Array) -> tuple[_Sums[Array], Array]:
         key = jax.random.fold_in(jax.random.key(seed), index)
         groups = []
         for group, own in zip(problem.groups, split_by_group(problem.groups, number), strict=True):
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, own)
-            rows, exists = jax.vmap(system._draw_unit)(keys, group.columns, group.mask)
+            rows, exists = jax.vmap(system.draw_unit)(keys, group.columns, group.mask)
             groups.append(Group(jax.vmap(_take)(group.columns, rows), exists))
-        solution = Solver()(system._unit_model(), Packed([jax.tree.map(lambda *a: jnp.concatenate(a), *groups)]))
+        solution = Solver()(system.unit_model(), Packed([jax.tree.map(lambda *a: jnp.concatenate(a), *groups)]))
         analysis, change = Analysis(Record(solution), jnp.eye(len(centre))), solution.coef - centre
         return (change, jnp.outer(change, change), [analysis.matrix(cov) for cov in covs]), solution.status
 
@@ -113,5 +123,5 @@ def _batch(problem: DataProblem, number: Array, centre: Array, place: Any, covs:
     return jax.tree.map(lambda values: only(counted, values).sum(0), results), status
 
 
-def _take(columns: Any, rows: Array) -> Any:
+def _take(columns: Rows, rows: Array) -> Rows:
     return jax.tree.map(lambda column: column[rows], columns)

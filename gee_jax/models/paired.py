@@ -1,7 +1,6 @@
 """Logistic regression on the discordant pairs of each cluster (Andraca Carrera, 2008)."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.layout import Blocks
 from gee_jax.errors import choose
 from gee_jax.models.clogit import Clogit
-from gee_jax.models.cluster_weighted import draw_row
 from gee_jax.models.mean import linear, zero_coefficients
+from gee_jax.models.resampling import Resamplable, draw_row
 
 
-class PairedGEE(System):
+class PairedGEE(Resamplable):
     """U_i = w_i Σ Δ(1 − expit(Δ'β)) over the pairs with y_j = 1 and y_k = 0, where Δ = x_j − x_k.
 
     Reads `"y"` (0 or 1) and `"x"`, which has no intercept.
@@ -33,16 +34,15 @@ class PairedGEE(System):
     def blocks(self) -> Mapping[str, Equation]:
         return {"mean": Equation.from_loss(self._loss, zero_coefficients, level="cluster")}
 
-    def _loss(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _loss(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         eta = linear(rows["x"], theta["mean"])
         discordant = (mask & (rows["y"] == 1))[:, None] & (mask & (rows["y"] == 0))[None, :]
         loss = only(discordant, jax.nn.softplus(eta[None, :] - eta[:, None])).sum()
         return loss / jnp.maximum(discordant.sum(), 1) if self.by_cluster else loss
 
-    def _unit_model(self) -> System:
+    def unit_model(self) -> System:
         return Clogit()
 
-    def _draw_unit(self, key: Array, rows: Any, mask: Array) -> tuple[Array, Array]:
-        """One case and one control."""
-        eligible = mask[None, :] & (rows["y"][None, :] == jnp.array([[1], [0]]))
+    def draw_unit(self, key: Array, rows: Rows, mask: Array) -> tuple[Array, Array]:
+        eligible = mask[None, :] & (rows["y"][None, :] == jnp.array([[1], [0]]))  # one case and one control
         return jax.vmap(draw_row)(jax.random.split(key), eligible), eligible.any(1)
