@@ -1,7 +1,5 @@
 """`augmented_gee`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,28 +8,31 @@ from gee_jax.design import columns as kinds
 from gee_jax.design.rank import centred_within, conditioning
 from gee_jax.design.responses import read_response
 from gee_jax.design.sample import Sample
+from gee_jax.design.source import Column, Data
 from gee_jax.design.terms import one_sided, two_sided
 from gee_jax.errors import DataError, UnsolvableError, is_number, listing
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.fitting.gee import require_cluster, solve_regression
 from gee_jax.models.augmented import AugmentedGEE
-from gee_jax.models.correlations import Correlation, resolve_correlation
+from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
+from gee_jax.models.families import FamilyLike
+from gee_jax.models.links import LinkLike
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 
 def augmented_gee(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    cluster: Any,
+    cluster: Column,
     treatment: str,
     outcome_model: str,
-    outcome_family: Any = None,
-    propensity: Any = 0.5,
-    family: Any = "gaussian",
-    link: Any = None,
-    corr: Any = "independence",
-    time: Any = None,
+    outcome_family: FamilyLike | None = None,
+    propensity: float | Column = 0.5,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: CorrelationLike = "independence",
+    time: Column | None = None,
     nuisance: str = "estimated",
     missing: str = "drop",
     tol: float = TOL,
@@ -58,8 +59,8 @@ def augmented_gee(
     chance = propensity if is_number(propensity) else None
 
     def make_system(corr: Correlation) -> AugmentedGEE:
-        options = {"outcome_family": outcome_family, "propensity": 0.5 if chance is None else chance}
-        return AugmentedGEE(family, link, corr, nuisance=nuisance, **options)
+        constant = 0.5 if chance is None else chance
+        return AugmentedGEE(family, link, corr, outcome_family=outcome_family, propensity=constant, nuisance=nuisance)
 
     template = make_system(resolve_correlation(corr))
     roles = {"cluster": cluster, "time": time, "propensity": propensity if chance is None else None}

@@ -1,7 +1,5 @@
 """`clogit`."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,7 @@ from gee_jax.design import columns as kinds
 from gee_jax.design.rank import centred_within, require_variation
 from gee_jax.design.responses import read_cases
 from gee_jax.design.sample import Sample
+from gee_jax.design.source import Column, Data
 from gee_jax.design.terms import two_sided
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError, listing
@@ -21,11 +20,11 @@ from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 def clogit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    strata: Any,
-    trials: Any = None,
-    cluster: Any = None,
+    strata: Column,
+    trials: Column | None = None,
+    cluster: Column | None = None,
     missing: str = "drop",
     tol: float = TOL,
     max_steps: int = MAX_STEPS,

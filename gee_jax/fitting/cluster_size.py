@@ -1,12 +1,11 @@
 """`cluster_weighted_gee` and `paired_gee`."""
 
-from typing import Any
-
 import numpy as np
 
 from gee_jax.design.rank import centred_within, require_variation
 from gee_jax.design.responses import read_cases
 from gee_jax.design.sample import Sample
+from gee_jax.design.source import Column, Data
 from gee_jax.design.terms import two_sided
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError
@@ -17,18 +16,20 @@ from gee_jax.fitting.gee import fit_regression, require_cluster
 from gee_jax.fitting.job import Job
 from gee_jax.limits import require_pairs_fit
 from gee_jax.models.cluster_weighted import ClusterWeightedGEE
+from gee_jax.models.families import FamilyLike
+from gee_jax.models.links import LinkLike
 from gee_jax.models.paired import PairedGEE
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 
 def cluster_weighted_gee(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    cluster: Any,
-    family: Any = "gaussian",
-    link: Any = None,
-    offset: Any = None,
+    cluster: Column,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    offset: Column | None = None,
     resamples: int | None = None,
     seed: int = 0,
     missing: str = "drop",
@@ -57,9 +58,9 @@ def cluster_weighted_gee(
 
 def paired_gee(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    cluster: Any,
+    cluster: Column,
     weighting: str = "pair",
     resamples: int | None = None,
     seed: int = 0,

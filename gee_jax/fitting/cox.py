@@ -1,13 +1,12 @@
 """`cox`."""
 
-from typing import Any
-
 import numpy as np
 
 from gee_jax.design import columns as kinds
 from gee_jax.design.rank import centred_within, require_variation
 from gee_jax.design.responses import read_cases
 from gee_jax.design.sample import Sample
+from gee_jax.design.source import Column, Data
 from gee_jax.design.terms import two_sided
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError, counted
@@ -20,12 +19,12 @@ from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 def cox(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    event: Any,
-    entry: Any = None,
-    strata: Any = None,
-    cluster: Any = None,
+    event: Column,
+    entry: Column | None = None,
+    strata: Column | None = None,
+    cluster: Column | None = None,
     ties: str = "efron",
     missing: str = "drop",
     tol: float = TOL,

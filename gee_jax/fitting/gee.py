@@ -1,13 +1,13 @@
 """`gee` and `glm`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from gee_jax.design.responses import read_response, refuse_exact_fit
-from gee_jax.design.sample import Sample
+from gee_jax.design.sample import Reader, Roles, Sample
+from gee_jax.design.source import Column, Data
 from gee_jax.design.terms import two_sided
 from gee_jax.design.working_correlation import adapt
 from gee_jax.engine.packing import plan_packing
@@ -15,9 +15,10 @@ from gee_jax.errors import DataError
 from gee_jax.fits.regression import Predictor, RegressionFit
 from gee_jax.fitting.job import Job
 from gee_jax.fitting.working_correlation import diagnose_correlation, nuisance_note
-from gee_jax.models.correlations import Correlation, resolve_correlation
-from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
+from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import GEE, GLM
+from gee_jax.models.links import LinkLike
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 NUMERIC_ROLES = ("offset", "trials", "sampling_weights", "precision_weights")
@@ -25,19 +26,19 @@ NUMERIC_ROLES = ("offset", "trials", "sampling_weights", "precision_weights")
 
 def gee(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    cluster: Any,
-    corr: Any = "independence",
-    time: Any = None,
+    cluster: Column,
+    corr: CorrelationLike = "independence",
+    time: Column | None = None,
     m: int | None = None,
-    family: Any = "gaussian",
-    link: Any = None,
-    offset: Any = None,
-    trials: Any = None,
-    scale: Any = None,
-    sampling_weights: Any = None,
-    precision_weights: Any = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    offset: Column | None = None,
+    trials: Column | None = None,
+    scale: float | str | None = None,
+    sampling_weights: Column | None = None,
+    precision_weights: Column | None = None,
     missing: str = "drop",
     derivative: str = "working",
     tol: float = TOL,
@@ -70,7 +71,7 @@ def gee(
         max_steps: The most Newton steps.
     """
     require_cluster(cluster)
-    roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials}
+    roles: Roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
     family, corr = resolve_family(family, link), resolve_correlation(corr, m)
     make = partial(GEE, family, None, scale=scale, sampling_weights=sampling_weights is not None)
@@ -81,16 +82,16 @@ def gee(
 
 def glm(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    family: Any = "gaussian",
-    link: Any = None,
-    cluster: Any = None,
-    offset: Any = None,
-    trials: Any = None,
-    scale: Any = None,
-    sampling_weights: Any = None,
-    precision_weights: Any = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    cluster: Column | None = None,
+    offset: Column | None = None,
+    trials: Column | None = None,
+    scale: float | str | None = None,
+    sampling_weights: Column | None = None,
+    precision_weights: Column | None = None,
     missing: str = "drop",
     derivative: str = "working",
     tol: float = TOL,
@@ -100,14 +101,14 @@ def glm(
 
     Without `cluster` each row is one. φ is 1 for the binomial and Poisson families unless `scale="estimate"`.
     """
-    roles = {"cluster": cluster, "offset": offset, "trials": trials}
+    roles: Roles = {"cluster": cluster, "offset": offset, "trials": trials}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
     system = GLM(family, link, scale, sampling_weights=sampling_weights is not None)
     solver = Solver(derivative, None, tol, max_steps)
     return fit_regression("GLM", formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
 
 
-def require_cluster(cluster: Any) -> None:
+def require_cluster(cluster: Column | None) -> None:
     if cluster is None:
         raise DataError("cluster must name the column of cluster labels. For independent rows, use glm.")
 
@@ -115,8 +116,8 @@ def require_cluster(cluster: Any) -> None:
 def fit_regression(
     kind: str,
     formula: str,
-    data: Any,
-    roles: Mapping[str, Any],
+    data: Data,
+    roles: Roles,
     missing: str,
     family: Family,
     corr: Correlation,
@@ -140,7 +141,7 @@ def solve_regression(
     corr: Correlation,
     make_system: Callable[[Correlation], GEE],
     solver: Solver,
-    reader: Callable[[Any], Any],
+    reader: Reader,
 ) -> RegressionFit:
     """Empties `columns` once they are packed, so that a large design is held only once while solving."""
     cluster, labels = sample.clusters()
@@ -157,7 +158,7 @@ def solve_regression(
 
     job = Job(system, sample, packing, clusters, labels, heading)
     estimates = job.fit(solver, partial(diagnose_correlation, corr=corr))
-    predictor = Predictor(system.family, reader, lambda theta: theta.get("scale", system.scale))
+    predictor = Predictor(system.family, reader, lambda theta: system.scale or theta["scale"])
     return RegressionFit(estimates.noting(nuisance_note(estimates, system)), predictor)
 
 

@@ -1,9 +1,9 @@
 """`gee3`."""
 
 from functools import partial
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,9 +12,10 @@ from gee_jax.design import timing
 from gee_jax.design.pairs import PairCovariates
 from gee_jax.design.responses import read_response, refuse_exact_fit
 from gee_jax.design.sample import Sample
-from gee_jax.design.source import Source
+from gee_jax.design.source import Column, Data, Source
 from gee_jax.design.terms import one_sided, two_sided
-from gee_jax.engine.clusters import Packed
+from gee_jax.engine.clusters import Packed, Rows
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.packing import plan_packing
 from gee_jax.engine.status import Status
 from gee_jax.errors import DataError, UnsolvableError, choose, listing
@@ -24,25 +25,26 @@ from gee_jax.fitting.gee import describe, require_cluster
 from gee_jax.fitting.job import Job
 from gee_jax.fitting.working_correlation import require_positive_definite
 from gee_jax.limits import require_pairs_fit
-from gee_jax.models.families import resolve_family
-from gee_jax.models.gee3 import GEE3, STRUCTURES
+from gee_jax.models.families import FamilyLike, resolve_family
+from gee_jax.models.gee3 import GEE3, STRUCTURES, pair_correlations, row_scales
+from gee_jax.models.links import LinkLike
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 
 def gee3(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    cluster: Any,
-    time: Any = None,
-    family: Any = "gaussian",
-    link: Any = None,
-    scale: Any = "~ 1",
-    scale_link: Any = "log",
+    cluster: Column,
+    time: Column | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    scale: str | float = "~ 1",
+    scale_link: LinkLike = "log",
     corr: str = "exchangeable",
-    corr_link: Any = "fisherz",
-    pairs: Any = None,
-    offset: Any = None,
+    corr_link: LinkLike = "fisherz",
+    pairs: Data | None = None,
+    offset: Column | None = None,
     missing: str = "drop",
     tol: float = TOL,
     max_steps: int = MAX_STEPS,
@@ -90,7 +92,7 @@ def gee3(
         scale_design, matrix = sample.build(scale_terms)
         columns["scale_x"] = sample.for_block("scale", matrix, scale_design.names)
     order, points = _arrange(structure, sample, codes, labels, columns, pairs is not None)
-    fixed = None if scale_terms else scale
+    fixed = None if isinstance(scale, str) else scale
     system = GEE3(family, scale=fixed, scale_link=scale_link, corr=structure, corr_link=corr_link, time_points=points)
     packing = plan_packing(codes, order, pairwise=structure != "independence")
     clusters = packing.pack(columns)
@@ -106,13 +108,18 @@ def gee3(
     estimates = job.fit(Solver(tol=tol, max_steps=max_steps), partial(_diagnose, system, scale_x, sample.places))
     theta = estimates.parameters.expose(estimates.parameters.point)
     predictor = Predictor(
-        family, sample.reader(design, offset), lambda _: np.asarray(system._phi(theta, {"scale_x": scale_x}))
+        family, sample.reader(design, offset), lambda _: np.asarray(row_scales(system, theta, Rows(scale_x=scale_x)))
     )
     return RegressionFit(estimates, predictor)
 
 
 def _arrange(
-    structure: str, sample: Sample, cluster: np.ndarray, labels: pd.Index, columns: dict[str, Any], by_table: bool
+    structure: str,
+    sample: Sample,
+    cluster: np.ndarray,
+    labels: pd.Index,
+    columns: dict[str, np.ndarray],
+    by_table: bool,
 ) -> tuple[np.ndarray | None, int | None]:
     """Checks the times, adds them to the columns if needed, and returns the rows' order and the time points."""
     if structure == "independence":
@@ -151,7 +158,7 @@ def _diagnose(system: GEE3, scale_x: np.ndarray | None, places: pd.Index, failur
     theta = failure.estimates.parameters.expose(failure.estimates.parameters.point)
     if scale_x is not None and system.scale_link.name != "log":
         gammas = [theta["scale"], failure.own_step("scale") if finite else theta["scale"]]
-        scales = np.array([system._phi({"scale": gamma}, {"scale_x": scale_x}) for gamma in gammas])
+        scales = np.array([row_scales(system, Blocks(scale=gamma), Rows(scale_x=scale_x)) for gamma in gammas])
         if (bad := ~(np.min(scales, axis=0) > 1e-6 * np.abs(scales[0]).max())).any():
             raise UnsolvableError(
                 f"The fitted scale falls to zero or below in {kinds.rows_of(places.to_series(), bad)}. "
@@ -160,4 +167,6 @@ def _diagnose(system: GEE3, scale_x: np.ndarray | None, places: pd.Index, failur
     if system.corr != "independence" and finite:
         for alpha in (theta["corr"], failure.own_step("corr")):
             fix = "Use a simpler corr, or corr='independence'."
-            require_positive_definite(failure.estimates, partial(system._rho, alpha), alpha, fix)
+            require_positive_definite(
+                failure.estimates, partial(pair_correlations, system, jnp.asarray(alpha)), alpha, fix
+            )

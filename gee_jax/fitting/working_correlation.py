@@ -1,14 +1,16 @@
 """What a fit says of its working correlation: the estimate, or why it stopped the solver."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gee_jax.design.working_correlation import USE_INDEPENDENCE, require_exchangeable_bounds, require_within
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.errors import UnsolvableError, listing
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
@@ -18,9 +20,10 @@ from gee_jax.models.correlations import (
     Exchangeable,
     pair_mask,
 )
+from gee_jax.models.gee import GEE
 
 
-def nuisance_note(estimates: Estimates, system: Any) -> str:
+def nuisance_note(estimates: Estimates, system: GEE) -> str:
     theta = estimates.parameters.expose(estimates.parameters.point)
     note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
     if system.corr.estimated:
@@ -41,13 +44,13 @@ def diagnose_correlation(failure: Failure, corr: Correlation) -> None:
         gaps = np.concatenate([np.ravel(columns["gap"]) for columns in failure.estimates.data_problem.prepared])
         require_within(alpha[0], 0 if (gaps % 1).any() else -1, "estimated ar1", "at these times")
     else:
-        require_positive_definite(
-            failure.estimates, lambda rows, mask: corr.matrix(alpha, rows, mask), alpha, USE_INDEPENDENCE
-        )
+        require_positive_definite(failure.estimates, partial(corr.matrix, jnp.asarray(alpha)), alpha, USE_INDEPENDENCE)
 
 
-def require_positive_definite(estimates: Estimates, matrix: Callable[..., Any], alpha: np.ndarray, fix: str) -> None:
-    def least_eigenvalue(data: Any) -> Any:
+def require_positive_definite(
+    estimates: Estimates, matrix: Callable[[Rows, Array], Array], alpha: np.ndarray, fix: str
+) -> None:
+    def least_eigenvalue(data: tuple[Rows, Array]) -> Array:
         upper = only(pair_mask(data[1]), matrix(*data))
         return jnp.linalg.eigvalsh(upper + upper.T + jnp.eye(len(upper)))[0]
 

@@ -1,7 +1,6 @@
 """Regressions for the mean, the scale and the correlation (Yan and Fine, 2004)."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.working import working
 from gee_jax.errors import choose
 from gee_jax.models.correlations import by_wave, dense_solve, lags, pair_mask, wave_pairs, waves
-from gee_jax.models.families import Family, resolve_family
+from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import fixed_scale
-from gee_jax.models.links import CORRELATION_LINKS, SCALE_LINKS, Link, resolve_link
+from gee_jax.models.links import CORRELATION_LINKS, SCALE_LINKS, Link, LinkLike, resolve_link
 from gee_jax.models.mean import combine, fitted, least_squares, linear, start_mean, start_scale
 
 STRUCTURES = {name: name for name in ("independence", "exchangeable", "ar1", "unstructured", "regression")}
@@ -52,13 +53,13 @@ class GEE3(System):
 
     def __init__(
         self,
-        family: Any = "gaussian",
-        link: Any = None,
+        family: FamilyLike = "gaussian",
+        link: LinkLike | None = None,
         *,
         scale: float | None = None,
-        scale_link: Any = "log",
+        scale_link: LinkLike = "log",
         corr: str = "exchangeable",
-        corr_link: Any = "fisherz",
+        corr_link: LinkLike = "fisherz",
         time_points: int | None = None,
     ) -> None:
         self.family = resolve_family(family, link)
@@ -76,37 +77,26 @@ class GEE3(System):
             blocks["corr"] = Equation(self._corr, self._start_corr, level="cluster")
         return blocks
 
-    def _mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         fit = fitted(self.family, theta["mean"], rows)
-        slope, precision = working((fit.slope, fit.precision / jnp.sqrt(self._phi(theta, rows))))
+        slope, precision = working((fit.slope, fit.precision / jnp.sqrt(row_scales(self, theta, rows))))
         whitened = only(mask, precision * (fit.y - fit.mu))
         if self.corr != "independence":
-            whitened = dense_solve(working(self._rho(theta["corr"], rows, mask)), mask, whitened)
+            whitened = dense_solve(working(pair_correlations(self, theta["corr"], rows, mask)), mask, whitened)
         return combine(rows["x"], slope * precision * whitened)
 
-    def _scale(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         phi, slope = self.scale_link.mean_and_slope(linear(rows["scale_x"], theta["scale"]))
         residual = fitted(self.family, theta["mean"], rows).pearson ** 2 - phi
         return combine(rows["scale_x"], only(mask, working(slope / (2 * phi)) * residual))
 
-    def _corr(self, theta: Any, rows: Any, mask: Array) -> Array:
-        e = fitted(self.family, theta["mean"], rows).pearson / jnp.sqrt(self._phi(theta, rows))
-        residual = only(pair_mask(mask), jnp.outer(e, e) - self._rho(theta["corr"], rows, mask))
-        times_derivative = jax.vjp(lambda alpha: self._rho(alpha, rows, mask), working(theta["corr"]))[1]
+    def _corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        e = fitted(self.family, theta["mean"], rows).pearson / jnp.sqrt(row_scales(self, theta, rows))
+        residual = only(pair_mask(mask), jnp.outer(e, e) - pair_correlations(self, theta["corr"], rows, mask))
+        times_derivative = jax.vjp(lambda alpha: pair_correlations(self, alpha, rows, mask), working(theta["corr"]))[1]
         return times_derivative(residual)[0]
 
-    def _phi(self, theta: Any, rows: Any) -> Any:
-        return self.scale or self.scale_link.inverse(linear(rows["scale_x"], theta["scale"]))
-
-    def _rho(self, alpha: Any, rows: Any, mask: Array) -> Array:
-        if self.corr == "unstructured":
-            return by_wave(self.corr_link.inverse(alpha), rows)
-        if self.corr == "regression":
-            return self.corr_link.inverse(linear(only(pair_mask(mask), rows["pair_x"]), alpha))
-        rho = jnp.broadcast_to(self.corr_link.inverse(alpha[0]), (len(mask), len(mask)))
-        return rho ** jnp.where(pair_mask(mask), lags(rows, mask), 1) if self.corr == "ar1" else rho
-
-    def _prepare(self, rows: Any, mask: Array) -> dict[str, Array]:
+    def _prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         columns = {} if "scale_x" in rows else {"scale_x": jnp.ones((len(mask), 1))}
         if self.corr == "unstructured":
             columns |= waves(rows, mask, self.time_points)
@@ -115,16 +105,31 @@ class GEE3(System):
             columns |= {"pair_gram": jnp.einsum("jka,jkb->jab", design, design), "pair_sum": design.sum(1)}
         return columns
 
-    def _start_mean(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _start_mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return start_mean(self.family, rows, mask)
 
-    def _start_scale(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _start_scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         constant = self.scale_link.forward(start_scale(self.family, theta["mean"], rows, mask))
         return least_squares(rows["scale_x"], jnp.full(len(mask), constant), mask)
 
-    def _start_corr(self, theta: Any, rows: Any, mask: Array) -> Array:
+    def _start_corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """Slightly positive: at zero, AR(1) has no slope unless rows are one unit apart, and a log link no value."""
         constant = self.corr_link.forward(jnp.asarray(0.3 if self.corr == "ar1" else 0.01))
         if self.corr == "regression":
             return constant * invert(only(mask, rows["pair_gram"]).sum(0))[0] @ only(mask, rows["pair_sum"]).sum(0)
         return jnp.full(wave_pairs(rows) if self.corr == "unstructured" else 1, constant)
+
+
+def row_scales(system: GEE3, theta: Blocks, rows: Rows) -> Array | float:
+    """φ for each row, or the one fixed value."""
+    return system.scale or system.scale_link.inverse(linear(rows["scale_x"], theta["scale"]))
+
+
+def pair_correlations(system: GEE3, alpha: Array, rows: Rows, mask: Array) -> Array:
+    """One cluster's ρ_jk, above the diagonal."""
+    if system.corr == "unstructured":
+        return by_wave(system.corr_link.inverse(alpha), rows)
+    if system.corr == "regression":
+        return system.corr_link.inverse(linear(only(pair_mask(mask), rows["pair_x"]), alpha))
+    rho = jnp.broadcast_to(system.corr_link.inverse(alpha[0]), (len(mask), len(mask)))
+    return rho ** jnp.where(pair_mask(mask), lags(rows, mask), 1) if system.corr == "ar1" else rho
