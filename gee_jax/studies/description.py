@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.simulation.runner import Plan
 from gee_jax.studies.folder import Folder
 
+Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
+
 _PROBES = 32
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Json:
     """A value as JSON. Large arrays are hashed, and code is only named: `require_same_results` judges that."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
@@ -34,12 +36,12 @@ def plain(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def require_same_study(folder: Folder, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+def require_same_study(folder: Folder, stored: Mapping[str, object], wanted: Mapping[str, object]) -> None:
     if (difference := _difference(stored, json.loads(json.dumps(wanted)), "")) is not None:
         raise _refusal(folder, difference)
 
 
-def _difference(stored: Any, wanted: Any, path: str) -> str | None:
+def _difference(stored: object, wanted: object, path: str) -> str | None:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         order = list if path.endswith("targets") else sorted  # the order of targets is the order of stored rows
         if order(stored) != order(wanted):

@@ -5,11 +5,11 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO, TypedDict
 
 import numpy as np
 
@@ -17,16 +17,27 @@ from gee_jax import __version__
 from gee_jax.errors import DataError
 from gee_jax.simulation.outcomes import CAUSES, Outcomes
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 FORMAT, VERSION = "gee-jax run", 1
 _PART = re.compile(r"(\d+)-(\d+)\.parquet")
 _LOCK = ".lock"
+
+
+class Manifest(TypedDict):
+    format: str
+    version: int
+    study: Mapping[str, object]
+    config: str | None
+    libraries: dict[str, str]
 
 
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
 
-    def manifest(self) -> dict[str, Any] | None:
+    def manifest(self) -> Manifest | None:
         """None for a folder that is absent or empty."""
         file = self.path / "manifest.json"
         if self.path.exists() and not self.path.is_dir():
@@ -62,11 +73,11 @@ class Folder:
         finally:
             lock.release()
 
-    def write_manifest(self, study: dict[str, Any], config: str | None) -> None:
+    def write_manifest(self, study: Mapping[str, object], config: str | None) -> None:
         libraries = {"gee-jax": __version__} | {
             name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
         }
-        manifest = {"format": FORMAT, "version": VERSION, "study": study, "config": config, "libraries": libraries}
+        manifest = Manifest(format=FORMAT, version=VERSION, study=study, config=config, libraries=libraries)
         self.write_text("manifest.json", json.dumps(manifest, indent=2) + "\n")
 
     def write_text(self, name: str, text: str) -> None:
@@ -114,13 +125,13 @@ class Folder:
             yield block if stop is None else block.before(stop)
 
 
-def as_table(scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> Any:
+def as_table(scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> "pa.Table":
     """A row per replicate, target and method."""
     import pyarrow as pa
 
     count = len(block.failure)
 
-    def labels(values: Any) -> Any:
+    def labels(values: Sequence[str]) -> pa.DictionaryArray:
         levels = list(dict.fromkeys(values))
         return pa.DictionaryArray.from_arrays(np.tile(np.array([*map(levels.index, values)], np.int32), count), levels)
 
@@ -134,7 +145,7 @@ def as_table(scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> An
     return pa.table(columns | {"failure": pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES)})
 
 
-def _atomically(target: Path, write: Callable[[Any], Any]) -> None:
+def _atomically(target: Path, write: Callable[[BinaryIO], object]) -> None:
     temporary = target.with_name(f".{target.name}.tmp")
     with temporary.open("wb") as file:
         write(file)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from gee_jax.report.table import Table
 from gee_jax.simulation.measures import measure
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.studies.folder import Folder, as_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SHOWN = ("scenario", "target", "method", "failed", "bias", "empirical_sd", "mean_se", "rejection", "coverage")
 
@@ -70,7 +73,7 @@ class StudyResult:
             raise DataError("A run folder does not hold the generator. Use study.replay(scenario, replicate, seed).")
         return self._replay(scenario, replicate)
 
-    def plot(self, measure: str | None = None, target: str | None = None, ax: Any = None) -> Any:
+    def plot(self, measure: str | None = None, target: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draws a rate by method and scenario, with Monte Carlo intervals and the nominal line, and returns the axes.
 
         Args:
@@ -82,7 +85,7 @@ class StudyResult:
             self._draw(measure, target, ax)
         return ax
 
-    def _draw(self, measure: str | None, target: str | None, ax: Any) -> None:
+    def _draw(self, measure: str | None, target: str | None, ax: "Axes") -> None:
         frame, level = self._frame, self._description["level"]
         if target is not None:
             frame = choose("target", target, dict(tuple(frame.groupby("target"))))

@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import cloudpickle
 import jax
@@ -13,10 +12,14 @@ import numpy as np
 from gee_jax.errors import DataError, listing, unknown
 from gee_jax.simulation.replicate import Fixed
 
-Parameters = dict[str, Any]
+Parameters = dict[str, object]
 
 
-def expand(scenarios: Any, grid: Any, name: str | None = None) -> dict[str, Parameters]:
+def expand(
+    scenarios: Mapping[str, Mapping[str, object]] | None,
+    grid: Mapping[str, Iterable[object]] | None,
+    name: str | None = None,
+) -> dict[str, Parameters]:
     """Scenarios by name. Those of a grid are named like `tau=0.5, size=10`, or by the template `name`."""
     if scenarios is not None and grid is not None:
         raise DataError("Give either scenarios or a grid, not both.")
@@ -42,12 +45,12 @@ def expand(scenarios: Any, grid: Any, name: str | None = None) -> dict[str, Para
     return dict(zip(names, points, strict=True))
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     """0 and 0.0 are the same scenario, and so must get the same name and the same draws."""
     return repr(float(value)).removesuffix(".0") if isinstance(value, float) else getattr(value, "__name__", str(value))
 
 
-def takes(function: Callable[..., Any], parameters: Parameters, skip: int = 0) -> Parameters:
+def takes(function: Callable[..., object], parameters: Parameters, skip: int = 0) -> Parameters:
     """The parameters that a function accepts, after its first `skip` arguments."""
     slots = list(inspect.signature(function).parameters.values())[skip:]
     named = [slot for slot in slots if slot.kind in (slot.POSITIONAL_OR_KEYWORD, slot.KEYWORD_ONLY)]
@@ -62,7 +65,7 @@ def takes(function: Callable[..., Any], parameters: Parameters, skip: int = 0) -
 
 
 def require_used(
-    parameters: Parameters, users: Iterable[tuple[Callable[..., Any], int]], named: Iterable[str] = ()
+    parameters: Parameters, users: Iterable[tuple[Callable[..., object], int]], named: Iterable[str] = ()
 ) -> None:
     """Refuses a parameter that none of the functions accepts, unless it is otherwise `named`."""
     valid = list(named)
@@ -74,15 +77,15 @@ def require_used(
             raise unknown("scenario parameter", name, valid)
 
 
-def as_arguments(generate: Callable[..., Any], scenarios: Mapping[str, Parameters]) -> dict[str, Parameters]:
+def as_arguments(generate: Callable[..., object], scenarios: Mapping[str, Parameters]) -> dict[str, Parameters]:
     """Makes each parameter an array if the generator can trace it, so that scenarios share a compilation.
 
     The others, such as sizes and text, are fixed in the program.
     """
     arrays = {label: {name: _numeric(value) for name, value in own.items()} for label, own in scenarios.items()}
     floats = {n for own in arrays.values() for n, a in own.items() if isinstance(a, np.ndarray) and a.dtype.kind == "f"}
-    traced: list[tuple[dict[str, Any], list[str]]] = []  # the fixed values and the traced names, of each kind seen
-    result = {}
+    traced: list[tuple[dict[str, Fixed], list[str]]] = []  # the fixed values and the traced names, of each kind seen
+    result: dict[str, Parameters] = {}
     for label, parameters in scenarios.items():
         numeric = {n: a.astype(float) if n in floats else a for n, a in arrays[label].items() if a is not None}
         fixed = {name: _fixed(value) for name, value in parameters.items()}
@@ -97,7 +100,7 @@ def as_arguments(generate: Callable[..., Any], scenarios: Mapping[str, Parameter
     return result
 
 
-def _traceable(generate: Callable[..., Any], parameters: Parameters, numeric: Parameters) -> list[str]:
+def _traceable(generate: Callable[..., object], parameters: Parameters, numeric: Mapping[str, np.ndarray]) -> list[str]:
     def traces(names: list[str]) -> bool:
         try:
             arguments = {name: numeric[name] for name in names}
@@ -109,7 +112,7 @@ def _traceable(generate: Callable[..., Any], parameters: Parameters, numeric: Pa
     return list(numeric) if traces(list(numeric)) else [name for name in numeric if traces([name])]
 
 
-def _numeric(value: Any) -> np.ndarray | None:
+def _numeric(value: object) -> np.ndarray | None:
     """Booleans are switches, and `flag is True` would quietly be false of an array."""
     if isinstance(value, bool) or not isinstance(value, int | float | list | np.ndarray | np.number | jax.Array):
         return None
@@ -120,5 +123,5 @@ def _numeric(value: Any) -> np.ndarray | None:
     return array if array.dtype.kind in "biuf" else None
 
 
-def _fixed(value: Any) -> Fixed:
+def _fixed(value: object) -> Fixed:
     return Fixed(value, hashlib.sha256(cloudpickle.dumps(value)).digest())
