@@ -3,13 +3,17 @@
 import inspect
 import re
 import runpy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from gee_jax import models
 from gee_jax.cli.output import print_notes
 from gee_jax.cli.schema import Config, TargetKeys, parse_config
+from gee_jax.engine.equation import System
+from gee_jax.engine.joint_problem import Joint
 from gee_jax.errors import DataError, choose, listing, unknown
 from gee_jax.files.decoding import decode
 from gee_jax.files.formats import read_bytes, read_table
@@ -27,7 +31,7 @@ class _Code:
     """The user's Python files, each run once. They are not imported, so their functions travel to workers whole."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._files = folder, dict[Path, dict[str, Any]]()
+        self._folder, self._files = folder, dict[Path, dict[str, object]]()
 
     def __call__(self, reference: str) -> Any:
         file, _, name = reference.strip().rpartition(":")
@@ -69,11 +73,11 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
 
     contrasts = {n: code(k.contrast) if isinstance(k.contrast, str) else k.contrast for n, k in config.targets.items()}
 
-    def targets(**parameters: Any) -> dict[str, Target]:
+    def targets(**parameters: object) -> dict[str, Target]:
         chosen = (name for name, keys in config.targets.items() if _applies(keys, parameters))
         return {name: Target(contrasts[name], truths[name]) for name in chosen}
 
-    def model(**parameters: Any) -> Any:
+    def model(**parameters: object) -> System | Joint:
         return _system(config.model, parameters, code)
 
     options = config.model_dump(include={"level", "precision", "derivative"})
@@ -82,23 +86,23 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
     return study, config
 
 
-def _truth(keys: TargetKeys, code: _Code) -> Any:
+def _truth(keys: TargetKeys, code: _Code) -> float | list[float] | str | Callable[..., ArrayLike]:
     if not isinstance(keys.truth, str):
         return keys.truth
     return keys.truth[1:] if keys.truth.startswith("$") else code(keys.truth)
 
 
-def _applies(keys: TargetKeys, parameters: Mapping[str, Any]) -> bool:
+def _applies(keys: TargetKeys, parameters: Mapping[str, object]) -> bool:
     return all(_parameter(name, parameters) == value for name, value in keys.only.items())
 
 
-def _parameter(name: str, parameters: Mapping[str, Any]) -> Any:
+def _parameter(name: str, parameters: Mapping[str, object]) -> object:
     if name not in parameters:
         raise unknown("scenario parameter", name, parameters)
     return parameters[name]
 
 
-def _references(value: Any) -> Iterator[str]:
+def _references(value: object) -> Iterator[str]:
     if isinstance(value, Mapping):
         for item in value.values():
             yield from _references(item)
@@ -106,7 +110,7 @@ def _references(value: Any) -> Iterator[str]:
         yield value[1:]
 
 
-def _system(keys: Any, parameters: Mapping[str, Any], code: _Code) -> Any:
+def _system(keys: object, parameters: Mapping[str, object], code: _Code) -> System | Joint:
     """A value `"$name"` stands for that scenario parameter."""
     if not isinstance(keys, Mapping) or "name" not in keys:
         raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 20)}, or 'file.py:system'.")

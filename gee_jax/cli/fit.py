@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import gee_jax
 from gee_jax.cli.output import print_notes, save_plot
@@ -17,7 +16,7 @@ from gee_jax.files.formats import read_table
 from gee_jax.files.request import Request
 from gee_jax.inference.analysis import Method
 from gee_jax.inference.df import DEFAULT_DF
-from gee_jax.report.table import Table
+from gee_jax.report.table import Table, printout
 
 MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee")
 _LABELS = ("cluster", "strata")
@@ -50,7 +49,7 @@ class Report:
     plot: str | None
 
 
-def run_fit(path: str, formula: str, model: str, options: dict[str, Any], request: Request, report: Report) -> None:
+def run_fit(path: str, formula: str, model: str, options: dict[str, object], request: Request, report: Report) -> None:
     model = choose("model", model, dict(zip(MODELS, MODELS, strict=True)))
     write = choose("format", report.format, {"text": _text, "csv": _csv, "json": _json})
     df = DEFAULT_DF if report.df is None else report.df
@@ -63,11 +62,12 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, Any], reques
     function = getattr(gee_jax, model)
     options = _arguments(function, model, options)
 
-    request = replace(request, **_wanted(formula, options))
+    columns, labels = _wanted(formula, options)
+    request = replace(request, columns=columns, labels=labels)
     data = read_table(path, request)
-    if "pairs" in options:
+    if isinstance(pairs := options.get("pairs"), str):
         names = [*request.columns, *(f"{options.get('time')}_{member}" for member in (1, 2))]
-        options["pairs"] = read_table(options["pairs"], replace(request, columns=names, sheet=None, header_line=None))
+        options["pairs"] = read_table(pairs, replace(request, columns=names, sheet=None, header_line=None))
     print_notes(request.notes)
     fit = function(formula, data, **options)
 
@@ -84,7 +84,7 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, Any], reques
         save_plot([*tables.values()][-1], report.plot)
 
 
-def _arguments(function: Callable[..., Any], model: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def _arguments(function: Callable[..., object], model: str, options: Mapping[str, object]) -> dict[str, object]:
     slots = inspect.signature(function).parameters
     for name in options:
         if name not in slots:
@@ -94,7 +94,8 @@ def _arguments(function: Callable[..., Any], model: str, options: Mapping[str, A
             hint = " For independent rows, use --model glm." if name == "cluster" else ""
             raise DataError(f"--model {model} needs {_flag(name)}.{hint}")
     return {
-        name: _literal(value) if name in ("corr", "scale", "propensity") else value for name, value in options.items()
+        name: _literal(str(value)) if name in ("corr", "scale", "propensity") else value
+        for name, value in options.items()
     }
 
 
@@ -102,7 +103,7 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> object:
     """A number or a matrix, where the option may also be a name or a formula."""
     try:
         return json.loads(text) if text.lstrip().startswith("[") else float(text)
@@ -110,28 +111,26 @@ def _literal(text: str) -> Any:
         return text
 
 
-def _wanted(formula: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def _wanted(formula: str, options: Mapping[str, object]) -> tuple[list[str], list[str]]:
+    """The columns that the model may use, and those among them that are labels."""
+    texts = {name: value for name, value in options.items() if isinstance(value, str)}
     sides: list[Terms] = [*two_sided(formula)]
-    sides += [
-        one_sided(text, _flag(name))
-        for name, text in options.items()
-        if isinstance(text, str) and "~" in text and name != "pairs"
-    ]
-    if "(" in options.get("offset", ""):
-        sides.append(one_sided(f"~ I({options['offset']})", "--offset"))
+    sides += [one_sided(text, _flag(name)) for name, text in texts.items() if "~" in text and name != "pairs"]
+    if "(" in texts.get("offset", ""):
+        sides.append(one_sided(f"~ I({texts['offset']})", "--offset"))
     names = [name for side in sides for factor in side.factors for name, called in names_in(factor) if not called]
-    if "~" in str(options.get("corr")):
+    if "~" in texts.get("corr", ""):
         names += [re.sub(r"_[12]$", "", name) for name in names]
-    names += [options[role] for role in _COLUMNS if isinstance(options.get(role), str)]
+    names += [texts[role] for role in _COLUMNS if role in texts]
     labels = [
-        *(options[role] for role in _LABELS if role in options),
+        *(texts[role] for role in _LABELS if role in texts),
         *(n for side in sides for n in side.declared_factors),
     ]
-    return {"columns": list(dict.fromkeys(names)), "labels": labels}
+    return list(dict.fromkeys(names)), labels
 
 
 def _text(tables: Mapping[str, Table]) -> str:
-    return "\n\n".join(table._text(notes=False) for table in tables.values()) + "\n"
+    return "\n\n".join(printout(table).text(notes=False) for table in tables.values()) + "\n"
 
 
 def _csv(tables: Mapping[str, Table]) -> str:
@@ -139,13 +138,14 @@ def _csv(tables: Mapping[str, Table]) -> str:
 
 
 def _json(tables: Mapping[str, Table]) -> str:
-    def valid(value: Any) -> Any:
+    def valid(value: object) -> object:
         if isinstance(value, float) and not math.isfinite(value):
             return None if math.isnan(value) else "-" * (value < 0) + "Infinity"
         return value
 
-    content: dict[str, Any] = {"heading": tables["summary"]._heading}
+    content: dict[str, object] = {"heading": printout(tables["summary"]).heading}
     for name, table in tables.items():
-        content[name] = [{key: valid(value) for key, value in row.items()} for row in table._flat().to_dict("records")]
+        rows = printout(table).flat().to_dict("records")
+        content[name] = [{key: valid(value) for key, value in row.items()} for row in rows]
     content["notes"] = list(dict.fromkeys(note for table in tables.values() for note in table.notes))
     return json.dumps(content, indent=2) + "\n"

@@ -5,9 +5,10 @@ import sys
 import traceback
 import warnings
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from typer.models import OptionInfo
 
 from gee_jax import __version__
 from gee_jax.errors import ConvergenceError, DataError, InferenceWarning
@@ -15,7 +16,7 @@ from gee_jax.errors import ConvergenceError, DataError, InferenceWarning
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _option(description: str, metavar: str | None = None, *names: str) -> Any:
+def _option(description: str, metavar: str | None = None, *names: str) -> OptionInfo:
     return typer.Option(*names, help=description, metavar=metavar, show_default=False)
 
 

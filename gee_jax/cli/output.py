@@ -2,10 +2,13 @@
 
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gee_jax.errors import DataError
-from gee_jax.report.table import printable
+from gee_jax.report.table import Table, printable
+
+if TYPE_CHECKING:
+    from gee_jax.studies.result import StudyResult
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -13,11 +16,13 @@ def print_notes(notes: Iterable[str]) -> None:
         print(f"Note: {printable(note)}", file=sys.stderr)
 
 
-def save_plot(table: Any, path: str) -> None:
+def save_plot(table: "Table | StudyResult", path: str) -> None:
     import matplotlib
+    from matplotlib.figure import Figure
 
     matplotlib.use("agg")
     figure = table.plot().figure
+    assert isinstance(figure, Figure)  # new axes are never in a subfigure
     try:
         figure.savefig(path, dpi=150)
     except (OSError, ValueError) as error:

@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -16,18 +15,18 @@ class _Strict(BaseModel):
 class TargetKeys(_Strict):
     contrast: list[float] | list[list[float]] | str
     truth: float | list[float] | str = 0.0
-    only: dict[str, Any] = {}
+    only: dict[str, object] = {}
 
 
 class Config(_Strict):
     generator: str
     prepare: str | None = None
-    model: dict[str, Any]
+    model: dict[str, object]
     targets: dict[str, TargetKeys] = Field(min_length=1)
     methods: list[str] = Field(min_length=1)
-    parameters: dict[str, Any] = {}
-    scenarios: dict[str, dict[str, Any]] | None = None
-    grid: dict[str, list[Any]] | None = None
+    parameters: dict[str, object] = {}
+    scenarios: dict[str, dict[str, object]] | None = None
+    grid: dict[str, list[object]] | None = None
     scenario_name: str | None = None
     replicates: int = Field(default=10_000, ge=1)
     seed: int = Field(default=1, ge=0)

@@ -4,11 +4,15 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gee_jax.cli.config import load_study
 from gee_jax.cli.output import print_notes, save_plot
 from gee_jax.errors import DataError
+from gee_jax.report.table import printout
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def run_simulate(
@@ -21,11 +25,11 @@ def run_simulate(
     plot: str | None,
 ) -> None:
     study, config = load_study(path, data)
-    counts: dict[str, Any] = {"replicates": config.replicates, "seed": config.seed} | overrides
+    counts = {"replicates": config.replicates, "seed": config.seed} | overrides
     with _executor(scheduler) as executor:
-        result = study.run(**counts, out=out, executor=executor, scenarios=scenarios, progress=True)
+        result = study.run(counts["replicates"], counts["seed"], out, executor, scenarios=scenarios, progress=True)
     summary = result.summary()
-    print(summary._text(notes=False, most_rows=None))
+    print(printout(summary).text(notes=False, most_rows=None))
     sys.stdout.flush()
     saved = (
         f"Every measure is in {Path(out) / 'summary.csv'}."
@@ -38,7 +42,7 @@ def run_simulate(
 
 
 @contextmanager
-def _executor(address: str | None) -> Iterator[Any]:
+def _executor(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from gee_jax.report.table import printable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _INK = "#1f5fa8"
 _MARKERS = "osD^vP*X"
 
 
 @contextmanager
-def drawing(ax: Any) -> Iterator[Any]:
+def drawing(ax: "Axes | None") -> Iterator["Axes"]:
     import matplotlib.pyplot as plt
 
     if ax is None:
@@ -24,23 +27,25 @@ def drawing(ax: Any) -> Iterator[Any]:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _literal(label: Any) -> str:
+def _literal(label: object) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return printable(label).replace("$", r"\$")
 
 
-def _list_down_the_side(ax: Any, labels: Sequence[Any], inches_each: float) -> np.ndarray:
+def _list_down_the_side(ax: "Axes", labels: Sequence[object], inches_each: float) -> np.ndarray:
+    from matplotlib.figure import Figure
+
     places = np.arange(len(labels))
     ax.set_yticks(places, [_literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
-    if ax.figure.get_label() == "gee-jax":
+    if isinstance(ax.figure, Figure) and ax.figure.get_label() == "gee-jax":
         ax.figure.set_size_inches(7.5, min(40, 1.5 + inches_each * len(labels)))
     return places
 
 
-def forest(ax: Any, frame: pd.DataFrame, title: str, level: float, ratios: bool = False) -> None:
+def forest(ax: "Axes", frame: pd.DataFrame, title: str, level: float, ratios: bool = False) -> None:
     places = _list_down_the_side(ax, list(frame.index), 0.3 if len(frame) < 30 else 0.19)
     ax.axvline(1 if ratios else 0, color="0.5", linewidth=1, linestyle="--")
     ax.hlines(places, frame["conf_low"], frame["conf_high"], color=_INK)
@@ -53,7 +58,7 @@ def forest(ax: Any, frame: pd.DataFrame, title: str, level: float, ratios: bool 
     ax.set_title(_literal(title), loc="left", fontsize="medium")
 
 
-def leverage_against_effect(ax: Any, frame: pd.DataFrame) -> None:
+def leverage_against_effect(ax: "Axes", frame: pd.DataFrame) -> None:
     leverage, effect = frame["leverage"].to_numpy(), frame["cooks_distance"].to_numpy()
     ax.scatter(leverage, effect, s=15 + 60 * frame["size"] / frame["size"].max(), color=_INK, alpha=0.6)
     for place in {*np.argsort(-np.nan_to_num(effect))[:3], np.argmax(leverage)}:
@@ -65,7 +70,7 @@ def leverage_against_effect(ax: Any, frame: pd.DataFrame) -> None:
     ax.set_ylabel("Cook's distance on deletion")
 
 
-def rates(ax: Any, frame: pd.DataFrame, measure: str, nominal: float) -> None:
+def rates(ax: "Axes", frame: pd.DataFrame, measure: str, nominal: float) -> None:
     """A rate by method, with a series for each value of the column "series"."""
     methods, series = list(frame["method"].unique()), list(frame["series"].unique())
     _list_down_the_side(ax, methods, min(1.2, 0.1 + 0.1 * len(series)))

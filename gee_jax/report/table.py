@@ -5,12 +5,16 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_ROWS = 200
 
@@ -29,7 +33,7 @@ class Table:
         heading: Sequence[str],
         notes: Sequence[str] = (),
         *,
-        draw: Callable[[Any], None] | None = None,
+        draw: Callable[["Axes"], None] | None = None,
         groups: Sequence[str] | None = None,
         shown: Sequence[str] | None = None,
     ) -> None:
@@ -37,7 +41,7 @@ class Table:
         self.notes = list(dict.fromkeys(notes))
         self._heading, self._draw, self._groups, self._shown = list(heading), draw, groups, shown
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draws the table on matplotlib axes, new ones unless given, and returns them."""
         if self._draw is None:
             raise DataError("This table has no plot. Its numbers are in .frame.")
@@ -49,50 +53,82 @@ class Table:
 
     def to_csv(self) -> str:
         """The frame as CSV text. Labels that a spreadsheet would run as formulas get a leading apostrophe."""
-        frame = self._flat()
+        frame = self._printout_().flat()
         for name in frame.columns[[not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]]:
             frame[name] = frame[name].map(_inert)
         return frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
-    def _flat(self) -> pd.DataFrame:
+    def __repr__(self) -> str:
+        return self._printout_().text()
+
+    def _repr_html_(self) -> str:
+        return self._printout_().html()
+
+    def _printout_(self) -> "Printout":
+        """The hook behind `printout`. Like `_repr_html_`, it is for a front end to call and not for users."""
+        return Printout(self.frame, self._heading, self.notes, self._groups, self._shown)
+
+
+def printout(table: Table) -> "Printout":
+    """For the command line, which prints a table's parts in its own way."""
+    return table._printout_()
+
+
+@dataclass(frozen=True)
+class Printout:
+    """What a table shows, and its rendering.
+
+    Attributes:
+        frame: The numbers.
+        heading: The lines above them.
+        notes: The lines below them.
+        groups: For each row, the subheading that it goes under.
+        shown: The columns to print. None means all.
+    """
+
+    frame: pd.DataFrame
+    heading: Sequence[str]
+    notes: Sequence[str]
+    groups: Sequence[str] | None
+    shown: Sequence[str] | None
+
+    def flat(self) -> pd.DataFrame:
+        """The frame with its labels as a column."""
         return self.frame.reset_index(drop=self.frame.index.name is None)
 
     def _cells(self, most_rows: int | None = _MOST_ROWS) -> tuple[list[str], list[bool], list[list[str] | str]]:
         """The header, which columns are numbers, and the rows. A plain string is a line between rows."""
-        frame = self._flat() if self._shown is None else self._flat()[list(self._shown)]
+        frame = self.flat() if self.shown is None else self.flat()[list(self.shown)]
         frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
         numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
         columns = [_formatted(str(name), column) for name, column in frame.items()]
         rows: list[list[str] | str] = []
         for number, row in enumerate(zip(*columns, strict=True)):
-            if self._groups and (number == 0 or self._groups[number] != self._groups[number - 1]):
-                rows.append(printable(self._groups[number]))
+            if self.groups and (number == 0 or self.groups[number] != self.groups[number - 1]):
+                rows.append(printable(self.groups[number]))
             rows.append(list(row))
         if hidden:
             rows.append(f"... and {hidden:,} more rows in .frame")
         return [printable(name) for name in frame.columns], numeric, rows
 
-    def _text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
+    def text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
         header, numeric, rows = self._cells(most_rows)
         widths = [
             max(map(len, column)) for column in zip(header, *(r for r in rows if isinstance(r, list)), strict=True)
         ]
-        indent = "  " if self._groups else ""
+        indent = "  " if self.groups else ""
 
         def line(cells: list[str]) -> str:
             padded = (c.rjust(w) if right else c.ljust(w) for c, w, right in zip(cells, widths, numeric, strict=True))
             return indent + "  ".join(padded).rstrip()
 
-        lines = [*map(printable, self._heading), "", line(header)]
+        lines = [*map(printable, self.heading), "", line(header)]
         lines += [row if isinstance(row, str) else line(row) for row in rows]
         if notes and self.notes:
             lines += ["", *(textwrap.fill(printable(note), 100, subsequent_indent="  ") for note in self.notes)]
         return "\n".join(lines)
 
-    def __repr__(self) -> str:
-        return self._text()
-
-    def _repr_html_(self) -> str:
+    def html(self) -> str:
         header, numeric, rows = self._cells()
 
         def line(tag: str, cells: list[str]) -> str:
@@ -104,7 +140,7 @@ class Table:
 
         across = f'<th colspan="{len(header)}" style="text-align:left">'
         body = (f"{across}{html.escape(row)}</th>" if isinstance(row, str) else line("td", row) for row in rows)
-        heading = "<br>".join(html.escape(printable(text)) for text in self._heading)
+        heading = "<br>".join(html.escape(printable(text)) for text in self.heading)
         notes = "<br>".join(html.escape(printable(note)) for note in self.notes)
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p><table><thead><tr>{line("th", header)}</tr>'
@@ -113,13 +149,13 @@ class Table:
         )
 
 
-def printable(label: Any) -> str:
+def printable(label: object) -> str:
     """Spells out control characters, so that a label cannot move a terminal's cursor."""
     text = str(label)
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Zl", "Zp", "Cs") else c for c in text)
 
 
-def _inert(label: Any) -> Any:
+def _inert(label: object) -> object:
     if not isinstance(label, str):
         return label
     return "'" * label.lstrip().startswith(("=", "+", "-", "@")) + printable(label)
