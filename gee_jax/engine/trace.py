@@ -1,0 +1,153 @@
+"""One trace of a user's function: what it computed, at one moment, for arguments of given shapes."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from gee_jax.engine.digest import Digest, digest
+from gee_jax.engine.jaxprs import Code, Rewrite, as_recorded, dtype_of, is_float, operations_in
+from gee_jax.types import ArrayFunction, Numbers
+
+# Numbers in these operations become arguments, so that another value compiles nothing. An exponent is better fixed.
+_ARITHMETIC = frozenset(["add", "sub", "mul", "div", "max", "min", "lt", "le", "gt", "ge"])
+
+
+class Outline(NamedTuple):
+    """A pytree with only the shape and type of each array."""
+
+    structure: PyTreeDef
+    leaves: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves))
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+
+    def filled(self, arrays: Sequence[Numbers | jax.ShapeDtypeStruct]) -> PyTree:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def arrays_in(tree: PyTree) -> list[Numbers]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+@dataclass(frozen=True)
+class Program:
+    """The part of a trace that is compiled in. Equal programs share a compilation."""
+
+    code: Code = field(compare=False, repr=False)
+    digest: Digest
+    arguments: Outline
+    results: Outline
+    rewrite: Rewrite | None
+
+
+class Trace(eqx.Module):
+    """The values that the function read from outside are leaves, and so are arguments of a compiled program."""
+
+    constants: tuple[Numbers, ...]
+    numbers: Numbers
+    program: Program = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: ArrayFunction, arguments: Outline, rewrite: Rewrite | None = None) -> Self:
+        results = []
+
+        def on_arrays(*arrays: Array) -> list[Numbers]:  # a new function each time, or JAX would reuse an old trace
+            value = function(*arguments.filled(arrays))
+            results.append(Outline.of(value))
+            return arrays_in(value)
+
+        closed = jax.make_jaxpr(on_arrays)(*arguments.shapes)
+        code, numbers = _numbers_as_inputs(Code.of(closed.jaxpr))
+        constants = tuple(_copied(value, var) for value, var in zip(closed.consts, closed.jaxpr.constvars, strict=True))
+        program = Program(code, digest(code, _custom_derivatives(code)), arguments, results[0], rewrite)
+        return cls(constants, np.array(numbers, jax.dtypes.canonicalize_dtype(float)), program)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        program = self.program
+        inputs = [*(self.numbers[place] for place in range(len(self.numbers))), *self.constants, *arrays_in(arguments)]
+        return program.results.filled(program.code.run(inputs, program.rewrite.run if program.rewrite else as_recorded))
+
+    @property
+    def fingerprint(self) -> Digest:
+        """Of the program and of every value that it read. Its text is the same in every process."""
+        return digest(self.program.digest, self.numbers, self.constants)
+
+    def holds(self, rewrite: Rewrite) -> bool:
+        return any(map(rewrite.applies, self.operations))
+
+    @property
+    def operations(self) -> list[JaxprEqn]:
+        return list(operations_in(self.program.code.operations))
+
+    def rewritten(self, rewrite: Rewrite) -> Self:
+        return replace(self, program=replace(self.program, rewrite=rewrite))
+
+
+def _shape_of(array: Numbers) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
+
+
+def _copied(constant: Numbers, variable: Var) -> Numbers:
+    """The user may overwrite an array later."""
+    if isinstance(constant, jax.core.Tracer) or jax.dtypes.issubdtype(dtype_of(variable), jax.dtypes.extended):
+        return constant
+    return np.array(constant, dtype_of(variable))
+
+
+def _numbers_as_inputs(code: Code) -> tuple[Code, list[float]]:
+    numbers: dict[Var, float] = {}
+
+    def as_input(atom: Var | Literal) -> Var | Literal:
+        if not isinstance(atom, Literal) or np.ndim(atom.val) or dtype_of(atom) != jax.dtypes.canonicalize_dtype(float):
+            return atom
+        variable = Var(atom.aval)
+        numbers[variable] = float(atom.val)
+        return variable
+
+    operations = [
+        each.replace(invars=list(map(as_input, each.invars))) if each.primitive.name in _ARITHMETIC else each
+        for each in code.operations
+    ]
+    return Code([*numbers, *code.inputs], operations, code.outputs), list(numbers.values())
+
+
+def _custom_derivatives(code: Code) -> list[object]:
+    """JAX calls a custom derivative only when it needs one, so a change in it shows only in a traced derivative."""
+    names = {operation.primitive.name for operation in operations_in(code.operations)}
+    moving = [number for number, variable in enumerate(code.inputs) if is_float(variable)]
+
+    def derivative(*inputs: Array) -> PyTree:
+        def of_floats(*floats: Array) -> list[Array]:
+            changed = dict(zip(moving, floats, strict=True))
+            results = code.run([changed.get(number, value) for number, value in enumerate(inputs)])
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.floating)]
+
+        floats = [inputs[number] for number in moving]
+        if "custom_vjp_call" not in names:
+            return jax.jvp(of_floats, floats, floats)
+        results, pull_back = jax.vjp(of_floats, *floats)
+        return pull_back(results)
+
+    if names & {"custom_jvp_call", "custom_vjp_call"}:
+        with suppress(TypeError, ValueError, NotImplementedError):  # then the engine has no use for it either
+            closed = jax.make_jaxpr(derivative)(*(variable.aval for variable in code.inputs))
+            return [Code.of(closed.jaxpr), list(closed.consts)]
+    return []
