@@ -37,7 +37,7 @@ _HOMES = {
     "covariance": "inference.analysis",
     "cox": "fitting.cox",
     "degrees_of_freedom": "inference.analysis",
-    "enable_compilation_cache": "engine.compilation",
+    "enable_compilation_cache": "engine.disk_cache",
     "fit": "fitting.fit",
     "from_scores": "fitting.from_scores",
     "gee": "fitting.gee",
@@ -58,7 +58,7 @@ if _typing.TYPE_CHECKING:
     from gee_jax import models as models
     from gee_jax import random as random
     from gee_jax.engine.clusters import Clusters as Clusters
-    from gee_jax.engine.compilation import enable_compilation_cache as enable_compilation_cache
+    from gee_jax.engine.disk_cache import enable_compilation_cache as enable_compilation_cache
     from gee_jax.engine.equation import Equation as Equation
     from gee_jax.engine.equation import stack as stack
     from gee_jax.engine.solution import Solution as Solution

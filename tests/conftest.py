@@ -1,7 +1,7 @@
 import os
 
-# These tests compile hundreds of small programs and run each only briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+# These tests compile hundreds of small programs and run each only briefly. An unknown flag would abort.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every core already has a test worker
 os.environ["MPLBACKEND"] = "agg"
 

@@ -148,7 +148,7 @@ def simulate(
 def _start(cache: bool) -> None:
     warnings.simplefilter("ignore", InferenceWarning)  # the tables' notes repeat them
     if cache:
-        from gee_jax.engine.compilation import enable_compilation_cache
+        from gee_jax.engine.disk_cache import enable_compilation_cache
 
         with suppress(OSError):  # a read-only home only costs time
             enable_compilation_cache()

@@ -1,14 +1,16 @@
 """Work over many clusters in bounded memory."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
-# fn(items, fresh) -> (an output per item, a total over the fresh items)
-ChunkFunction = Callable[[Any, Array], tuple[Any, Any]]
+# Arrays with an entry for each item, and arrays that are totals over the items.
+Fold = tuple[PyTree, PyTree]
+# fn(items, fresh), where only the fresh items count in the totals.
+ChunkFunction = Callable[[PyTree, Array], Fold]
 
 
 def chunk_length(elements_per_item: int, budget: int = 2**18) -> int:
@@ -22,7 +24,7 @@ def matrices_at_once(size: int) -> int:
     return max(chunk_length(size**2), min(size, 2**23 // size**2))
 
 
-def fold_chunks(fn: ChunkFunction, items: Any, length: int) -> tuple[Any, Any]:
+def fold_chunks(fn: ChunkFunction, items: PyTree, length: int) -> Fold:
     """Applies `fn` to chunks along the first axis, joins its per-item outputs and adds up its totals.
 
     The last chunk overlaps the one before instead of being padded, which would copy the data. `fresh` marks the
@@ -35,12 +37,12 @@ def fold_chunks(fn: ChunkFunction, items: Any, length: int) -> tuple[Any, Any]:
     length = -(-count // chunks)
 
     @jax.jit
-    def apply(index: Array) -> tuple[Array, tuple[Any, Any]]:
+    def apply(index: Array) -> tuple[Array, Fold]:
         start = jnp.minimum(index * length, count - length)
         chunk = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, length), items)
         return start, fn(chunk, start + jnp.arange(length) >= index * length)
 
-    def step(carry: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], None]:
+    def step(carry: Fold, index: Array) -> tuple[Fold, None]:
         start, (each, total) = apply(index)
         joined = jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, start, 0), carry[0], each)
         return (joined, jax.tree.map(jnp.add, carry[1], total)), None
@@ -52,7 +54,7 @@ def fold_chunks(fn: ChunkFunction, items: Any, length: int) -> tuple[Any, Any]:
     return jax.lax.scan(step, (empty, zeros), indices)[0]
 
 
-def join_folds(results: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+def join_folds(results: list[Fold]) -> Fold:
     each, totals = zip(*results, strict=True)
     return jax.tree.map(lambda *a: jnp.concatenate(a), *each), jax.tree.map(lambda *a: sum(a[1:], a[0]), *totals)
 

@@ -1,30 +1,48 @@
 """Clustered data as rectangular arrays."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
+from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
+from gee_jax.types import Numbers
+
+T = TypeVar("T")
+
+
+class UnknownColumnError(DataError):
+    """A front end may be able to supply the column after all."""
+
+    def __init__(self, name: str, available: Sequence[str], where: str = "") -> None:
+        super().__init__(name, available, where)
+        self.name, self.available, self.where = name, available, where
+
+    def __str__(self) -> str:
+        return f"{self.where}{unknown('column', self.name, self.available)}"
 
 
 @jax.tree_util.register_pytree_node_class
 class Rows(dict[str, Any]):
-    """The columns that an equation reads. A misspelt one gets the nearest valid name."""
+    """The columns that an equation reads. A misspelt one gets the nearest valid name.
 
-    def __missing__(self, name: str) -> Any:
-        raise unknown("numeric column", name, self)
+    They are NumPy's arrays on the host, and JAX's once traced.
+    """
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+    def __missing__(self, name: str) -> Array:
+        raise UnknownColumnError(name, list(self))
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
         names = tuple(sorted(self))
         return [self[name] for name in names], names
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Any]) -> "Rows":
+    def tree_unflatten(cls, names: tuple[str, ...], values: Sequence[Array]) -> "Rows":
         return cls(zip(names, values, strict=True))
 
 
@@ -35,7 +53,7 @@ class Group(eqx.Module):
     mask: Bool[Array, "K n"]
     position: Int[Array, "K n"] | None = None  # each row's place in the caller's table, where its order matters
 
-    def with_columns(self, columns: Mapping[str, Any]) -> "Group":
+    def with_columns(self, columns: Mapping[str, Array]) -> "Group":
         return Group(Rows({**self.columns, **columns}), self.mask, self.position)
 
     def filled(self) -> "Group":
@@ -62,7 +80,7 @@ class Clusters(eqx.Module):
     groups: tuple[Group, ...]
     is_filled: bool = eqx.field(static=True)
 
-    def __init__(self, columns: Mapping[str, Any], mask: Any = None) -> None:
+    def __init__(self, columns: Mapping[str, ArrayLike], mask: ArrayLike | None = None) -> None:
         if not isinstance(columns, Mapping) or not columns:
             raise DataError("Clusters needs a dict of arrays shaped [clusters, rows, ...].")
         arrays = Rows({name: _as_array(column) for name, column in columns.items()})
@@ -98,7 +116,7 @@ class Packed(Clusters):
         self.is_filled = True
 
 
-def split_by_group(groups: Sequence[Group], tree: Any) -> list[Any]:
+def split_by_group(groups: Sequence[Group], tree: T) -> list[T]:
     """Cuts arrays with an entry per cluster into a piece for each group."""
     ends = np.cumsum([group.mask.shape[0] for group in groups]).tolist()
     spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
@@ -123,7 +141,7 @@ def all_rows(groups: Sequence[Group]) -> tuple[Rows, Array, Array]:
     return jax.tree.map(lambda array: array[order], (rows, mask, slot))
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: ArrayLike) -> Numbers:
     if isinstance(value, jax.Array):
         return value
     traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))

@@ -1,26 +1,28 @@
 """How host code compiles its programs."""
 
 import functools
-import os
-from collections.abc import Callable, Hashable
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+from jax.extend.core import Jaxpr
+from jaxtyping import PyTree
 
-from gee_jax.engine.outside_values import outside_values
+from gee_jax.engine.trace import Outline, arrays_in
+from gee_jax.types import Numbers
 
 T = TypeVar("T")
+Options = dict[str, Any]  # flags, numbers and names, though JAX's annotations admit no numbers
 
 # XLA's CPU defaults suit large tensors. Estimating equations are many small steps, for which these settings compile
 # about twice as fast and run faster too. None of them loosens the arithmetic.
-_SMALL_STEPS = {
+_SMALL_STEPS: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-_OPTIONS: dict[str, dict[str, Any]] = {
+_OPTIONS: dict[str, Options] = {
     "once": _SMALL_STEPS | {"xla_backend_optimization_level": 0},  # a small fit is nearly all compilation
     "large": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
     # The caller has a thread on every core.
@@ -30,63 +32,51 @@ _SMALL = 2**18  # numbers in the data, up to which optimising a program costs mo
 
 
 @functools.cache
-def compiler_options(use: str) -> dict[str, Any]:
-    """For `"once"`, `"large"` or `"repeated"`. Empty off the CPU, or if this XLA no longer knows the names."""
+def compiler_options(use: str) -> Options:
+    """For `"once"`, `"large"` or `"repeated"`: those that this XLA knows. Empty off the CPU."""
     if jax.default_backend() != "cpu":
         return {}
+    wanted = _OPTIONS[use]
+    return wanted if _accepted(wanted) else {name: value for name, value in wanted.items() if _accepted({name: value})}
+
+
+def _accepted(options: Options) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(_OPTIONS[use])
+        jax.jit(lambda: ()).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _OPTIONS[use]
+        return False
+    return True
 
 
-def jit(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`eqx.filter_jit`, except that it compiles again when a value that a user's function reads has changed."""
-
-    def keyed(_: Any, *args: Any) -> T:
-        return fn(*args)
-
-    keyed.__name__ = fn.__name__
-    jitted = eqx.filter_jit(keyed, **options)
-    return lambda *args: jitted(_Key(outside_values(args)), *args)
+def _keywords(use: str) -> Options:
+    return {"compiler_options": compiler_options(use)}
 
 
-class _Key(eqx.Module):
-    value: Hashable = eqx.field(static=True)
+def _use(arguments: PyTree, repeats: int) -> str:
+    if sum(array.size for array in arrays_in(arguments)) * max(1, repeats // 4) <= _SMALL:
+        return "once"
+    return "large" if repeats == 1 else "repeated"
 
 
 class Compiled(Generic[T]):
     """A jitted function for calls from the host, compiled to suit the size of its arguments."""
 
     def __init__(self, fn: Callable[..., T]) -> None:
-        self._for = functools.cache(lambda use: jit(fn, compiler_options=compiler_options(use)))
+        def outlined(outline: Outline, arrays: list[Numbers], *rest: PyTree) -> T:
+            return fn(*outline.filled(arrays), *rest)
 
-    def __call__(self, *args: Any, repeats: int = 1) -> T:
+        outlined.__name__ = fn.__name__
+        self._for = functools.cache(lambda use: eqx.filter_jit(fn, **_keywords(use)))
+        self._outlined = functools.cache(lambda use: jax.jit(outlined, static_argnums=0, **_keywords(use)))
+
+    def __call__(self, *args: PyTree, repeats: int = 1) -> T:
         """`repeats` is how many solves the caller will run on arguments of this size."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
-        if size * max(1, repeats // 4) <= _SMALL:
-            return self._for("once")(*args)
-        return self._for("large" if repeats == 1 else "repeated")(*args)
+        return self._for(_use(args, repeats))(*args)
 
+    def given(self, *first: PyTree) -> Callable[..., T]:
+        """For many quick calls with the same first arguments. The others, and the result, may hold only arrays."""
+        return functools.partial(self._outlined(_use(first, 1)), Outline.of(first), jax.device_put(arrays_in(first)))
 
-def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Keeps compiled programs on disk, so that a later process starts sooner. Call it before the first fit.
-
-    This turns on JAX's persistent cache for the whole process. The folder can be deleted at any time.
-
-    Args:
-        directory: Where to keep them. The default is `JAX_COMPILATION_CACHE_DIR`, or else the user's cache folder.
-
-    Returns:
-        The folder.
-    """
-    from jax.experimental.compilation_cache import compilation_cache
-    from platformdirs import user_cache_dir
-
-    folder = Path(directory or os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_dir("gee-jax"))
-    folder.mkdir(parents=True, exist_ok=True)
-    compilation_cache.reset_cache()
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-    return folder
+    def jaxpr(self, first: PyTree, *rest: PyTree) -> Jaxpr:
+        """What the function computes, without compiling it. Its last inputs are the arrays in `rest`."""
+        return self._outlined("once").trace(Outline.of((first,)), arrays_in(first), *rest).jaxpr.jaxpr

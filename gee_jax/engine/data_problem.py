@@ -3,22 +3,24 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
-from gee_jax.engine.chunks import chunk_length, fold_chunks, join_folds, matrices_at_once, only
+from gee_jax.engine.advice import explaining
+from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, matrices_at_once, only
 from gee_jax.engine.clusters import Clusters, Group, Rows, all_rows, split_by_group
-from gee_jax.engine.equation import System, as_parameters, is_start_function
+from gee_jax.engine.equation import Start, System, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
-from gee_jax.engine.scores import BoundBlock, Parts, explaining, replaced
+from gee_jax.engine.scores import BoundBlock, Parts, replaced
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
+from gee_jax.types import Numbers, Theta
 
 # Up to this much work, one forward pass gives every Ω_i and the model is compiled only once.
 _SINGLE_PASS_WORK = 2**22
@@ -39,32 +41,37 @@ class DataProblem(Problem):
         rows, mask, _ = all_rows([group.with_columns(extra) for group, extra in zip(groups, prepared, strict=True)])
         theta, blocks = Blocks(), []
         for name, equation in system.blocks().items():
-            theta[name] = equation.init
+            start = Start(equation.init, equation.written_order)
             if is_start_function(equation.init):
                 with explaining(name):
-                    theta[name] = as_parameters(equation.init(system.expose(theta), rows, mask))
-            blocks.append(Block.describe(name, equation, theta[name]))
+                    start = Start.of(equation.init(system.expose(theta), rows, mask))
+            theta[name] = start.value
+            blocks.append(Block.describe(name, equation, start))
         layout = Layout(tuple(blocks))
         if not layout.is_reported.any():
             raise DataError("Every block is a nuisance block. Leave nuisance=False on those to be reported.")
-        return cls(layout, system, groups, prepared, None, exact)._on(groups, prepared), layout.flatten(theta)
+        return cls(layout, system, groups, prepared, _whole_sample(system, groups), exact), layout.flatten(theta)
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
-        sample = None
-        if any(equation.level == "sample" for equation in self.system.blocks().values()):
-            rows, mask, slot = all_rows(groups)
-            sample = Rows({**rows, **_prepare(self.system, "sample", rows, mask)}), mask, slot
-        return replace(self, groups=tuple(groups), prepared=tuple(prepared), sample=sample)
+        return replace(self, groups=tuple(groups), prepared=tuple(prepared), sample=_whole_sample(self.system, groups))
 
     @property
     def blocks(self) -> list[BoundBlock]:
         equations = enumerate(self.system.blocks().values())
         return [BoundBlock(self.system, self.layout, equation, number) for number, equation in equations]
 
+    @property
+    def has_sample_level(self) -> bool:
+        return self.sample is not None
+
+    @property
+    def padded_rows(self) -> int:
+        return sum(group.mask.size for group in self.groups)
+
     def sizes(self) -> Array:
         return jnp.concatenate([group.mask.sum(1) for group in self.groups])
 
-    def expose(self, flat: Any) -> Any:
+    def expose(self, flat: Numbers) -> Theta:
         return self.system.expose(self.layout.unflatten(flat))
 
     def data(self) -> list[tuple[Rows, Array]]:
@@ -134,7 +141,7 @@ class DataProblem(Problem):
         whole = self.sample is not None or any(block.equation.symmetric for block in self.blocks)
         return whole or work <= _SINGLE_PASS_WORK
 
-    def _fold(self, fn: Callable[..., Any], items: Any, directions: int, least: int = 1) -> Any:
+    def _fold(self, fn: Callable[..., Fold], items: PyTree, directions: int, least: int = 1) -> Fold:
         """Applies `fn(data, items, fresh)` to chunks of every group, of at least `least` clusters."""
         folds = []
         for data, own in zip(self.data(), split_by_group(self.groups, items), strict=True):
@@ -155,7 +162,9 @@ class DataProblem(Problem):
         scores, bread = self._fold(on_chunk, None, 8)
         return Linearization(scores, bread, None)
 
-    def _summed_slope(self, block: BoundBlock, flat: Array, data: tuple[Rows, Array], fresh: Array) -> Any:
+    def _summed_slope(
+        self, block: BoundBlock, flat: Array, data: tuple[Rows, Array], fresh: Array
+    ) -> tuple[Array, Array]:
         """Solving needs only ΣΩ_i, and reverse mode gives that without an array per cluster."""
 
         def total(flat: Array) -> tuple[Array, Array]:
@@ -163,17 +172,21 @@ class DataProblem(Problem):
             return only(fresh, scores).sum(0), scores
 
         try:
-            return jax.jacrev(total, has_aux=True)(flat)
+            slope, scores = jax.jacrev(total, has_aux=True)(flat)
         except ValueError:  # a while loop has no reverse mode; any other fault comes up again
             return jax.jacfwd(total, has_aux=True)(flat)
+        if block.selects:  # a NaN that `where` discards spoils only reverse mode
+            sound = jnp.isfinite(slope).all() | ~jnp.isfinite(scores).all()
+            slope = jax.lax.cond(sound, lambda: slope, lambda: jax.jacfwd(total, has_aux=True)(flat)[0])
+        return slope, scores
 
-    def fold_omegas(self, flat: Array, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
+    def fold_omegas(self, flat: Array, fn: OmegaFunction, items: PyTree) -> Fold:
         if self._is_single_pass:
             omegas = self._forward(flat)[1]
             return fn(omegas, items, jnp.ones(len(omegas), dtype=bool))
         size = self.layout.size
 
-        def on_chunk(data: tuple[Rows, Array], *rest: Any) -> tuple[Any, Any]:
+        def on_chunk(data: tuple[Rows, Array], *rest: PyTree) -> Fold:
             length = chunk_length(self._work(data[1], size))
             return fn(fold_chunks(lambda part, _: (self._forward(flat, part)[1], None), data, length)[0], *rest)
 
@@ -189,15 +202,17 @@ class DataProblem(Problem):
         with holding_working_factors(not self.exact):
             return jax.jacfwd(total, has_aux=True)(parts[block])[::-1]
 
-    def objective(self, flat: Array, block: int) -> Array:
+    def objective(self, flat: Array, block: int, anchor: Array) -> Array:
         bound, parts, count = self.blocks[block], self.layout.split(flat), self.sizes().sum()
-        if not bound.is_loss or bound.equation.adjustment is not None:
+        if not bound.is_loss:
             return jnp.square(self._block_scores(bound, parts).sum(0) / count).sum() / 2
         if bound.equation.level == "sample":
             assert self.sample is not None
-            return only(self.sample[1], bound.loss(parts, *self.sample[:2])).sum() / count
-        losses = jax.vmap(lambda rows, mask: bound.on_cluster(parts, rows, mask, loss=True))
-        return jnp.concatenate([losses(*data) for data in self.data()]).sum() / count
+            loss = only(self.sample[1], bound.loss(parts, *self.sample[:2])).sum()
+        else:
+            losses = jax.vmap(lambda rows, mask: bound.on_cluster(parts, rows, mask, loss=True))
+            loss = jnp.concatenate([losses(*data) for data in self.data()]).sum()
+        return (loss if bound.equation.adjustment is None else loss + bound.penalty(parts, anchor)) / count
 
     def keeping(self, kept: Array) -> "DataProblem":
         pieces = zip(self.groups, split_by_group(self.groups, kept), strict=True)
@@ -212,6 +227,13 @@ class DataProblem(Problem):
             groups.append(replace(group, mask=group.mask & real[:, None]))
             prepared.append(extra)
         return self._on(groups, prepared)
+
+
+def _whole_sample(system: System, groups: Sequence[Group]) -> tuple[Rows, Array, Array] | None:
+    if not any(equation.level == "sample" for equation in system.blocks().values()):
+        return None
+    rows, mask, slot = all_rows(groups)
+    return Rows({**rows, **_prepare(system, "sample", rows, mask)}), mask, slot
 
 
 def _bootstrap_room(slots: int, total: int) -> int:

@@ -3,14 +3,16 @@
 import abc
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from gee_jax.engine.tracing import Traced
 from gee_jax.errors import DataError, choose, is_number
+from gee_jax.types import ArrayFunction, Theta
 
 LEVELS = ("row", "cluster", "sample")
 LONE_BLOCK = "theta"
@@ -23,7 +25,7 @@ class System(eqx.Module):
     def blocks(self) -> Mapping[str, "Equation"]:
         """The equations by name, in order."""
 
-    def expose(self, theta: Mapping[str, Any]) -> Any:
+    def expose(self, theta: Mapping[str, Theta]) -> Theta:
         """The parameters as the system's own functions see them."""
         return theta
 
@@ -39,7 +41,7 @@ class Equation(System):
         level: `"row"`: `fn(theta, row)` sees one row, and the engine sums over each cluster. `"cluster"`:
             `fn(theta, rows, mask)` sees one cluster's padded rows and returns U_i. `"sample"`:
             `fn(theta, rows, mask)` sees all rows and returns each row's contribution.
-        names: A name for each parameter.
+        names: A name for each parameter. The keys of a dict `init` match by key. Other names follow its sorted keys.
         nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
         information: Declares that Ω_i is also the model's variance of U_i.
         adjustment: `adjustment(theta)` is added once to Σ U_i, shared equally among the clusters. Use it for a
@@ -49,33 +51,37 @@ class Equation(System):
         symmetric: Use the symmetric part of this block's own square of Ω_i.
     """
 
-    fn: Callable[..., Any]
-    init: Any
-    adjustment: Callable[..., Any] | None
-    prepare: Callable[..., Any] | None
+    fn: ArrayFunction
+    init: Theta
+    adjustment: ArrayFunction | None
+    prepare: ArrayFunction | None
     level: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     nuisance: bool = eqx.field(static=True)
     information: bool = eqx.field(static=True)
     symmetric: bool = eqx.field(static=True)
+    written_order: tuple[int, ...] | None = eqx.field(static=True)
+    # For a loss. Forward mode is slower, but there a NaN that `where` discards does no harm.
+    forward_mode: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        fn: Callable[..., Any],
-        init: Any,
+        fn: ArrayFunction,
+        init: Theta,
         *,
         level: str = "row",
         names: Sequence[str] | None = None,
         nuisance: bool = False,
         information: bool = False,
-        adjustment: Callable[..., Any] | None = None,
-        prepare: Callable[..., Any] | None = None,
+        adjustment: ArrayFunction | None = None,
+        prepare: ArrayFunction | None = None,
         symmetric: bool = False,
     ) -> None:
         if not callable(fn):
             raise DataError(f"An Equation needs a function first and a starting value second, but got {fn!r} first.")
         self.fn = fn
-        self.init = init if is_start_function(init) else as_parameters(init)
+        start = Start(init, None) if is_start_function(init) else Start.of(init)
+        self.init, self.written_order = start.value, start.written_order
         self.level = choose("level", level, dict(zip(LEVELS, LEVELS, strict=True)))
         self.names = None if names is None else tuple(map(str, [names] if isinstance(names, str) else names))
         self.nuisance = bool(nuisance)
@@ -83,11 +89,12 @@ class Equation(System):
         self.adjustment = adjustment
         self.prepare = prepare
         self.symmetric = bool(symmetric)
+        self.forward_mode = False
         if prepare is not None and self.level == "row":
             raise DataError("prepare applies to cluster-level and sample-level equations. Add the column to the data.")
 
     @staticmethod
-    def from_loss(loss: Callable[..., Any], init: Any, **options: Any) -> "Equation":
+    def from_loss(loss: ArrayFunction, init: Theta, **options: Any) -> "Equation":
         """The equation U_i = −∂loss_i/∂θ, with θ this block's own parameters.
 
         Args:
@@ -100,12 +107,41 @@ class Equation(System):
     def blocks(self) -> Mapping[str, "Equation"]:
         return {LONE_BLOCK: self}
 
-    def expose(self, theta: Mapping[str, Any]) -> Any:
+    def expose(self, theta: Mapping[str, Theta]) -> Theta:
         return theta.get(LONE_BLOCK)
 
 
 class LossEquation(Equation):
     """An equation whose `fn` is a loss. The engine takes its gradient, since only it knows the block's name."""
+
+
+class Start(eqx.Module):
+    """A starting value.
+
+    Attributes:
+        value: With floats for numbers. JAX sorts the keys of its dicts.
+        written_order: Its leaves' numbers in the order that the user wrote them, where that differs.
+    """
+
+    value: Theta
+    written_order: tuple[int, ...] | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, init: Theta) -> Self:
+        if isinstance(init, cls):
+            return init
+        value = as_parameters(init)
+        leaves, structure = jax.tree.flatten(value)
+        order = _as_written(init, jax.tree.unflatten(structure, range(len(leaves))))
+        return cls(value, None if order == sorted(order) else tuple(order))
+
+
+def _as_written(init: Theta, numbered: Theta) -> list[int]:
+    if isinstance(numbered, dict):
+        return [number for key in init for number in _as_written(init[key], numbered[key])]
+    if isinstance(numbered, list | tuple):
+        return [number for pair in zip(init, numbered, strict=True) for number in _as_written(*pair)]
+    return jax.tree.leaves(numbered)
 
 
 class Stack(System):
@@ -129,19 +165,19 @@ def stack(**blocks: Equation) -> System:
     return Stack(tuple(blocks), tuple(blocks.values()))
 
 
-def is_start_function(init: Any) -> bool:
+def is_start_function(init: object) -> bool:
     """Equinox modules are callable too, but they are parameters."""
-    return inspect.isfunction(init) or hasattr(init, "__self__") or isinstance(init, functools.partial)
+    return inspect.isfunction(init) or hasattr(init, "__self__") or isinstance(init, functools.partial | Traced)
 
 
-def as_parameters(init: Any) -> Any:
+def as_parameters(init: Theta) -> Theta:
     """Turns numbers, lists of numbers and integer arrays into float arrays. Modules keep their own static parts."""
 
-    def whole(node: Any) -> bool:
+    def whole(node: Theta) -> bool:
         numbers = isinstance(node, list) and all(is_number(leaf) for leaf in jax.tree.leaves(node))
         return isinstance(node, eqx.Module) or (numbers and not any(isinstance(item, dict) for item in node))
 
-    def convert(node: Any) -> Any:
+    def convert(node: Theta) -> Theta:
         if isinstance(node, eqx.Module) or eqx.is_inexact_array(node):
             return node
         if isinstance(node, jax.Array):

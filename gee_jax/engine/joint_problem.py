@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
+from jaxtyping import PyTree
 
-from gee_jax.engine.chunks import only
+from gee_jax.engine.chunks import Fold, only
+from gee_jax.engine.equation import System
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.errors import DataError
+from gee_jax.types import Numbers, Theta
 
 
 class Joint(eqx.Module):
@@ -27,9 +29,9 @@ class Joint(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    systems: tuple[Any, ...]
+    systems: tuple["System | Joint", ...]
 
-    def __init__(self, systems: Mapping[str, Any]) -> None:
+    def __init__(self, systems: Mapping[str, "System | Joint"]) -> None:
         if not isinstance(systems, Mapping) or not systems:
             raise DataError('Joint needs a dict of systems, as in Joint({"pain": GEE(), "clearance": GEE()}).')
         self.names, self.systems = tuple(systems), tuple(systems.values())
@@ -66,14 +68,22 @@ class JointProblem(Problem):
     count: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def _split(self, flat: Any) -> list[tuple[Problem, Any]]:
+    def _split(self, flat: Numbers) -> list[tuple[Problem, PyTree]]:
         ends = np.cumsum([part.layout.size for part in self.parts]).tolist()
         return [(part, flat[end - part.layout.size : end]) for part, end in zip(self.parts, ends, strict=True)]
+
+    @property
+    def has_sample_level(self) -> bool:
+        return any(part.has_sample_level for part in self.parts)
+
+    @property
+    def padded_rows(self) -> int:
+        return sum(part.padded_rows for part in self.parts)
 
     def sizes(self) -> Array:
         return jnp.stack(spread([part.sizes() for part in self.parts], self.slots, self.count)).sum(0)
 
-    def expose(self, flat: Any) -> Any:
+    def expose(self, flat: Numbers) -> Theta:
         return Blocks(zip(self.names, (part.expose(own) for part, own in self._split(flat)), strict=True))
 
     def scores(self, flat: Array) -> Array:
@@ -89,7 +99,7 @@ class JointProblem(Problem):
         omegas = block_diagonals(spread(each, self.slots, self.count)) if len(each) == len(parts) else None
         return Linearization(scores, block_diag(*(part.bread for part in parts)), omegas)
 
-    def fold_omegas(self, flat: Array, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
+    def fold_omegas(self, flat: Array, fn: OmegaFunction, items: PyTree) -> Fold:
         each = [part.fold_omegas(own, lambda omegas, *_: (omegas, None), None)[0] for part, own in self._split(flat)]
         return fn(block_diagonals(spread(each, self.slots, self.count)), items, jnp.ones(self.count, dtype=bool))
 
@@ -100,9 +110,9 @@ class JointProblem(Problem):
         part, own, index = self._owner(flat, block)
         return part.diagonal_block(own, index)
 
-    def objective(self, flat: Array, block: int) -> Array:
+    def objective(self, flat: Array, block: int, anchor: Array) -> Array:
         part, own, index = self._owner(flat, block)
-        return part.objective(own, index)
+        return part.objective(own, index, anchor)
 
     def _by_part(self, values: Array) -> list[tuple[Problem, Array]]:
         pairs = zip(self.parts, self.slots, strict=True)

@@ -3,30 +3,31 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from gee_jax.engine.equation import Equation
+from gee_jax.engine.equation import Equation, Start
 from gee_jax.errors import DataError, unknown
+from gee_jax.types import Flags, Numbers, Theta
 
 
 @jax.tree_util.register_pytree_node_class
-class Blocks(dict[str, Any]):
+class Blocks(dict[str, Theta]):
     """Parameter values by block, in the order declared."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Theta:
         raise unknown("block", name, self)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+    def tree_flatten(self) -> tuple[list[Theta], tuple[str, ...]]:
         return list(self.values()), tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[Any]) -> "Blocks":
+    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[Theta]) -> "Blocks":
         return cls(zip(names, values, strict=True))
 
 
@@ -35,22 +36,24 @@ class Block:
     """The static description of one block."""
 
     name: str
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...] | None, ...]  # None marks a leaf that is no parameter
-    constants: tuple[Any, ...]
+    constants: tuple[object, ...]
     names: tuple[str, ...] | None
     nuisance: bool
     information: bool
+    written_order: tuple[int, ...] | None  # as in `Start`
     part: tuple[str, ...] = ()  # the model that it belongs to, in a joint system
 
     @classmethod
-    def describe(cls, name: str, equation: Equation, value: Any) -> "Block":
-        leaves, structure = jax.tree.flatten(value)
+    def describe(cls, name: str, equation: Equation, start: Start) -> "Block":
+        leaves, structure = jax.tree.flatten(start.value)
         shapes = tuple(leaf.shape if eqx.is_inexact_array(leaf) else None for leaf in leaves)
         constants = tuple(leaf for leaf in leaves if not eqx.is_inexact_array(leaf))
         if any(map(eqx.is_array, constants)):
             raise DataError(f"Block {name!r}: init holds an integer array. Make it a float array or a static field.")
-        block = cls(name, structure, shapes, constants, equation.names, equation.nuisance, equation.information)
+        options = (equation.names, equation.nuisance, equation.information)
+        block = cls(name, structure, shapes, constants, *options, start.written_order)
         if block.size == 0:
             raise DataError(f"Block {name!r} has no parameters. Give init at least one number or float array.")
         if block.names is not None and not len(block.names) == len(set(block.names)) == block.size:
@@ -65,8 +68,9 @@ class Block:
     def path(self) -> str:
         return ".".join((*self.part, self.name))
 
-    def unflatten(self, flat: Any) -> Any:
-        leaves, start, constants = [], 0, iter(self.constants)
+    def unflatten(self, flat: Numbers) -> Theta:
+        leaves: list[object] = []
+        start, constants = 0, iter(self.constants)
         for shape in self.shapes:
             if shape is None:
                 leaves.append(next(constants))
@@ -75,7 +79,7 @@ class Block:
                 start += math.prod(shape)
         return jax.tree.unflatten(self.structure, leaves)
 
-    def flatten(self, value: Any, rows: tuple[int, ...] = ()) -> Array:
+    def flatten(self, value: Theta, rows: tuple[int, ...] = ()) -> Array:
         """Checks that an equation's output matches the parameters, and returns it shaped `[*rows, size]`."""
         expected = [(*rows, *shape) for shape in self.shapes if shape is not None]
         if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(value, list | tuple):
@@ -120,18 +124,20 @@ class Layout:
     def reported(self) -> np.ndarray:
         return np.flatnonzero(self.is_reported)
 
-    def reporting(self, wanted: Any) -> "Layout":
+    def reporting(self, wanted: Flags) -> "Layout":
         """The same layout with every block that holds a wanted parameter reported."""
         blocks = zip(self.blocks, self.spans, strict=True)
-        return Layout(tuple(replace(b, nuisance=b.nuisance and not wanted[span].any()) for b, span in blocks))
+        return Layout(
+            tuple(replace(b, nuisance=b.nuisance and not np.asarray(wanted)[span].any()) for b, span in blocks)
+        )
 
     def split(self, flat: Array) -> tuple[Array, ...]:
         return tuple(flat[span] for span in self.spans)
 
-    def unflatten(self, flat: Any) -> Blocks:
+    def unflatten(self, flat: Numbers) -> Blocks:
         return Blocks({b.path: b.unflatten(flat[span]) for b, span in zip(self.blocks, self.spans, strict=True)})
 
-    def flatten(self, theta: Mapping[str, Any]) -> Array:
+    def flatten(self, theta: Mapping[str, Theta]) -> Array:
         return jnp.concatenate([block.flatten(theta[block.path]) for block in self.blocks])
 
 

@@ -1,5 +1,8 @@
 """Small dense linear algebra that lowers to every device and never raises."""
 
+from collections.abc import Callable
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ from jax import Array
 
 # Below this size a broadcast product fuses with its neighbours, and beats a call to a matrix library.
 _FUSED_SIZE = 4
+_LARGEST_ON_HOST = 100  # beyond it, compiled elimination repays its compilation
 
 
 def epsilon() -> float:
@@ -18,7 +22,7 @@ def transpose(matrices: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
-    if left.shape[-1] > _FUSED_SIZE:
+    if left.shape[-1] > _FUSED_SIZE or not (isinstance(left, Array) or isinstance(right, Array)):
         return left @ right
     rank = max(left.ndim, right.ndim)
     left, right = (jax.lax.broadcast_to_rank(matrices, rank) for matrices in (left, right))
@@ -55,28 +59,52 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     Returns:
         A generalised inverse, and for each column whether the matrix determines it.
     """
-    size = matrix.shape[0]
-    index = jnp.arange(size)
-    tolerance = epsilon() ** 0.77
-    largest = jnp.abs(matrix).max(axis=1, keepdims=True)
-    table = jnp.concatenate([matrix, jnp.eye(size)], axis=1) / jnp.where(largest > 0, largest, 1)
+    return _gauss_jordan(matrix, jnp, jax.lax.fori_loop)
 
-    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+
+def invert_on_host(matrix: Array) -> tuple[Array, Array]:
+    """`invert`, for a NumPy array."""
+    if len(matrix) > _LARGEST_ON_HOST:
+        return jax.device_get(_compiled_invert(matrix))
+    with np.errstate(all="ignore"):
+        return _gauss_jordan(matrix, np, _python_for)
+
+
+_compiled_invert = jax.jit(invert)
+_Elimination = tuple[Array, Array, Array]
+
+
+def _python_for(
+    start: int, stop: int, step: Callable[[int, _Elimination], _Elimination], state: _Elimination
+) -> _Elimination:
+    for number in range(start, stop):
+        state = step(number, state)
+    return state
+
+
+def _gauss_jordan(matrix: Array, xp: ModuleType, for_loop: Callable[..., _Elimination]) -> tuple[Array, Array]:
+    size = matrix.shape[0]
+    index = xp.arange(size)
+    tolerance = epsilon() ** 0.77
+    largest = xp.abs(matrix).max(axis=1, keepdims=True)
+    table = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)], axis=1) / xp.where(largest > 0, largest, 1)
+
+    def eliminate(k: Array, state: _Elimination) -> _Elimination:
         table, magnitude, solves = state
         column = table[:, k]
-        usable = (solves < 0) & (jnp.abs(column) > tolerance * magnitude[:, k])
-        pivot = jnp.argmax(jnp.where(usable, jnp.abs(column), -1))
+        usable = (solves < 0) & (xp.abs(column) > tolerance * magnitude[:, k])
+        pivot = xp.argmax(xp.where(usable, xp.abs(column), -1))
         is_pivot = usable & (index == pivot)
-        row = jnp.where(usable[pivot], table[pivot] / column[pivot], 0)
+        row = xp.where(usable[pivot], table[pivot] / column[pivot], 0)
         removed = column[:, None] * row[None, :]
-        table = jnp.where(is_pivot[:, None], row[None, :], table - removed)
-        return table, magnitude + jnp.abs(removed), jnp.where(is_pivot, k, solves)
+        table = xp.where(is_pivot[:, None], row[None, :], table - removed)
+        return table, magnitude + xp.abs(removed), xp.where(is_pivot, k, solves)
 
-    table, _, solves = jax.lax.fori_loop(0, size, eliminate, (table, jnp.abs(table), jnp.full(size, -1)))
+    table, _, solves = for_loop(0, size, eliminate, (table, xp.abs(table), xp.full(size, -1)))
     placed = index[:, None] == solves[None, :]
-    result = jnp.where(placed.any(1)[:, None], table[jnp.argmax(placed, axis=1), size:], 0)
+    result = xp.where(placed.any(1)[:, None], table[xp.argmax(placed, axis=1), size:], 0)
     # Σ_k |B_jk A_kj| is the variance inflation factor's scale-free counterpart for a general matrix.
-    inflation = jnp.abs(result * matrix.T).sum(1)
+    inflation = xp.abs(result * matrix.T).sum(1)
     return result, placed.any(1) & (inflation < 1 / tolerance)
 
 

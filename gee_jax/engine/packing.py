@@ -1,13 +1,13 @@
 """Lays ragged clusters out as a few padded rectangles, on the host."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from gee_jax.engine.clusters import Group, Packed, Rows
+from gee_jax.types import Numbers
 
 # Each further group is compiled separately, which costs about as much as this many padded rows.
 _GROUP_COST = 100_000
@@ -36,7 +36,7 @@ class Packing:
             groups.append(Group(*jax.device_put((arrays, mask, position))))
         return Packed(groups)
 
-    def unpack(self, cells: list[Any]) -> np.ndarray:
+    def unpack(self, cells: Sequence[Numbers]) -> np.ndarray:
         """Puts a packed column back into the order of the rows."""
         values = np.empty((sum(int(mask.sum()) for mask in self.masks), *cells[0].shape[2:]))
         for rows, mask, group in zip(self.rows, self.masks, cells, strict=True):

@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from gee_jax.engine.chunks import Fold
 from gee_jax.engine.layout import Layout
+from gee_jax.types import Numbers, Theta
 
 # fn(omegas, items, fresh) -> (an output per cluster, a total over the fresh clusters)
-OmegaFunction = Callable[[Array, Any, Array], tuple[Any, Any]]
+OmegaFunction = Callable[[Array, PyTree, Array], Fold]
 
 
 class Linearization(NamedTuple):
@@ -37,16 +39,26 @@ class Differentiable(eqx.Module):
 class Problem(Differentiable):
     layout: Layout = eqx.field(static=True)
 
+    @property
+    @abc.abstractmethod
+    def has_sample_level(self) -> bool:
+        """Whether some block sees all rows at once."""
+
+    @property
+    @abc.abstractmethod
+    def padded_rows(self) -> int:
+        """A measure of the work in one evaluation."""
+
     @abc.abstractmethod
     def sizes(self) -> Int[Array, " K"]:
         """The rows in each slot; 0 where it holds no cluster."""
 
     @abc.abstractmethod
-    def expose(self, flat: Any) -> Any:
+    def expose(self, flat: Numbers) -> Theta:
         """The flat parameters in the user's structure."""
 
     @abc.abstractmethod
-    def fold_omegas(self, flat: Array, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
+    def fold_omegas(self, flat: Array, fn: OmegaFunction, items: PyTree) -> Fold:
         """Applies `fn` to chunks of Ω_i without holding them all."""
 
     @abc.abstractmethod
@@ -54,8 +66,8 @@ class Problem(Differentiable):
         """One block's ΣU_i, and its own square of the bread."""
 
     @abc.abstractmethod
-    def objective(self, flat: Array, block: int) -> Array:
-        """A number whose minimum in one block's parameters solves that block."""
+    def objective(self, flat: Array, block: int, anchor: Array) -> Array:
+        """A number whose minimum in one block's parameters solves that block. `anchor` is any usable value of those."""
 
     @abc.abstractmethod
     def keeping(self, kept: Bool[Array, " K"]) -> "Problem":

@@ -1,20 +1,23 @@
 """Evaluates one block of equations on a cluster or on the whole sample."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, LossEquation, System
+from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
+from gee_jax.engine.tracing import traces_in
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
+from gee_jax.types import Theta
 
 # The flat parameters cut by block, so that autodiff can tell which blocks an equation does not use.
 Parts = tuple[Array, ...]
@@ -45,12 +48,18 @@ class BoundBlock:
     def is_loss(self) -> bool:
         return isinstance(self.equation, LossEquation)
 
-    def theta(self, parts: Parts) -> Any:
+    @property
+    def selects(self) -> bool:
+        """Whether a user's function chooses between numbers, as `jnp.where` does."""
+        operations = (operation for trace in traces_in(self.equation.fn) for operation in trace.operations)
+        return any(each.primitive.name == "select_n" and is_float(each.outvars[0]) for each in operations)
+
+    def theta(self, parts: Parts) -> Theta:
         return self.system.expose(
             Blocks({b.name: b.unflatten(part) for b, part in zip(self.layout.blocks, parts, strict=True)})
         )
 
-    def loss(self, parts: Parts, *data: Any) -> Array:
+    def loss(self, parts: Parts, *data: PyTree) -> Array:
         with explaining(self.block.name):
             value = jnp.asarray(self.equation.fn(self.theta(parts), *data))
         shape = data[1].shape if self.equation.level == "sample" else ()
@@ -58,11 +67,11 @@ class BoundBlock:
             raise DataError(f"The loss of block {self.block.name!r} has shape {value.shape}. It must be {shape}.")
         return value.reshape(shape)
 
-    def contribution(self, parts: Parts, *data: Any) -> Array:
+    def contribution(self, parts: Parts, *data: PyTree) -> Array:
         """The equation's value for one row, one cluster or every row, according to its level."""
         whole_sample = self.equation.level == "sample"
         if self.is_loss:
-            gradient = jax.jacfwd if whole_sample else jax.grad
+            gradient = jax.jacfwd if whole_sample or self.equation.forward_mode else jax.grad
             with holding_working_factors():
                 return -gradient(lambda own: self.loss(replaced(parts, self.number, own), *data))(parts[self.number])
         with explaining(self.block.name):
@@ -84,25 +93,12 @@ class BoundBlock:
         with explaining(self.block.name):
             return self.block.flatten(self.equation.adjustment(self.theta(parts)))
 
+    def penalty(self, parts: Parts, anchor: Array) -> Array:
+        """The term of a loss that has the adjustment as minus its gradient: a line integral from `anchor`."""
+        step = parts[self.number] - anchor
+        nodes, weights = np.polynomial.legendre.leggauss(8)
 
-@contextmanager
-def explaining(block: str) -> Iterator[None]:
-    """Turns JAX's complaints about a user's function into advice that names the block."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"Block {block!r}: {error}") from None
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise DataError(
-            f"Block {block!r} branches in Python on data or parameters, or converts them to Python numbers. "
-            "Use jnp.where(condition, a, b) in place of if, and jax.numpy in place of math."
-        ) from error
-    except jax.errors.TracerArrayConversionError as error:
-        raise DataError(f"Block {block!r} passes data or parameters to NumPy. Use jax.numpy instead.") from error
-    except jax.errors.NonConcreteBooleanIndexError as error:
-        raise DataError(f"Block {block!r} selects rows by a mask. Use jnp.where(mask, values, 0) instead.") from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise DataError(
-            f"Block {block!r} failed: {str(error).rstrip('.')}. Check the shapes of init and of the columns. "
-            "A row-level function takes (theta, row), and the others (theta, rows, mask)."
-        ) from error
+        def slope(share: Array) -> Array:
+            return -self.adjustment(replaced(parts, self.number, anchor + share * step)) @ step
+
+        return jax.vmap(slope)(jnp.asarray((nodes + 1) / 2)) @ (weights / 2)

@@ -1,19 +1,20 @@
 """The one record that every covariance and test reads."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from gee_jax.engine.chunks import fold_chunks, matrices_at_once
+from gee_jax.engine.chunks import Fold, fold_chunks, matrices_at_once
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert, matmul
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.engine.status import Status
+from gee_jax.types import Numbers, Theta
 
 # Beyond this many numbers, Ω_i are derived again in chunks whenever they are needed.
 _MOST_STORED = 2**24
@@ -27,8 +28,8 @@ class Root(NamedTuple):
 
 
 class Settings(eqx.Module):
-    tol: Float[Array, ""]
-    max_steps: Int[Array, ""]
+    tol: Numbers
+    max_steps: Numbers
 
 
 class Solved(eqx.Module):
@@ -68,7 +69,7 @@ class Solution(eqx.Module):
         return self.status == Status.CONVERGED
 
     @property
-    def theta(self) -> Any:
+    def theta(self) -> Theta:
         """The estimates by block, nuisance blocks included. NaN unless converged."""
         flat = jnp.where(self.converged, self.flat, jnp.nan)
         return self.layout.unflatten(flat) if self.solved is None else self.solved.problem.expose(flat)
@@ -94,17 +95,17 @@ def with_problem(solution: Solution, problem: Problem) -> Solution:
     return replace(solution, solved=replace(solved(solution), problem=problem))
 
 
-def _as_they_are(omegas: Array, items: Any, fresh: Array) -> tuple[Array, None]:
+def _as_they_are(omegas: Array, items: PyTree, fresh: Array) -> tuple[Array, None]:
     return omegas, None
 
 
-def fold_omegas(solution: Solution, fn: OmegaFunction, items: Any) -> tuple[Any, Any]:
+def fold_omegas(solution: Solution, fn: OmegaFunction, items: PyTree) -> Fold:
     """Applies `fn` to chunks of the profiled Ω_i and of `items`."""
     if solution.stored_omegas is not None:
         length = matrices_at_once(len(solution.bread))
         return fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (solution.stored_omegas, items), length)
 
-    def profiled(omegas: Array, items: Any, fresh: Array) -> tuple[Any, Any]:
+    def profiled(omegas: Array, items: PyTree, fresh: Array) -> Fold:
         return fn(_profiled(solved(solution).profile, omegas, solution.layout), items, fresh)
 
     return solved(solution).problem.fold_omegas(solution.flat, profiled, items)
@@ -154,7 +155,9 @@ def _residual_df(problem: Problem) -> Array:
     return (problem.sizes() > 0).sum() - len(problem.layout.reported)
 
 
-def given_solution(layout: Layout, flat: Any, scores: Any, omegas: Any, sizes: Any, residual_df: Any) -> Solution:
+def given_solution(
+    layout: Layout, flat: np.ndarray, scores: np.ndarray, omegas: np.ndarray, sizes: np.ndarray, residual_df: Numbers
+) -> Solution:
     """A solution from its numbers alone. It has no equations to refit."""
-    zero: Any = np.zeros((), np.int32)
-    return Solution(scores, omegas.sum(0), sizes, zero, zero, flat, residual_df, omegas, None, layout)
+    zero = np.zeros((), np.int32)
+    return Solution(scores, omegas.sum(0), sizes, zero, zero, flat, residual_df, omegas, None, layout)  # type: ignore[arg-type]

@@ -31,11 +31,11 @@ _MESSAGES = {
         "covariates that lie far from zero, or try another init."
     ),
     Status.DIVERGED: (
-        "The estimates run to infinity, so the equations have no finite root. The usual cause is separation: a term "
-        "predicts some responses perfectly. Drop or merge that term, or check the equation and its init."
+        "The estimates keep growing, so there is no finite root in that direction. Try another init, or look for a "
+        "term that the data say too little about."
     ),
     Status.OUT_OF_DOMAIN: (
-        "The root lies outside the region where the equations are finite. Choose a link or a parametrisation that "
+        "The steps lead out of the region where the equations are finite. Choose a link or a parametrisation that "
         "keeps fitted values in range, or try another init."
     ),
     Status.NO_ROOT: (

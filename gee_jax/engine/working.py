@@ -1,7 +1,8 @@
 """Working factors: values that follow θ while solving but are constant in Ω_i."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,9 @@ _held = jax.make_user_context(default_value=False)
 _working = Primitive("working")
 
 
-def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _differentiate(
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array | ad.Zero]:
     value = _working.bind(primals[0])
     return value, ad.Zero(jax.typeof(value).to_tangent_aval()) if _held.value else tangents[0]
 

@@ -1,19 +1,19 @@
 """A covariance and a df method together, applied to contrasts."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from gee_jax.engine.compilation import jit
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
-from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, resolve_covariance
+from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, UserCovariance, resolve_covariance
 from gee_jax.inference.df import DEFAULT_DF, DEGREES_OF_FREEDOM, DegreesOfFreedom, DfLike, resolve_df
 from gee_jax.inference.method import Covariance, Need
 from gee_jax.inference.record import Memo, Record
@@ -75,6 +75,9 @@ class Method:
         if self.cov.name == "minque" and len(solution.sizes) > MINQUE_ROWS * 1.125:  # allowing for empty slots
             return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
         return None
+
+    def frozen(self, solution: Solution) -> "Method":
+        return replace(self, cov=self.cov.frozen(solution)) if isinstance(self.cov, UserCovariance) else self
 
     def check(self, solution: Solution) -> None:
         if reason := self.refusal(solution):
@@ -145,10 +148,10 @@ def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Ar
     """
     method = Method.resolve(cov, "normal")
     method.check(solution)
-    return _covariance(solution, method.cov)
+    return _covariance(solution, method.frozen(solution).cov)
 
 
-@jit
+@eqx.filter_jit
 def _covariance(solution: Solution, cov: Covariance) -> Array:
     return Analysis(Record(solution), jnp.eye(len(solution.bread))).matrix(cov)
 
@@ -173,7 +176,7 @@ def degrees_of_freedom(
     return _degrees_of_freedom(solution, contrast, method)
 
 
-@jit
+@eqx.filter_jit
 def _degrees_of_freedom(solution: Solution, contrast: Array, method: Method) -> Array:
     df = jnp.where(solution.converged, Analysis(Record(solution), jnp.atleast_2d(contrast)).df(method), jnp.nan)
     if method.df.name == "hotelling":

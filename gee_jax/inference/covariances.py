@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from gee_jax.engine.solution import Solution
+from gee_jax.engine.tracing import Frozen
 from gee_jax.errors import DataError, choose
 from gee_jax.inference import sandwiches
 from gee_jax.inference.method import Covariance, Named, Need
@@ -57,8 +58,21 @@ class UserCovariance(Covariance):
             raise DataError(f"The covariance {self.name!r} returned shape {matrix.shape}, not {solution.bread.shape}.")
         return matrix
 
+    def frozen(self, solution: Solution) -> "UserCovariance":
+        """For a compiled program: what the function computes now, on solutions shaped like this one."""
+        return _FrozenCovariance(Frozen.of(self.checked, solution), self.name)
+
     def matrix(self, record: Record) -> Array:
         return self.checked(record.solution) / jnp.outer(record.unit, record.unit)
+
+
+@dataclass(frozen=True)
+class _FrozenCovariance(UserCovariance):
+    label: str
+
+    @property
+    def name(self) -> str:
+        return self.label
 
 
 def resolve_covariance(cov: CovarianceLike) -> Covariance:

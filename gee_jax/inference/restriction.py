@@ -39,6 +39,6 @@ def restricted(solution: Solution, start: Array, directions: Array) -> Solution:
         # γ is made of free parameters themselves, not of offsets, so that the solver can judge their rounding.
         own_row = jnp.argmax((directions == 1) & ((directions != 0).sum(1, keepdims=True) == 1), axis=0)
         subspace = _Subspace(problem, start - directions @ start[own_row], directions)
-        free, _, status, steps = find_root(subspace, start[own_row], settings.tol, settings.max_steps)
+        free, _, status, steps = find_root(subspace, start[own_row], settings)
         flat = subspace.point(free)
     return assemble(problem, Root(flat, problem.linearize(flat), status, steps), settings)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from gee_jax.engine.traced_system import FrozenElementwise, frozen
 from gee_jax.errors import DataError, choose, is_number
 from gee_jax.models.links import LinkLike, resolve_link
 
@@ -74,6 +75,13 @@ _FAMILIES: dict[str, Any] = {
     "negative_binomial": Family.negative_binomial,
     "tweedie": Family.tweedie,
 }
+
+
+@frozen.register
+def _frozen_family(family: Family) -> Family:
+    built_in = isinstance(family.variance, Polynomial) or family.variance is jnp.ones_like
+    variance = family.variance if built_in else FrozenElementwise.of(family.variance)
+    return replace(family, variance=variance, link=frozen(family.link))
 
 
 def resolve_family(family: FamilyLike, link: LinkLike | None = None) -> Family:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.linalg import epsilon
+from gee_jax.engine.traced_system import FrozenElementwise, frozen
 from gee_jax.errors import DataError, choose
 
 Elementwise = Callable[[Array], Array]
@@ -71,7 +72,6 @@ def resolve_link(link: LinkLike, table: dict[str, Link] = LINKS) -> Link:
     return _from_function(link) if callable(link) else choose("link", link, table)
 
 
-@functools.lru_cache(maxsize=64)  # the same function gives the same link, and so compiles nothing new
 def _from_function(function: Elementwise) -> Link:
     """A link maps means onto the real line, so a positive increasing function of the whole line is an inverse link."""
     name, elementwise = getattr(function, "__name__", "custom"), jnp.vectorize(function)
@@ -81,8 +81,29 @@ def _from_function(function: Elementwise) -> Link:
     except TypeError as error:
         raise DataError(f"The link {name!r} must be a function of one number, written with jax.numpy.") from error
     if (probe > 0).all() and (np.diff(probe) > 0).all():
-        return Link(f"inverse of {name}", _inverted(elementwise, 0.0), elementwise)
-    return Link(name, elementwise, _inverted(elementwise, 0.5))
+        return Link(f"inverse of {name}", _Inverse(elementwise, 0.0), elementwise)
+    return Link(name, elementwise, _Inverse(elementwise, 0.5))
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    function: Elementwise
+    anchor: float
+
+    def __call__(self, target: Array) -> Array:
+        return _inverted(self.function, self.anchor)(target)
+
+
+@frozen.register
+def _frozen_link(link: Link) -> Link:
+    """A link made from the user's function is that function one way, and its `_Inverse` the other."""
+    if isinstance(link.inverse, _Inverse):
+        forward = FrozenElementwise.of(link.forward)
+        return replace(link, forward=forward, inverse=replace(link.inverse, function=forward))
+    if isinstance(link.forward, _Inverse):
+        inverse = FrozenElementwise.of(link.inverse)
+        return replace(link, forward=replace(link.forward, function=inverse), inverse=inverse)
+    return link
 
 
 def _inverted(function: Elementwise, anchor: float) -> Elementwise:

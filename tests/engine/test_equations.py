@@ -10,7 +10,6 @@ from scipy.special import expit
 
 import gee_jax as gj
 from gee_jax.engine import chunks, data_problem, solution
-from gee_jax.engine.outside_values import outside_values
 from tests import dense, samples
 
 DATA = samples.observational()
@@ -104,39 +103,6 @@ def test_working_mode_reaches_into_a_jitted_helper():
     w = np.exp(held.theta * DATA["a"])
     assert_allclose(held.bread, w.sum())
     assert_allclose(exact.bread, (w * (1 - DATA["a"] * (DATA["y"] - held.theta))).sum())
-
-
-def test_a_changed_outside_variable_is_not_frozen():
-    shift = 0.0
-    equation = gj.Equation(lambda t, row: row["y"] + shift - t, 0)
-    clusters = gj.Clusters({"y": DATA["y"][:, None]})
-    first, pure = gj.fit(equation, DATA), gj.solve(equation, clusters)
-    jackknife = gj.fit(equation, DATA).se("jackknife")
-    shift = 2.0
-    assert_allclose(gj.fit(equation, DATA).theta - first.theta, 2)
-    assert_allclose(gj.fit(equation, DATA).se("jackknife"), jackknife)
-    assert_allclose(gj.solve(equation, clusters).theta - pure.theta, 2)
-    with pytest.raises(gj.DataError, match="has changed since"):
-        first.se("jackknife")
-
-
-def test_outside_variables_count_in_static_fields_but_not_where_the_function_writes_them():
-    power, log, tally, count = 1.0, [], {"calls": 0}, 0
-
-    def variance(mu):
-        nonlocal count
-        count += 1
-        tally["calls"] += 1
-        log.append(1)
-        return mu**power
-
-    model = gj.models.GEE(gj.Family(variance, "log"))
-    before = outside_values(model)
-    variance(1.0)
-    assert outside_values(model) == before
-    power = 2.0
-    assert outside_values(model) != before
-    assert not outside_values(gj.models.GEE("poisson"))
 
 
 def test_new_data_of_a_similar_size_compile_nothing(compilations):

@@ -1,0 +1,157 @@
+"""A system as it is now: every function of the user's in it is replaced by its trace."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial, singledispatch
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.binding import Model, ModelData, bind
+from gee_jax.engine.equation import LONE_BLOCK, Equation, Stack, Start, System, is_start_function
+from gee_jax.engine.joint_problem import Joint
+from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
+from gee_jax.engine.problem import Problem
+from gee_jax.engine.tracing import Frozen, Traced, recorded, to_trace
+from gee_jax.engine.working import holding_working_factors
+from gee_jax.errors import DataError
+from gee_jax.types import ArrayFunction, Theta
+
+T = TypeVar("T")
+SomeModel = TypeVar("SomeModel", bound=Model)
+
+
+class _Rebuilt(Stack):
+    """Another system's blocks, after some change."""
+
+    exposing: Callable[[Mapping[str, Theta]], Theta]
+
+    def expose(self, theta: Mapping[str, Theta]) -> Theta:
+        return self.exposing(theta)
+
+
+def traced(system: SomeModel, data: ModelData, exact: bool) -> SomeModel:
+    """Traces the system's functions for these data. A fault in one of them is raised here."""
+    return recorded((to_be_traced(system), data), lambda pair: call_everything(*pair, exact))[0]
+
+
+def to_be_traced(system: SomeModel) -> SomeModel:
+    if isinstance(system, Joint):
+        return _with_fields(system, {"systems": tuple(map(to_be_traced, system.systems))})
+    if not isinstance(system, System):  # binding it will say so
+        return system
+    if is_built_in(system):
+        settings = {each.name: getattr(system, each.name) for each in dataclasses.fields(system)}
+        return _with_fields(system, {name: frozen(setting) for name, setting in settings.items()})
+    return cast(SomeModel, _with_equations(system, _to_be_traced))
+
+
+def is_built_in(system: Model) -> bool:
+    """Those read nothing from outside, except through a family or a link of the user's."""
+    return type(system).__module__.startswith("gee_jax.models.")
+
+
+def with_functions(system: System, change: Callable[[ArrayFunction], ArrayFunction]) -> System:
+    def changed(_: str, equation: Equation) -> Equation:
+        return _with_fields(equation, {name: change(function) for name, function in _functions(equation).items()})
+
+    return _with_equations(system, changed)
+
+
+def with_forward_losses(system: System) -> System:
+    return _with_equations(system, lambda _, equation: _with_fields(equation, {"forward_mode": True}))
+
+
+def starting_from(system: System, theta: Mapping[str, Theta]) -> System:
+    return _with_equations(system, lambda name, equation: _with_fields(equation, {"init": theta[name]}))
+
+
+def _with_equations(system: System, change: Callable[[str, Equation], Equation]) -> System:
+    blocks = system.blocks()
+    return _Rebuilt(tuple(blocks), tuple(change(*block) for block in blocks.items()), _exposing(system))
+
+
+def _exposing(system: System) -> Callable[[Mapping[str, Theta]], Theta]:
+    """`system.expose`, where possible without the system, whose functions would then be part of every cache key."""
+    if isinstance(system, _Rebuilt):
+        return system.exposing
+    if isinstance(system, Equation):
+        return _lone_block
+    return _all_blocks if type(system).expose is System.expose else system.expose
+
+
+def _lone_block(theta: Mapping[str, Theta]) -> Theta:
+    return theta.get(LONE_BLOCK)
+
+
+def _all_blocks(theta: Mapping[str, Theta]) -> Theta:
+    return theta
+
+
+def _functions(equation: Equation) -> dict[str, ArrayFunction]:
+    functions = {"fn": equation.fn, "adjustment": equation.adjustment, "prepare": equation.prepare}
+    functions["init"] = equation.init if is_start_function(equation.init) else None
+    return {name: function for name, function in functions.items() if function is not None}
+
+
+def _to_be_traced(_: str, equation: Equation) -> Equation:
+    functions = {name: each for name, each in _functions(equation).items() if not isinstance(each, Traced)}
+    if "init" in functions:
+        functions["init"] = partial(_start, functions["init"])
+    return _with_fields(equation, {name: to_trace(each, POWERS_OF_ZERO) for name, each in functions.items()})
+
+
+def _start(init: ArrayFunction, *arguments: Theta) -> Start:
+    return Start.of(init(*arguments))
+
+
+def call_everything(system: Model, data: ModelData, exact: bool) -> None:
+    """Calls each function with every shape that solving and refitting will."""
+    with holding_working_factors(not exact):  # for a derivative that the function takes itself
+        problem, start = bind(system, data, exact)
+        problem.scores(start)
+        with suppress(DataError):  # a function may be written for one number of rows
+            call_as_bootstrap(problem, start)
+
+
+def call_as_bootstrap(problem: Problem, flat: Array) -> None:
+    """A bootstrap sample has another number of rows, which a sample-level function sees."""
+    if problem.has_sample_level:
+        counts = jnp.ones_like(problem.sizes())
+        problem.repeating(counts, len(counts)).scores(flat)
+
+
+def _with_fields(record: T, fields: Mapping[str, object]) -> T:
+    """`dataclasses.replace`, for a class whose constructor takes other arguments than its fields."""
+    changed = copy.copy(record)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+@singledispatch
+def frozen(setting: object) -> Any:
+    """A built-in model's setting, as it is now. Kinds that can hold a user's function register here."""
+    return setting
+
+
+@dataclasses.dataclass(frozen=True)
+class FrozenElementwise:
+    """A function of one number, such as a variance function, for arrays of any shape."""
+
+    on_one: Frozen
+
+    @classmethod
+    def of(cls, function: ArrayFunction) -> "FrozenElementwise":
+        if isinstance(function, cls):
+            return function
+        return cls(Frozen.of(lambda value: jnp.asarray(function(value), float).reshape(()), np.zeros(1)))
+
+    def __call__(self, values: Array) -> Array:
+        dtype = self.on_one.trace.program.arguments.shapes[0].dtype
+        return jax.vmap(self.on_one)(jnp.asarray(values, dtype).reshape(-1, 1)).reshape(jnp.shape(values))
