@@ -8,11 +8,11 @@ checks it like any other trial.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.linalg import matvec
+from gee_jax.solver.driver import Driver
+from gee_jax.solver.point import Point
 
 _MOST_STEPS = 40
 _MOST_SETBACKS = 3
@@ -27,24 +27,26 @@ class _State(NamedTuple):
     secant: Array
     steps: Array
     setbacks: Array
-    verdict: Array  # 0 to go on, 1 for success and −1 for failure
+    going: Array
+    found: Array
 
 
 def secant_step(
-    correction_at: Callable[[Array], Array], start: Array, correction: Array, allowance: Array, wanted: Array
+    correction_at: Callable[[Array], Array], point: Point, allowance: Array, wanted: Array, driver: Driver
 ) -> tuple[Array, Array]:
     """A point where the correction is far smaller than at the start, and whether one was found.
 
     Args:
         correction_at: B ΣU_i, with the B of the start.
-        start: The start.
-        correction: Its correction.
+        point: The start.
         allowance: The correction that counts as zero. It also serves as each parameter's unit.
         wanted: False skips the search.
+        driver: Runs the loop.
     """
-    weight = jnp.where(allowance > 0, 1 / allowance, 0)
-    first = correction * weight
-    size = jnp.square(first).sum()
+    xp, start = driver.xp, point.flat
+    weight = xp.where(allowance > 0, 1 / allowance, 0)
+    first = point.correction * weight
+    size = xp.square(first).sum()
 
     def advance(state: _State) -> _State:
         step = matvec(state.secant, state.residual)
@@ -52,15 +54,15 @@ def secant_step(
         residual = correction_at(start + moved * allowance) * weight
         predicted = matvec(state.secant, state.residual - residual)
         pairs = [(step, predicted), (residual, residual), (state.residual, state.residual), (moved, moved)]
-        overlap, now, before, distance = jnp.stack([a * b for a, b in pairs]).sum(1)
-        secant = state.secant + jnp.outer(step - predicted, matvec(state.secant.T, step)) / overlap
+        overlap, now, before, distance = xp.stack([a * b for a, b in pairs]).sum(1)
+        secant = state.secant + xp.outer(step - predicted, matvec(state.secant.T, step)) / overlap
         steps, setbacks = state.steps + 1, state.setbacks + (now > before)
         sound = (now < 100 * size) & (distance < _REACH**2 * size)
         tired = (steps >= _MOST_STEPS) | (setbacks > _MOST_SETBACKS)
         success = sound & ((now < 0.1) | (tired & (now < _GAIN**2 * size)))
-        return _State(moved, residual, secant, steps, setbacks, jnp.where(success, 1, -(tired | ~sound).astype(int)))
+        return _State(moved, residual, secant, steps, setbacks, sound & ~tired & ~success, success)
 
-    zero = jnp.zeros((), int)
-    begin = _State(jnp.zeros_like(start), first, jnp.eye(len(start)), zero, zero, wanted.astype(int) - 1)
-    last = jax.lax.while_loop(lambda state: state.verdict == 0, advance, begin)
-    return start + last.moved * allowance, last.verdict == 1
+    zero = xp.zeros((), int)
+    begin = _State(xp.zeros_like(start), first, xp.eye(len(start)), zero, zero, wanted, xp.asarray(False))
+    last = driver.loop(lambda state: state.going, advance, begin)
+    return start + last.moved * allowance, last.found

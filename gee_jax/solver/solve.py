@@ -1,8 +1,7 @@
 """The solver's entry points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.compilation import jit
-from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Joint, JointProblem, joint_layout
+from gee_jax.engine.binding import Model, ModelData, bind
+from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved
-from gee_jax.errors import DataError, choose, is_number, listing, whole_number
+from gee_jax.engine.traced_system import traced
+from gee_jax.errors import DataError, choose, is_number, whole_number
 from gee_jax.solver.newton import find_root
-from gee_jax.solver.warm_start import warm_start
+from gee_jax.solver.warm_start import Optimizer, warm_start
+from gee_jax.types import Numbers
 
 TOL = 1e-10
 MAX_STEPS = 100
@@ -30,11 +28,15 @@ class Solver(eqx.Module):
     """The options of a solve. Calling it solves, without the rule for `jax.grad` that `solve` adds."""
 
     settings: Settings
-    optimizer: Any
+    optimizer: Optimizer | None
     exact: bool = eqx.field(static=True)
 
     def __init__(
-        self, derivative: str = "working", optimizer: Any = None, tol: Any = TOL, max_steps: Any = MAX_STEPS
+        self,
+        derivative: str = "working",
+        optimizer: Optimizer | None = None,
+        tol: float | Array = TOL,
+        max_steps: int | Array = MAX_STEPS,
     ) -> None:
         self.exact = choose("derivative", derivative, {"working": False, "exact": True})
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -42,45 +44,31 @@ class Solver(eqx.Module):
         if not isinstance(tol, jax.Array) and not (is_number(tol) and 0 < tol < 1):
             raise DataError(f"tol is a fraction of a standard error, so it must lie between 0 and 1, not {tol!r}.")
         if not isinstance(max_steps, jax.Array):
-            max_steps = np.asarray(min(whole_number("max_steps", max_steps, 0), 2**31 - 1), np.int32)
+            max_steps = min(whole_number("max_steps", max_steps, 0), 2**31 - 1)
         self.optimizer = optimizer
-        self.settings = Settings(tol if isinstance(tol, jax.Array) else np.asarray(tol, float), max_steps)  # type: ignore[arg-type]
+        self.settings = Settings(_as_array(tol, float), _as_array(max_steps, np.int32))
 
-    def __call__(self, system: System | Joint, clusters: Any) -> Solution:
+    def __call__(self, system: Model, clusters: ModelData) -> Solution:
         problem, start = bind(system, clusters, self.exact)
         return assemble(problem, self.root(problem, start), self.settings)
 
     def root(self, problem: Problem, start: Array) -> Root:
         if self.optimizer is not None:
             start = warm_start(problem, start, self.optimizer)
-        return find_root(problem, start, self.settings.tol, self.settings.max_steps)
+        return find_root(problem, start, self.settings)
 
 
-def bind(system: System | Joint, clusters: Any, exact: bool) -> tuple[Problem, Array]:
-    """Binds a system to its data, and returns the starting value too."""
-    if isinstance(system, System):
-        if not isinstance(clusters, Clusters):
-            raise DataError(f"The data must be gj.Clusters, not {type(clusters).__name__}. For a table, use gj.fit.")
-        return DataProblem.bind(system, clusters, exact)
-    if not isinstance(system, Joint):
-        raise DataError(f"Expected an Equation, a stack or a system from gj.models, not {type(system).__name__}.")
-    if not isinstance(clusters, Mapping) or set(clusters) != set(system.names):
-        raise DataError(f"A joint system needs a dict with gj.Clusters for each of {listing(system.names)}.")
-    named = zip(system.names, system.systems, strict=True)
-    parts, starts = zip(*(bind(part, clusters[name], exact) for name, part in named), strict=True)
-    count, *others = {len(part.sizes()) for part in parts}
-    if others:
-        raise DataError("The parts of a joint system need the same number of clusters. Mask those that are absent.")
-    layout = joint_layout(system.names, [part.layout for part in parts])
-    return JointProblem(layout, parts, (jnp.arange(count),) * len(parts), count, system.names), jnp.concatenate(starts)
+def _as_array(value: float | Array, dtype: type) -> Numbers:
+    """An array is an argument of a compiled program, where a number would be fixed in it."""
+    return value if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
 
 def solve(
-    system: System | Joint,
-    clusters: Clusters | Mapping[str, Clusters],
+    system: Model,
+    clusters: ModelData,
     *,
     derivative: str = "working",
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     tol: float = TOL,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
@@ -96,18 +84,19 @@ def solve(
         tol: The largest remaining Newton correction, in standard errors.
         max_steps: The most Newton steps.
     """
-    return _solve(Solver(derivative, optimizer, tol, max_steps), system, clusters)
+    solver = Solver(derivative, optimizer, tol, max_steps)
+    return _solve(solver, traced(system, clusters, solver.exact), clusters)
 
 
-@jit
-def _solve(solver: Solver, system: System | Joint, clusters: Any) -> Solution:
+@eqx.filter_jit
+def _solve(solver: Solver, system: Model, clusters: ModelData) -> Solution:
     problem, start = bind(system, clusters, solver.exact)
 
-    def search(_: Any, start: Array) -> tuple[Array, Array]:
+    def search(_: object, start: Array) -> tuple[Array, Array]:
         root = solver.root(problem, start)
         return root.flat, jnp.stack([root.status, root.steps]).astype(start.dtype)  # custom_root wants floats
 
-    def solve_linear(linear: Any, right: Array) -> Array:
+    def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
         return invert(jax.jacfwd(linear)(jnp.zeros_like(right)))[0] @ right
 
     start = jax.lax.stop_gradient(start)
@@ -118,11 +107,10 @@ def _solve(solver: Solver, system: System | Joint, clusters: Any) -> Solution:
 
 def refit(solution: Solution, problem: Problem) -> Root:
     """Solves a changed problem, starting from the solution."""
-    settings = solved(solution).settings
-    return find_root(problem, solution.flat, settings.tol, settings.max_steps)
+    return find_root(problem, solution.flat, solved(solution).settings)
 
 
-def reporting(solution: Solution, layout: Any) -> Solution:
+def reporting(solution: Solution, layout: Layout) -> Solution:
     """The same root with other blocks reported."""
     problem = replace(solved(solution).problem, layout=layout)
     root = Root(solution.flat, problem.linearize(solution.flat), solution.status, solution.steps)

@@ -1,42 +1,92 @@
 """An optax run that brings a poor start close, before Newton steps finish."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.problem import Problem
 
-_STEPS = 2000
+_MOST_STEPS = 2000
+_LEAST_STEPS = 10  # a schedule may start from a learning rate of zero
 
 
-def warm_start(problem: Problem, start: Array, optimizer: Any) -> Array:
+class Optimizer(Protocol):
+    """An optax transformation."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., PyTree]: ...
+
+
+class _Descent(NamedTuple):
+    steps: Array
+    going: Array
+    own: Array
+    memory: PyTree  # the optimizer's state
+    best: Array
+    least: Array
+
+
+def warm_start(problem: Problem, start: Array, optimizer: Optimizer) -> Array:
     """Minimises each block in turn: its loss if it has one, otherwise the squared mean of its equations."""
-    for block in range(len(problem.layout.blocks)):
-        start = _minimise_block(problem, start, block, optimizer)
+    for block, span in enumerate(problem.layout.spans):
+
+        def step(descent: _Descent, block: int = block, start: Array = start) -> _Descent:
+            return _step(problem, block, optimizer, start, descent)
+
+        last = jax.lax.while_loop(lambda descent: descent.going, step, _begin(optimizer, start[span]))
+        start = start.at[span].set(last.best)
     return start
 
 
-def _minimise_block(problem: Problem, flat: Array, block: int, optimizer: Any) -> Array:
+def warm_start_on_host(
+    problem: Problem, start: np.ndarray, optimizer: Optimizer, on_step: Callable[[], None]
+) -> np.ndarray:
+    flat = start.copy()
+    for block, span in enumerate(problem.layout.spans):
+        step, descent = _compiled_step.given(problem, block, optimizer), _compiled_begin(optimizer, flat[span])
+        while descent.going:
+            descent = step(flat, descent)
+            on_step()
+        flat[span] = descent.best
+    return flat
+
+
+def _begin(optimizer: Optimizer, own: Array) -> _Descent:
+    descent = _Descent(jnp.int32(0), jnp.asarray(True), own, optimizer.init(own), own, jnp.asarray(jnp.inf, own.dtype))
+    return _strongly_typed(descent)
+
+
+def _step(problem: Problem, block: int, optimizer: Optimizer, start: Array, descent: _Descent) -> _Descent:
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
-    span = problem.layout.spans[block]
+    span, own = problem.layout.spans[block], descent.own
 
     @jax.jit
     def objective(own: Array) -> Array:
-        return problem.objective(flat.at[span].set(own), block)
+        return problem.objective(start.at[span].set(own), block, start[span])
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, own, state, best, least = carry
-        value, gradient = jax.value_and_grad(objective)(own)
-        updates, state = optimizer.update(gradient, state, own, value=value, grad=gradient, value_fn=objective)
-        moving = jnp.isfinite(value) & (jnp.abs(updates) > 1e-9 * jnp.abs(own)).any()
-        best, least = jnp.where(value < least, own, best), jnp.where(value < least, value, least)
-        # A schedule may start from a learning rate of zero.
-        return count + 1, moving | (count < 10), own + updates, state, best, least
+    value, gradient = jax.value_and_grad(objective)(own)
+    update = optax.with_extra_args_support(optimizer).update
+    change, memory = update(gradient, descent.memory, own, value=value, grad=gradient, value_fn=objective)
+    moving = jnp.isfinite(value) & (jnp.abs(change) > 1e-9 * jnp.abs(own)).any()
+    going = (moving | (descent.steps < _LEAST_STEPS)) & (descent.steps + 1 < _MOST_STEPS)
+    lower = value < descent.least
+    best, least = jnp.where(lower, own, descent.best), jnp.where(lower, value, descent.least)
+    return _strongly_typed(_Descent(descent.steps + 1, going, own + change, memory, best, least))
 
-    own = flat[span]
-    carry = (0, True, own, optimizer.init(own), own, jnp.asarray(jnp.inf, own.dtype))
-    return flat.at[span].set(jax.lax.while_loop(lambda c: c[1] & (c[0] < _STEPS), step, carry)[4])
+
+def _strongly_typed(descent: _Descent) -> _Descent:
+    """Or the second step on the host would compile again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), descent)
+
+
+_compiled_begin, _compiled_step = Compiled(_begin), Compiled(_step)

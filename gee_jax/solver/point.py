@@ -1,0 +1,53 @@
+"""The equations at one θ, as the solver sees them.
+
+Every test compares the Newton correction B ΣU_i with the spread of its own terms B U_i, which at the root is the
+sandwich standard error. No rescaling of parameters or equations changes the outcome.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from gee_jax.engine.linalg import epsilon, matmul, matvec
+from gee_jax.engine.problem import Linearization
+from gee_jax.solver.driver import Driver
+
+
+class Point(NamedTuple):
+    flat: Array
+    total: Array
+    bread: Array
+    inverse: Array
+    correction: Array
+    spread: Array
+    rounding: Array  # the part of the correction that rounding θ explains
+    regular: Array
+    leading: Array  # the parameters that wait for no unsettled one
+
+
+def point_at(flat: Array, linear: Linearization, driver: Driver) -> Point:
+    xp, bread = driver.xp, linear.bread
+    inverse, determined = driver.invert(bread)
+    terms = matmul(linear.scores, inverse.T)
+    spread = xp.sqrt(xp.square(terms).sum(0))
+    rounding = 8 * epsilon() * matvec(abs(inverse), matvec(abs(bread), abs(flat)))
+    # Near a singular bread that bound grows until it would pass a runaway estimate.
+    well_conditioned = abs(inverse * bread.T).sum() < epsilon() ** -0.4
+    rounding = xp.where(well_conditioned, rounding, xp.minimum(rounding, epsilon() ** 0.25 * spread))
+    correction = terms.sum(0)
+    leading = _leading(bread != 0, abs(correction) > 0.1 * spread + rounding)
+    return Point(flat, linear.scores.sum(0), bread, inverse, correction, spread, rounding, determined.all(), leading)
+
+
+def nowhere(start: Array, driver: Driver) -> Point:
+    """Stands for the point before the first."""
+    xp = driver.xp
+    zeros, square = xp.zeros_like(start), xp.zeros((len(start), len(start)), start.dtype)
+    return Point(start, zeros, square, square, zeros, zeros, zeros, xp.asarray(False), zeros == 0)
+
+
+def _leading(uses: Array, unsettled: Array) -> Array:
+    """A variance linearised about a poor mean can be negative. Letting the mean settle first avoids that."""
+    waiting = (uses & ~uses.T & unsettled[None, :]).any(1)
+    waiting |= (uses & waiting[None, :]).any(1)
+    return ~waiting | ~(unsettled & ~waiting).any()
