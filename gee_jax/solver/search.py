@@ -1,0 +1,121 @@
+"""The search for a root in a single fit: Newton steps, and then other strategies until one leads to a sound root."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.solution import Settings
+from gee_jax.engine.status import Status
+from gee_jax.solver.blockwise import block_after_block
+from gee_jax.solver.flow import follow_scores
+from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
+from gee_jax.solver.least_squares import levenberg_marquardt, scaled_levenberg_marquardt
+from gee_jax.solver.solve import MAX_STEPS, Solver
+from gee_jax.solver.warm_start import Optimizer, warm_start_on_host
+
+# Proposes a better start. It is only ever Newton steps that declare a root.
+Strategy = Callable[[HostEquations, np.ndarray], np.ndarray]
+
+_DESCENT = "descent"
+_FOR_ANY_EQUATIONS: dict[str, Strategy] = {
+    "Levenberg-Marquardt": levenberg_marquardt,
+    "scaled Levenberg-Marquardt": scaled_levenberg_marquardt,
+    "following the scores": functools.partial(follow_scores, sign=1),
+    "following the scores backwards": functools.partial(follow_scores, sign=-1),
+}
+
+
+class Found(NamedTuple):
+    attempt: Attempt
+    strategy: str | None = None  # what led to it, where Newton steps from the start did not
+    others: Sequence[Attempt] = ()  # where the later strategies led
+
+
+class Watcher(Protocol):
+    def begin(self, stage: str) -> None: ...
+
+    def evaluated(self) -> None: ...
+
+
+def newton_alone(host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher) -> Attempt:
+    if solver.optimizer is not None:
+        watcher.begin("the optimizer")
+        start = warm_start_on_host(host.problem, start, solver.optimizer, watcher.evaluated)
+    watcher.begin("Newton steps")
+    return newton(host, start, solver.settings)
+
+
+def search(
+    host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher, is_sound: Callable[[Attempt], bool]
+) -> Found:
+    """The first root that `is_sound`, or else the first root, or else the first failure that got past the start."""
+    kept = Found(newton_alone(host, start, solver, watcher))
+    settings = solver.settings
+    told_to_stop = kept.attempt.status == Status.STEP_LIMIT and settings.max_steps < MAX_STEPS
+    if told_to_stop or (kept.attempt.converged and is_sound(kept.attempt)):
+        return kept
+    attempts = _attempts(host, start, settings, watcher)
+    for strategy, attempt in attempts:
+        if attempt.converged and is_sound(attempt):
+            # Only a loss says that one root is better than another. Without one, see whether the rest agree.
+            others = [] if strategy == _DESCENT else [each for _, each in attempts if each.converged and is_sound(each)]
+            return Found(attempt, strategy, others)
+        if kept.attempt.status == Status.NON_FINITE or (attempt.converged and not kept.attempt.converged):
+            kept = Found(attempt, strategy)
+    return kept
+
+
+def _attempts(
+    host: HostProblem, start: np.ndarray, settings: Settings, watcher: Watcher
+) -> Iterator[tuple[str, Attempt]]:
+    for name, strategy in _strategies(host, settings, watcher):
+        watcher.begin(name)
+        if (attempt := _try(strategy, host, start, settings)) is not None:
+            yield name, attempt
+
+
+def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iterator[tuple[str, Strategy]]:
+    problem = host.problem
+    if isinstance(problem, DataProblem) and any(block.is_loss for block in problem.blocks):
+        # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
+        yield _DESCENT, lambda _, start: warm_start_on_host(problem, start, _lbfgs(), watcher.evaluated)
+    one_block = functools.partial(_any_root, settings=settings)
+    yield (
+        "solving block after block",
+        functools.partial(block_after_block, owners=problem.layout.owners, search=one_block),
+    )
+    yield from _FOR_ANY_EQUATIONS.items()
+
+
+@functools.cache  # the same object compiles nothing new
+def _lbfgs() -> Optimizer:
+    import optax
+
+    return optax.lbfgs()
+
+
+def _any_root(equations: HostEquations, start: np.ndarray, settings: Settings) -> np.ndarray | None:
+    if (first := newton(equations, start, settings)).converged:
+        return first.flat
+    attempts = (_try(strategy, equations, start, settings) for strategy in _FOR_ANY_EQUATIONS.values())
+    return next((each.flat for each in attempts if each is not None and each.converged), None)
+
+
+def _try(strategy: Strategy, equations: HostEquations, start: np.ndarray, settings: Settings) -> Attempt | None:
+    with np.errstate(all="ignore"):
+        proposal = strategy(equations, start)
+    if np.array_equal(proposal, start) or not np.isfinite(proposal).all():
+        return None
+    attempt = newton(equations, proposal, settings)
+    return attempt if not attempt.converged or _attracts(attempt.flat, equations, start) else None
+
+
+def _attracts(root: np.ndarray, equations: HostEquations, start: np.ndarray) -> bool:
+    """Under separation a strategy can run on until the equations round to zero. Newton steps do not return there."""
+    nudge = 1e-3 * (start - root)
+    precise, again = (newton(equations, flat, Solver().settings) for flat in (root, root + nudge))
+    returned = np.linalg.norm(again.flat - precise.flat) <= 0.01 * np.linalg.norm(nudge)
+    return again.converged and precise.converged and bool(returned)
