@@ -1,29 +1,33 @@
 """Checks that padding does not change a user's U_i."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gee_jax.checks.subject import Subject
 from gee_jax.engine.clusters import Group, Packed
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.equation import System
+from gee_jax.engine.tracing import recorded
 from gee_jax.errors import DataError
-from gee_jax.fits.estimates import Estimates
 
 
-def require_mask_is_honoured(estimates: Estimates) -> None:
+def require_mask_is_honoured(subject: Subject) -> None:
     """Balanced clusters have no padding, so there a cluster-level function may ignore the mask."""
-    problem = estimates.data_problem
-    padded = any((mask.any(1) & ~mask.all(1)).any() for mask in estimates.table_rows.packing.masks)
-    at_risk = [b for b in problem.blocks if b.equation.level == "sample" or (b.equation.level == "cluster" and padded)]
-    if not at_risk or type(problem.system).__module__.startswith("gee_jax.models"):
+    levels = ("sample", "cluster") if subject.is_padded else ("sample",)
+    at_risk = [block for block in subject.problem.blocks if block.equation.level in levels]
+    if not at_risk:
         return
-    before, *others = map(np.asarray, _scores_under_other_padding(problem, estimates.solution.flat))
+    problem, wider = subject.problem, None
+    with suppress(DataError):  # the function may be written for one width
+        wider = recorded(problem, lambda each: _scores_on(each, jnp.asarray(subject.flat), _widened)).system
+    before, *others = map(np.asarray, _scores_under_other_padding(problem, wider, subject.flat))
     slack = np.finfo(before.dtype).eps ** 0.5 * np.abs(np.nan_to_num(before)).max(0)
     for block in at_risk:
         if any((np.abs(after - before) > slack)[:, block.span].any() for after in others):
@@ -34,17 +38,16 @@ def require_mask_is_honoured(estimates: Estimates) -> None:
 
 
 @Compiled
-def _scores_under_other_padding(problem: DataProblem, flat: Array) -> list[Array]:
+def _scores_under_other_padding(problem: DataProblem, wider: System | None, flat: Array) -> list[Array]:
+    """`wider` is the system traced for one more row in each cluster."""
     # Away from the root, where no equation is zero by accident.
     flat = flat + 1e-3 * jnp.abs(flat) * jnp.cos(jnp.arange(len(flat)))
+    results = [problem.scores(flat), _scores_on(problem, flat, _repadded)]
+    return results if wider is None else [*results, _scores_on(replace(problem, system=wider), flat, _widened)]
 
-    def scores(groups: list[Group]) -> Array:
-        return DataProblem.bind(problem.system, Packed(groups), problem.exact)[0].scores(flat)
 
-    results = [problem.scores(flat), scores([_repadded(group) for group in problem.groups])]
-    with suppress(TypeError, ValueError):  # the function may be written for one width
-        results.append(scores([_widened(group) for group in problem.groups]))
-    return results
+def _scores_on(problem: DataProblem, flat: Array, change: Callable[[Group], Group]) -> Array:
+    return DataProblem.bind(problem.system, Packed(list(map(change, problem.groups))), problem.exact)[0].scores(flat)
 
 
 def _repadded(group: Group) -> Group:
@@ -58,7 +61,7 @@ def _repadded(group: Group) -> Group:
 
 
 def _widened(group: Group) -> Group:
-    def widen(array: Any) -> Array:
+    def widen(array: Array) -> Array:
         return jnp.concatenate([array, array[:, :1]], axis=1)
 
     position = None if group.position is None else jnp.pad(group.position, ((0, 0), (0, 1)), constant_values=2**31 - 1)

@@ -1,0 +1,65 @@
+"""Evidence for the two causes of failure that an error may claim: separation, and a step function."""
+
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.chunks import Fold
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.problem import Problem
+from gee_jax.solver.host import HostProblem
+
+_FLATTENED = 1e-3
+_CONTRARY = 0.05
+
+
+def shows_separation(host: HostProblem, start: np.ndarray, end: np.ndarray) -> bool:
+    """Whether the estimates ran along a direction in which the clusters' equations all flatten from the same side.
+
+    Then no point further out is a root. Where they bend both ways, the path has only missed it.
+    """
+    layout, at_end = host.problem.layout, host.linearize(end)
+    if not np.isfinite(at_end.bread).all():
+        return False
+    try:
+        terms = np.linalg.solve(at_end.bread, at_end.scores.T)
+    except np.linalg.LinAlgError:
+        return False
+    for span in layout.spans:
+        direction = np.zeros_like(end)
+        direction[span] = terms.sum(1)[span]
+        bends = np.asarray(_curvatures(host.problem, end, direction))
+        before = direction @ host.linearize(start).bread @ direction
+        one_sided = np.abs(bends).sum() * (1 - 2 * _CONTRARY) <= abs(bends.sum())
+        if one_sided and 0 < bends.sum() * np.sign(before) < _FLATTENED * abs(before):
+            return True
+    return False
+
+
+@Compiled
+def _curvatures(problem: Problem, flat: Array, direction: Array) -> Array:
+    def along(omegas: Array, *_: object) -> Fold:
+        return omegas @ direction @ direction, None
+
+    return problem.fold_omegas(flat, along, None)[0]
+
+
+def jumps_in(host: HostProblem, flat: np.ndarray, parameter: int) -> bool:
+    """Whether a parameter's own equation changes by a finite amount across a gap as narrow as floats allow."""
+
+    def total(value: float) -> float:
+        moved = flat.copy()
+        moved[parameter] = value
+        return host.total(moved)[parameter]
+
+    here = flat[parameter]
+    level, size = total(here), np.abs(host.linearize(flat).scores[:, parameter]).sum()
+    noise = np.finfo(flat.dtype).eps ** 0.5 * size
+    ends = (here + sign * 4.0**power for power in range(-10, 25) for sign in (1, -1))
+    far = next((end for end in ends if abs(total(end) - level) > noise), None)
+    if far is None:
+        return False
+    near = here
+    for _ in range(80):
+        middle = (near + far) / 2
+        near, far = (near, middle) if abs(total(middle) - level) > noise else (middle, far)
+    return abs(total(far) - total(near)) > noise

@@ -1,0 +1,32 @@
+"""Equations may have several roots, and a search from a poor start may end at any of them."""
+
+import numpy as np
+
+from gee_jax.checks.subject import Subject
+from gee_jax.solver.host import point_on_host
+
+_SHOWN = 4
+
+
+def rival_roots(subject: Subject) -> list[str]:
+    if not subject.other_roots:
+        return []
+    point, attracts = point_on_host(subject.flat, subject.linear), _is_like_a_maximum(subject.linear.bread)
+    for other in subject.other_roots:
+        gap = np.abs(other.flat - subject.flat)
+        apart = subject.problem.layout.is_reported & (gap > 0.1 * point.spread + 100 * point.rounding)
+        if apart.any() and (_is_like_a_maximum(other.linear.bread) or not attracts):
+            values = ", ".join(
+                f"{subject.labels[index]} is {other.flat[index]:.4g} and not {subject.flat[index]:.4g}"
+                for index in np.flatnonzero(apart)[:_SHOWN]
+            )
+            return [
+                f"Block {subject.blocks(apart)} has more than one root. In another, {values}. Give an init near the "
+                "one that you mean."
+            ]
+    return []
+
+
+def _is_like_a_maximum(bread: np.ndarray) -> bool:
+    """Beside a maximum of a likelihood, its other stationary points are no rivals."""
+    return bool((np.linalg.eigvals(bread).real > 0).all())

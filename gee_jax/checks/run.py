@@ -1,0 +1,35 @@
+"""Every check of a user's equations, in the order that they run.
+
+A check raises where the numbers can only be wrong, and otherwise returns its concerns in words.
+"""
+
+from collections.abc import Sequence
+
+from gee_jax.checks.certainty import zero_errors, zero_standard_errors
+from gee_jax.checks.indexing import dropped_writes, reads_out_of_range, require_no_negative_powers
+from gee_jax.checks.masking import require_mask_is_honoured
+from gee_jax.checks.minima import blocks_off_a_minimum, require_minima
+from gee_jax.checks.names import doubtful_names
+from gee_jax.checks.rivals import rival_roots
+from gee_jax.checks.steps import hidden_steps
+from gee_jax.checks.subject import Subject
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.solver.host import Attempt
+
+
+def check_equations(subject: Subject) -> Sequence[str]:
+    """What holds wherever the solver stopped, and so may explain a failure."""
+    require_mask_is_honoured(subject)
+    require_no_negative_powers(subject)
+    return [*reads_out_of_range(subject), *dropped_writes(subject)]
+
+
+def check_root(subject: Subject) -> Sequence[str]:
+    require_minima(subject)
+    return [*doubtful_names(subject), *zero_standard_errors(subject), *rival_roots(subject), *hidden_steps(subject)]
+
+
+def is_sound(problem: DataProblem, root: Attempt) -> bool:
+    """False where a search for another root is worth its time."""
+    degenerate = zero_errors(root.flat, root.linear)[problem.layout.is_reported].any()
+    return not degenerate and not blocks_off_a_minimum(problem, root.linear.bread)

@@ -1,0 +1,118 @@
+"""A step in θ, such as `y > theta["mean"]`, has a derivative of zero, so the bread leaves it out.
+
+Over a few standard errors, a continuous ΣU_i changes by the integral of its derivative, kinks or not. Whatever else
+it changes by is jumps.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from gee_jax.checks.subject import Subject
+from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.jaxprs import Rewrite, is_float
+from gee_jax.engine.tracing import rewritten
+from gee_jax.solver.host import point_on_host
+
+_MATERIAL = 0.05  # standard errors missed, for each that the parameters move
+_NEGLIGIBLE = 0.01
+_MOST_DIRECTIONS = 12
+_REACHES = (2, 1, 0.25)  # in standard errors; the shorter ones stay inside a narrow domain
+
+_ROUNDING = ("sign", "floor", "ceil", "round", "rem")
+# The user has declared these constant, or has supplied their derivative.
+_DECLARED = ("working", "stop_gradient", "custom_jvp_call", "custom_vjp_call")
+_WHOLE_DERIVATIVE = Rewrite(lambda operation: operation.primitive.name == "stop_gradient", lambda _, same: same)
+
+_scores = Compiled(lambda problem, flat: problem.scores(flat))
+_along = Compiled(lambda problem, flat, direction: jax.jvp(problem.total, (flat,), (direction,)))
+
+# ΣU_i and its slope, at a multiple of some direction from the root.
+Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
+
+
+def hidden_steps(subject: Subject) -> list[str]:
+    jaxpr = _scores.jaxpr(subject.problem, subject.flat)
+    if not _may_jump(jaxpr, [variable is jaxpr.invars[-1] for variable in jaxpr.invars]):
+        return []
+    flat, scores, point = subject.flat, subject.linear.scores, point_on_host(subject.flat, subject.linear)
+    spread, inverse = np.where(point.spread > point.rounding, point.spread, np.inf), np.asarray(point.inverse)
+    in_errors = (inverse / spread[:, None])[subject.problem.layout.is_reported]
+    along, jumps = _along.given(rewritten(subject.problem, _WHOLE_DERIVATIVE)), []
+    for direction in _directions(scores @ inverse.T, spread).astype(flat.dtype):
+
+        def line(multiple: float, direction: np.ndarray = direction) -> tuple[np.ndarray, np.ndarray]:
+            return jax.device_get(along(flat + float(multiple) * direction, direction))
+
+        jumps.append(_jumps(line, in_errors))
+    missed = np.linalg.norm(in_errors @ np.reshape(jumps, (-1, len(flat))).T, axis=1)
+    if not missed.max() > _MATERIAL:
+        return []
+    shares = np.abs(in_errors[missed.argmax()]) * np.linalg.norm(jumps, axis=0)
+    affected = subject.problem.layout.reported[missed > _MATERIAL]
+    return [
+        f"Block {subject.blocks(shares > 0.1 * shares.max())} has a step in the parameters, such as y > θ, which its "
+        f"derivative misses. The standard error of {subject.terms(affected)} may be off by as much as "
+        f"{missed.max():.0%}. Use a smooth version, such as jax.nn.sigmoid((y - θ) / h), or cov='bootstrap'."
+    ]
+
+
+def _may_jump(jaxpr: Jaxpr, inputs_move: Sequence[bool]) -> bool:
+    """Whether anything that moves with θ is compared or rounded. Most equations need no closer look."""
+    moving = {variable for variable, moves in zip(jaxpr.invars, inputs_move, strict=True) if moves}
+    for operation in jaxpr.eqns:
+        moves = [not isinstance(atom, Literal) and atom in moving for atom in operation.invars]
+        if not any(moves) or operation.primitive.name in _DECLARED[:2]:
+            continue
+        moving.update(operation.outvars)
+        if operation.primitive.name not in _DECLARED and _is_discrete(operation, moves):
+            return True
+    return False
+
+
+def _is_discrete(operation: JaxprEqn, moves: list[bool]) -> bool:
+    name, nested = operation.primitive.name, list(jaxprs_in_params(operation.params))
+    if nested:  # a loop passes what moves on from one turn to the next
+        return any(_may_jump(inner, moves if name == "jit" else [True] * len(inner.invars)) for inner in nested)
+    if name == "is_finite" or (name in ("eq", "ne") and _tests_one_value(operation)):
+        return False
+    from_floats = any(is_float(atom) for atom, move in zip(operation.invars, moves, strict=True) if move)
+    return name in _ROUNDING or (from_floats and not all(map(is_float, operation.outvars)))
+
+
+def _tests_one_value(operation: JaxprEqn) -> bool:
+    left, right = operation.invars
+    return left is right or isinstance(left, Literal) or isinstance(right, Literal)
+
+
+def _directions(influences: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Rows whose outer products add up to the covariance, or for many parameters do so on average."""
+    standard = influences / spread
+    variances, axes = np.linalg.eigh(standard.T @ standard)
+    varying = variances > 1e-10
+    directions = (axes[:, varying] * np.sqrt(variances[varying])).T * np.where(np.isfinite(spread), spread, 0)
+    if len(directions) <= _MOST_DIRECTIONS:
+        return directions
+    signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, len(directions)))
+    return signs @ directions / _MOST_DIRECTIONS**0.5
+
+
+def _jumps(line: Line, in_errors: np.ndarray) -> np.ndarray:
+    """The jumps of ΣU_i for a move of one standard error. Finer quadrature follows until the answer is clear."""
+    for reach in _REACHES:
+        secant, before = (line(reach)[0] - line(-reach)[0]) / (2 * reach), None
+        for count in (4, 16, 64, 256):
+            if not np.isfinite(secant).all():
+                break
+            nodes, weights = np.polynomial.legendre.leggauss(count)
+            jumps = secant - weights @ np.array([line(reach * node)[1] for node in nodes]) / 2
+            if not np.isfinite(jumps).all():
+                break
+            size = np.abs(in_errors @ jumps).max()
+            steady = before is not None and np.abs(in_errors @ (jumps - before)).max() < 0.02 * size
+            if size < _NEGLIGIBLE or steady:
+                return jumps
+            before = jumps
+    return np.zeros(in_errors.shape[1])

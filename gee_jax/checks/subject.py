@@ -1,0 +1,46 @@
+"""What the checks look at."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.errors import listing
+from gee_jax.solver.host import Attempt, HostLinearization, HostProblem
+from gee_jax.types import Flags
+
+
+@dataclass(frozen=True)
+class Subject:
+    """
+    Attributes:
+        problem: The traced equations on their data.
+        flat: Where the solver stopped.
+        labels: A label for every parameter.
+        places: Words for the flagged slots, such as "rows 3, 7".
+        other_roots: Where other strategies ended, if any were tried.
+    """
+
+    problem: DataProblem
+    flat: np.ndarray
+    labels: Sequence[str]
+    places: Callable[[Flags], str]
+    other_roots: Sequence[Attempt] = ()
+
+    @cached_property
+    def linear(self) -> HostLinearization:
+        return HostProblem(self.problem).linearize(self.flat)
+
+    @cached_property
+    def is_padded(self) -> bool:
+        masks = (np.asarray(group.mask) for group in self.problem.groups)
+        return any((mask.any(1) & ~mask.all(1)).any() for mask in masks)
+
+    def blocks(self, parameters: Flags) -> str:
+        layout = self.problem.layout
+        return listing(layout.blocks[owner].name for owner in layout.owners[parameters])
+
+    def terms(self, parameters: Flags) -> str:
+        return listing(np.array(self.labels, object)[parameters])
