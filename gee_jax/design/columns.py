@@ -45,14 +45,14 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
     return values
 
 
-def refuse_stray_text(column: pd.Series) -> None:
+def refuse_stray_text(column: pd.Series, advice: str | None = None) -> None:
     """Numbers that were read as text must not become a factor."""
     if isinstance(column.dtype, pd.CategoricalDtype) or is_dates(column):
         return
     levels = pd.Series(column.dropna().unique(), dtype=object)
     parsed = pd.to_numeric(levels.astype(str).str.replace(r"[%$€£,\s]", "", regex=True), errors="coerce").notna()
     stray, name = column.isin(levels[~parsed]), column.name
-    advice = f"If {name!r} is a factor, write C({name}) in the formula."
+    advice = advice or f"If {name!r} is a factor, write C({name}) in the formula."
     if stray.any() and parsed.sum() > (~parsed).sum() and stray.mean() < (0.5 if parsed.sum() > 5 else 0.1):
         raise DataError(
             f"Column {name!r} holds numbers, except for {listing(levels[~parsed], 3)} in {rows_of(column, stray)}. "

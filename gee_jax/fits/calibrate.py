@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from gee_jax.calibration.plain_clusters import plain_design, rectangle
-from gee_jax.calibration.simulator import Redrawn, Simulator
+from gee_jax.calibration.simulator import Simulator, redrawn
+from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.solution import Solution, solved
 from gee_jax.errors import DataError, warn, whole_number
 from gee_jax.fits.estimates import Estimates
@@ -23,15 +24,28 @@ from gee_jax.report.rates import failure_notes, without_absent_causes
 from gee_jax.report.table import Table
 from gee_jax.simulation.measures import measure
 from gee_jax.simulation.parallel import progress
-from gee_jax.simulation.replicate import Recipe, replicate_data, stream
+from gee_jax.simulation.replicate import Contrast, Draws, Recipe, stream
 from gee_jax.simulation.runner import Plan, run_spans
+from gee_jax.simulation.snapshot import Snapshot
 from gee_jax.solver.solve import Solver
+from gee_jax.types import Numbers, Theta
 
 
 class Calibration(Table):
     """The table that `Fit.calibrate` returns."""
 
-    _replicate: Callable[[int], pd.DataFrame]
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        heading: Sequence[str],
+        notes: Sequence[str],
+        nominal: float,
+        replicate: Callable[[int], pd.DataFrame],
+    ) -> None:
+        draw = partial(plots.rates, frame=frame.reset_index().assign(series=""), measure="rejection", nominal=nominal)
+        shown = ["method", "rejection", "rejection_mcse", "width", "failed"]
+        super().__init__(frame, heading, notes, draw=draw, shown=shown)
+        self._replicate = replicate
 
     def data(self, replicate: int) -> pd.DataFrame:
         """The one-dimensional columns of a simulated data set, such as `"y"`, in the caller's row order."""
@@ -42,8 +56,8 @@ def calibrate(
     estimates: Estimates,
     hypothesis: Hypothesis,
     methods: Sequence[Method],
-    simulator: Callable[[Solution, Any], Simulator],
-    counts: tuple[Any, Any],
+    simulator: Callable[[Solution, PyTree], Simulator],
+    counts: tuple[int, int],
     level: float,
 ) -> Calibration:
     """`counts` are the replicates and the seed. `simulator` gets the fit under the hypothesis, and the clusters."""
@@ -57,16 +71,18 @@ def calibrate(
         warn(concern)
     settings = solved(estimates.solution).settings
     recipe = Recipe(
-        Redrawn(simulate.generate),
-        {"state": simulate.state, "clusters": clusters},
+        Draws(
+            partial(redrawn, simulate.generate),
+            {"state": simulate.state, "clusters": clusters},
+            stream(seed, "calibrate"),
+        ),
         model,
         Solver("exact" if exact else "working", None, float(settings.tol), int(settings.max_steps)),
         (_contrast(estimates, hypothesis),),
-        stream(seed, "calibrate"),
         tuple(methods),
         None if estimates.parameters.basis is None else estimates.reported_basis,
     )
-    plan, blocks = Plan(recipe, [hypothesis.values], level, jax.enable_x64.value), []
+    plan, blocks = Plan(recipe, [hypothesis.values], level, Snapshot(jax.enable_x64.value)), []
     with progress("Calibrating", replicates) as advance:
         for _, block in run_spans([plan], [[(0, replicates)]]):
             blocks.append(block)
@@ -79,32 +95,27 @@ def calibrate(
     title = (
         f"Actual size of {100 * (1 - level):g}% tests of {hypothesis.names[0]}: {replicates:,} replicates, seed {seed}"
     )
-    table = Calibration(
-        frame,
-        [*estimates.description, title],
-        [*simulate.notes, *simulate.concerns, *failure_notes(frame)],
-        draw=partial(plots.rates, frame=frame.reset_index().assign(series=""), measure="rejection", nominal=1 - level),
-        shown=["method", "rejection", "rejection_mcse", "width", "failed"],
-    )
-    table._replicate = partial(_as_frame, estimates, recipe)
-    return table
+    notes = [*simulate.notes, *simulate.concerns, *failure_notes(frame)]
+    return Calibration(frame, [*estimates.description, title], notes, 1 - level, partial(_as_frame, estimates, plan))
 
 
-def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Any:
+def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Contrast:
     if not estimates.derived:
         return hypothesis.contrasts @ estimates.jacobian
 
-    def value(theta: Any) -> Any:
+    def value(theta: Theta) -> Numbers:
         flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(theta) if eqx.is_inexact_array(leaf)])
         return hypothesis.contrasts @ estimates.coefficients(estimates.parameters.full_basis @ flat)
 
     return value
 
 
-def _as_frame(estimates: Estimates, recipe: Recipe, replicate: int) -> pd.DataFrame:
+def _as_frame(estimates: Estimates, plan: Plan, replicate: int) -> pd.DataFrame:
     if estimates.rows is None:
         raise DataError("This fit has no single table to put a replicate's rows in.")
-    original, data = recipe.parameters["clusters"], replicate_data(recipe, replicate)
+    draws = plan.source.draws
+    original, data = draws.parameters["clusters"], plan.snapshot.data(draws, replicate)
+    assert isinstance(data, Clusters)
     if data.mask.shape != original.mask.shape or (data.mask != original.mask).any():
         raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
     rows = rectangle(estimates.table_rows.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]

@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from gee_jax.checks.certainty import Resolution
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.solution import Solution, given_solution, solved
@@ -15,6 +16,7 @@ from gee_jax.errors import counted
 from gee_jax.fits.indexes import ClusterIndex, RowIndex
 from gee_jax.fits.parameters import Derived, Parameters
 from gee_jax.inference.method import Covariance
+from gee_jax.solver.host import HostLinearization
 from gee_jax.types import Numbers
 
 
@@ -119,6 +121,12 @@ class Estimates:
     @property
     def jacobian(self) -> np.ndarray:
         return self._at_estimate[1]
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        solution = self.solution
+        linear = HostLinearization(np.asarray(solution.scores), np.asarray(solution.bread))
+        return Resolution.at(np.asarray(solution.flat)[self.layout.reported], linear)
 
     def record(self, name: str) -> np.ndarray:
         """`scores`, `omegas` or `bread` in the user's coordinates, without empty slots."""

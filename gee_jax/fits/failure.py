@@ -1,18 +1,23 @@
 """Explains why equations do not vanish, by block and by term."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gee_jax.engine.compilation import Compiled
-from gee_jax.engine.outside_values import outside_values
+from gee_jax.checks.evidence import jumps_in, shows_separation
+from gee_jax.checks.non_finite import faulty_rows
+from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
-from gee_jax.errors import ConvergenceError, DataError, UnsolvableError, listing
+from gee_jax.engine.tracing import traces_in
+from gee_jax.errors import ConvergenceError, UnsolvableError, listing
 from gee_jax.fits.estimates import Estimates
+from gee_jax.solver.host import HostProblem
 
-_linearize = Compiled(lambda problem, flat: problem.linearize(flat)[:2])
+_SEPARATION = (
+    "The equations flatten as the estimates grow, and have no finite root. That is separation: a term predicts some "
+    "responses perfectly. Drop or merge that term."
+)
 
 
 def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float) -> bool:
@@ -25,19 +30,6 @@ def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float
     return bool((np.abs(terms.sum(1)) <= tol * np.linalg.norm(terms, axis=1) + rounding).all())
 
 
-def require_same_equations(estimates: Estimates) -> None:
-    """Call it before evaluating a fit's equations again. A user's function may read a variable that has changed."""
-    solution = estimates.solution
-    if solution.solved is None or not outside_values(solved(solution).problem):
-        return
-    scores, bread = map(np.asarray, _linearize(solved(solution).problem, solution.flat))
-    if not is_root(scores, bread, np.asarray(solution.flat), max(0.01, 2 * float(solved(solution).settings.tol))):
-        raise DataError(
-            "The equations no longer vanish at this fit's estimate, so a variable that they read has changed since. "
-            "Fit again, or pass what varies as a column of the data."
-        )
-
-
 class Failure(NamedTuple):
     """The equations at the last point that the solver accepted, nuisance blocks included."""
 
@@ -45,12 +37,20 @@ class Failure(NamedTuple):
     status: Status
     scores: np.ndarray
     bread: np.ndarray
+    host: HostProblem
+    start: np.ndarray
 
     @classmethod
-    def of(cls, estimates: Estimates) -> "Failure":
+    def of(cls, estimates: Estimates, start: np.ndarray) -> "Failure":
         solution = estimates.solution
-        scores, bread = map(np.asarray, _linearize(solved(solution).problem, solution.flat))
-        return cls(estimates, Status(int(solution.status)), scores[estimates.clusters.slots], bread)
+        host = HostProblem(solved(solution).problem)
+        linear = host.linearize(np.asarray(solution.flat))
+        scores = linear.scores[estimates.clusters.slots]
+        return cls(estimates, Status(int(solution.status)), scores, linear.bread, host, start)
+
+    @property
+    def end(self) -> np.ndarray:
+        return np.asarray(self.estimates.solution.flat)
 
     def blocks(self, parameters: np.ndarray) -> list[str]:
         layout = self.estimates.layout
@@ -65,42 +65,76 @@ class Failure(NamedTuple):
             + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
         )
 
-    def error(self, rows: Sequence[int] = ()) -> Exception:
-        """`rows` are those where the first non-finite block is not finite, if known."""
+    def error(self) -> Exception:
         if self.status == Status.NON_FINITE:
-            return self._non_finite(rows)
+            return self._non_finite()
+        if (flat := self._without_slope()).any():
+            return self._flat(flat)
         if self.status == Status.SINGULAR:
             return self._singular()
         unsettled = self._unsettled()
+        if self.status == Status.DIVERGED and shows_separation(self.host, self.start, self.end):
+            return ConvergenceError(f"{self._naming(unsettled)} ran away. {_SEPARATION}")
         verb = "ran away" if self.status == Status.DIVERGED else "did not settle"
-        return ConvergenceError(f"{self._naming(unsettled)} {verb}. {self.status.message}")
+        return ConvergenceError(f"{self._naming(unsettled)} {verb}{self._from_start(unsettled)}. {self.status.message}")
 
-    def _naming(self, parameters: Any) -> str:
+    def _naming(self, parameters: np.ndarray) -> str:
         terms = np.array(self.estimates.parameters.labels, object)[parameters]
         return f"In block {listing(self.blocks(parameters))}, {listing(terms)}"
 
-    def _non_finite(self, rows: Sequence[int]) -> Exception:
-        bad = ~np.isfinite(self.scores)
-        if not bad.any():
-            blocks = self.blocks(~np.isfinite(self.bread).all(1)) or self.blocks(np.ones(len(self.bread), bool))
-            return UnsolvableError(f"The derivative of block {listing(blocks)} is not finite. {self.status.message}")
-        clusters = self.estimates.clusters.labels[bad.any(1)]
-        where = f"rows {listing(rows)} (counting from 0)" if len(rows) else f"clusters {listing(clusters)}"
+    def _from_start(self, parameters: np.ndarray) -> str:
+        """A built-in model chooses its own start, so there is nothing to tell."""
+        if not traces_in(self.host.problem):
+            return ""
+        values = [f"{value:.4g}" for value in self.start[parameters]]
+        return f" from the start {', '.join(values[:6])}{', …' * (len(values) > 6)}"
+
+    def _non_finite(self) -> Exception:
+        bad_scores = ~np.isfinite(self.scores)
+        in_slopes = not bad_scores.any()
+        bad = ~np.isfinite(self.bread).all(1) if in_slopes else bad_scores.any(0)
+        bad |= not bad.any()  # finite numbers whose squares overflow
+        where = "" if in_slopes else f", in clusters {self.estimates.clusters.naming(bad_scores.any(1))}"
+        problem, rows, missing = self.host.problem, self.estimates.rows, False
+        if rows is not None and isinstance(problem, DataProblem) and traces_in(problem):
+            faulty = faulty_rows(problem, self.end, rows.packing, int(problem.layout.owners[bad][0]), in_slopes)
+            where = f", in rows {listing(faulty.rows)} (counting from 0)" if faulty.rows else where
+            missing = faulty.hold_missing
+        advice = "Choose an init inside the domain, for this block and for those that it reads."
+        if in_slopes:
+            advice = (
+                "A log, root, power or division has no derivative at zero. Guard its input with jnp.where, not only "
+                "its output, or choose another init."
+            )
+        if missing or rows is None or not traces_in(problem):
+            advice = (
+                "If values are missing there, drop those rows or replace the values with jnp.where before using them. "
+                + advice
+            )
+        moved = "the starting value" if np.array_equal(self.start, self.end, equal_nan=True) else "the best value found"
         return UnsolvableError(
-            f"The score of block {listing(self.blocks(bad.any(0)))} is not finite at the starting value, in {where}. "
-            "If values are missing there, drop those rows or replace the values with jnp.where before using them. "
-            "Otherwise choose an init inside the domain."
+            f"The {'derivative' if in_slopes else 'score'} of block {listing(self.blocks(bad))} is not finite at "
+            f"{moved}{where}. {advice}"
+        )
+
+    def _without_slope(self) -> np.ndarray:
+        """The parameters whose equations do not vanish, yet do not respond to their own block."""
+        owners = self.estimates.layout.owners
+        own = np.where(owners[:, None] == owners[None, :], self.bread, 0)
+        return np.asarray(~own.any(1) & ~own.any(0) & self.scores.any(0) & (self.status == Status.SINGULAR))
+
+    def _flat(self, flat: np.ndarray) -> Exception:
+        if jumps_in(self.host, self.end, int(flat.argmax())):
+            return UnsolvableError(
+                f"{self._naming(flat)}: the equation is a step function, so the bread is singular and there is no "
+                "sandwich variance. Use a smooth version, such as jnp.tanh((y - θ) / h) for sign(y - θ)."
+            )
+        return UnsolvableError(
+            f"{self._naming(flat)} could not move{self._from_start(flat)}, where the derivative is zero and the bread "
+            "singular. Try another init, and check that the equation uses these parameters."
         )
 
     def _singular(self) -> Exception:
-        layout = self.estimates.layout
-        own = np.where(layout.owners[:, None] == layout.owners[None, :], self.bread, 0)
-        if (flat := ~own.any(1) & ~self.bread.any(0) & self.scores.any(0)).any():
-            return UnsolvableError(
-                f"{self._naming(flat)}: the derivative is zero, so the bread is singular. A step function such as "
-                "sign(y - θ) has no sandwich variance; use a smooth version, such as jnp.tanh((y - θ) / h). "
-                "Otherwise check that the equation uses these parameters, or try another init."
-            )
         rows = np.abs(self.bread).max(1, keepdims=True)
         scaled = self.bread / np.where(rows > 0, rows, 1)
         columns = np.where(scaled.any(0), np.abs(scaled).max(0), 1)
@@ -108,9 +142,10 @@ class Failure(NamedTuple):
         null = right[values <= max(values[-1], 1e-11 * values[0])] / columns
         basis = self.estimates.parameters.full_basis
         share = np.abs(null @ basis.T).max(0) / (np.abs(basis) @ (1 / columns))
-        return UnsolvableError(
-            f"{self._naming(share > 1e-4 * share.max())} cannot be told apart. {self.status.message}"
-        )
+        alike = share > 1e-4 * share.max()
+        at_a_root = (np.abs(self.scores.sum(0)) <= 1e-6 * np.abs(self.scores).sum(0)).all()
+        start = "" if at_a_root else self._from_start(alike)
+        return UnsolvableError(f"{self._naming(alike)} cannot be told apart{start}. {self.status.message}")
 
     def _unsettled(self) -> np.ndarray:
         """The parameters whose Newton correction is still large beside their standard error."""

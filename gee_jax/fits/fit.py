@@ -221,11 +221,11 @@ class Fit:
 
 def estimates_of(fit: Fit) -> Estimates:
     """For this package's own functions that take a fit. It is no method, so that it stays out of the interface."""
-    return fit._estimates
+    return fit._estimates  # noqa: SLF001
 
 
 def with_estimates(fit: FitType, estimates: Estimates) -> FitType:
     """The same kind of fit with other estimates. Call it before the fit has been asked anything."""
     changed = copy.copy(fit)
-    changed._estimates = estimates
+    changed._estimates = estimates  # noqa: SLF001
     return changed

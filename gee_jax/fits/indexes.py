@@ -7,6 +7,7 @@ import pandas as pd
 
 from gee_jax.engine.packing import Packing
 from gee_jax.errors import listing
+from gee_jax.types import Flags
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class ClusterIndex:
     labels: pd.Index
     slots: np.ndarray  # each cluster's place in the solution
 
-    def naming(self, flagged: np.ndarray | np.bool_) -> str:
+    def naming(self, flagged: Flags) -> str:
         """The labels of the flagged clusters, for a message."""
         return listing(self.labels[flagged])
 

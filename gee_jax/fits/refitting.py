@@ -3,9 +3,12 @@
 import numpy as np
 
 from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.joint_problem import JointProblem
+from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
+from gee_jax.engine.traced_system import call_as_bootstrap
+from gee_jax.engine.tracing import recorded
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.failure import require_same_equations
 from gee_jax.inference.refits import Bootstrap, Refitting
 from gee_jax.simulation.parallel import in_batches
 
@@ -15,8 +18,10 @@ _refit_batch = Compiled(lambda solution, indices, cov: cov.run_refits(solution, 
 def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.ndarray]:
     """Each refit's change and status, remembered on the fit. A jackknife skips the empty slots."""
     if cov not in estimates.refits:
-        require_same_equations(estimates)
         solution = estimates.solution
+        if isinstance(cov, Bootstrap) and isinstance(solved(solution).problem, JointProblem):
+            # The parts were traced for bootstrap samples of their own clusters only.
+            solution = recorded(solution, lambda each: call_as_bootstrap(solved(each).problem, each.flat))
         count = cov.refit_count(solution)
         wanted = np.arange(count) if isinstance(cov, Bootstrap) else estimates.clusters.slots
         width = int(np.clip(2**18 // solution.scores.size, 1, 32))

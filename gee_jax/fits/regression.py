@@ -1,7 +1,7 @@
 """What a regression fit adds: predictions, residuals and QIC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from gee_jax.design.sample import Reader
 from gee_jax.design.source import Data
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.layout import Blocks
+from gee_jax.engine.traced_system import frozen
 from gee_jax.errors import choose, confidence_level
 from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
@@ -57,7 +58,7 @@ class RegressionFit(Fit):
 
     def __init__(self, estimates: Estimates, predictor: Predictor) -> None:
         super().__init__(estimates)
-        self._predictor = predictor
+        self._predictor = replace(predictor, family=frozen(predictor.family))
 
     def predict(
         self,

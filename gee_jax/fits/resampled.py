@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -19,7 +20,7 @@ from gee_jax.errors import ConvergenceError, DataError, warn, whole_number
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.refitting import failure_counts
 from gee_jax.inference.analysis import Analysis
-from gee_jax.inference.covariances import COVARIANCES
+from gee_jax.inference.covariances import COVARIANCES, UserCovariance
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Refitting
@@ -49,8 +50,12 @@ class Resampled(Estimates):
     ) -> tuple[dict[Covariance, np.ndarray], list[str]]:
         if any(isinstance(cov, Refitting) for cov in covs):
             raise DataError(f"A covariance that refits cannot be nested in resampling. {_ADVICE}")
-        if missing := tuple(cov for cov in covs if cov not in self.refits):
-            self.refits.update(zip(missing, _resample(self, missing)[1], strict=True))
+        if missing := [cov for cov in covs if cov not in self.refits or isinstance(cov, UserCovariance)]:
+            # A user's function may read a variable that has changed. As a new object it is compiled anew.
+            fresh = (
+                UserCovariance(partial(cov.checked)) if isinstance(cov, UserCovariance) else cov for cov in missing
+            )
+            self.refits.update(zip(missing, _resample(self, tuple(fresh))[1], strict=True))
         matrices, concerns = {cov: contrasts @ self.refits[cov] @ contrasts.T for cov in covs}, []
         for cov, matrix in matrices.items():
             if (bad := ~(np.diag(matrix) > 0)).any():

@@ -9,7 +9,6 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.status import Status
 from gee_jax.errors import ConvergenceError, DataError
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.failure import require_same_equations
 from gee_jax.fits.hypothesis import Hypothesis
 from gee_jax.fits.variances import Variances, variances
 from gee_jax.fits.wald import joint_table, quadratic_form, require_independent
@@ -28,7 +27,6 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
         raise DataError("This needs a refit under the hypothesis, but the fit holds only scores. Use joint_test.")
     if type(estimates) is not Estimates:
         raise DataError("A resampled fit cannot be refitted under a hypothesis. Fit it without resamples.")
-    require_same_equations(estimates)
     require_independent(hypothesis.contrasts @ estimates.jacobian)
     reported, inverse = estimates.layout.reported, np.linalg.inv(estimates.solution.bread)
     spread = np.sqrt(np.square(np.asarray(estimates.solution.scores) @ inverse.T).sum(0))

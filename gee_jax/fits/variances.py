@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,15 +12,15 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.failure import require_same_equations
 from gee_jax.fits.refitting import failure_counts, run_refits
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.covariances import UserCovariance
-from gee_jax.inference.method import Covariance
+from gee_jax.inference.method import Covariance, Need
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Refitting
 from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard, reaches_bound
 from gee_jax.limits import require_memory
+from gee_jax.types import Flags
 
 
 class Variances(NamedTuple):
@@ -57,8 +57,6 @@ def variances(
     if tests and any(method.df.kernel for method in methods):
         q, p = contrasts.shape
         require_memory(64 * q * p**2, f"The df of {q:,} contrasts in {p:,} coefficients", "Use df='clusters'.")
-    if solution.stored_omegas is None and not restricted:
-        require_same_equations(estimates)
     matrices, concerns = estimates.covariances(covs, contrasts)
     for cov in covs:
         if isinstance(cov, UserCovariance) and cov not in matrices:
@@ -74,12 +72,12 @@ def variances(
     )
     basis = estimates.reported_basis if any(isinstance(cov, FayGraubard) for cov in covs) else None
     request = _Request(computed, tuple(methods) if tests else (), screened, restricted)
-    found, df, carriers, flags = _kernels(without_data(solution), contrasts, basis, refits, request)
+    found = _kernels(without_data(solution), contrasts, basis, refits, request)
 
-    matrices |= dict(zip(computed, map(np.array, found), strict=True))
-    df = [np.array(values) for values in df]
+    matrices |= dict(zip(computed, map(np.array, found.matrices), strict=True))
+    df = [np.array(values) for values in found.df]
     alone = (
-        np.asarray(carriers)[estimates.clusters.slots]
+        np.asarray(found.carriers)[estimates.clusters.slots]
         if screened
         else np.zeros((len(estimates.clusters.slots), len(names)), bool)
     )
@@ -89,12 +87,29 @@ def variances(
             f"cluster {estimates.clusters.naming(alone.any(1))}. Residuals say nothing of that cluster's "
             "variance, so a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
         )
-    for cov, flag in zip(computed, flags, strict=True):
+    for cov, flag in zip(computed, found.flags, strict=True):
         concerns += _flag_concerns(estimates, cov, flag, refits)
+    certain = np.zeros(len(names), bool)
+    empirical = [cov for cov in computed if Need.INFORMATION not in cov.needs]
+    if empirical and not restricted:
+        certain = estimates.resolution.is_zero(contrasts) & ~alone.any(0)
+        for cov in empirical:
+            matrices[cov][certain, :] = matrices[cov][:, certain] = 0
+        if (doubtful := certain & contrasts.any(1)).any():
+            concerns.append(
+                f"The standard error of {listing(np.array(names, dtype=object)[doubtful])} is zero to rounding, so "
+                "there is no test or interval. No cluster's data move it."
+            )
     for cov in covs:
         concerns += _check_matrix(matrices[cov], cov, np.array(names, dtype=object), alone.any(0), cov not in computed)
     for method, values in zip(methods, df, strict=False):
-        if (lost := np.isnan(values) & ~alone.any(0) & np.isfinite(np.diag(matrices[method.cov]))).any():
+        if (
+            lost := np.isnan(values)
+            & ~alone.any(0)
+            & ~certain
+            & contrasts.any(1)
+            & np.isfinite(np.diag(matrices[method.cov]))
+        ).any():
             concerns.append(
                 f"df={method.df.name!r} does not exist for {listing(np.array(names, dtype=object)[lost])}, so its "
                 "tests are NaN. Use df='clusters'."
@@ -127,6 +142,16 @@ def count_refusal(estimates: Estimates, method: Method) -> str | None:
     return None
 
 
+Refits = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class _Found(NamedTuple):
+    matrices: list[Array]
+    df: list[Array]
+    carriers: Array | None
+    flags: list[Array | None]  # for each covariance, where it met trouble
+
+
 class _Request(NamedTuple):
     covs: tuple[Covariance, ...]
     methods: tuple[Method, ...]
@@ -135,7 +160,9 @@ class _Request(NamedTuple):
 
 
 @Compiled
-def _kernels(solution: Solution, contrasts: Array, basis: Array | None, refits: Any, request: _Request) -> Any:
+def _kernels(
+    solution: Solution, contrasts: Array, basis: Array | None, refits: dict[str, tuple[Array, Array]], request: _Request
+) -> _Found:
     record = Record(solution, basis, contrasts if request.restricted else None, refits)
     analysis = Analysis(record, contrasts)
 
@@ -144,7 +171,7 @@ def _kernels(solution: Solution, contrasts: Array, basis: Array | None, refits: 
             return cov.failed(record, refits[cov.name][1])
         return record.each(partial(reaches_bound, cov)) if isinstance(cov, FayGraubard) else None
 
-    return (
+    return _Found(
         [analysis.matrix(cov) for cov in request.covs],
         [analysis.df(method) for method in request.methods],
         analysis.carriers if request.screened else None,
@@ -152,8 +179,8 @@ def _kernels(solution: Solution, contrasts: Array, basis: Array | None, refits: 
     )
 
 
-def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any) -> list[str]:
-    if flag is None or not (flag := np.asarray(flag)).any():
+def _flag_concerns(estimates: Estimates, cov: Covariance, raised: Array | None, refits: Refits) -> list[str]:
+    if not (flag := np.asarray(False if raised is None else raised)).any():
         return []
     if isinstance(cov, FayGraubard):
         terms = np.array(estimates.parameters.labels, dtype=object)[estimates.layout.reported][flag.any(0)]
@@ -175,7 +202,7 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, flag: Any, refits: Any
     ]
 
 
-def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: Any, given: bool) -> list[str]:
+def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: Flags, given: bool) -> list[str]:
     """Blanks negative variances in place, and explains missing ones that nothing else has."""
     variance, concerns = np.diag(matrix).copy(), []
     if (negative := variance < 0).any():

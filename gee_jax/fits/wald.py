@@ -41,7 +41,10 @@ def _variances(estimates: Estimates, methods: Sequence[Method], hypothesis: Hypo
 def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
     found = _variances(estimates, [method], hypothesis)
     estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
-    return wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index), found
+    frame = wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index)
+    if (known := ~(hypothesis.contrasts @ estimates.jacobian).any(1)).any():
+        frame.loc[known, "conf_low"] = frame.loc[known, "conf_high"] = estimate[known]
+    return frame, found
 
 
 def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> Table:

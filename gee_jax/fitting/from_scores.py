@@ -1,16 +1,14 @@
 """`from_scores`, for a model estimated elsewhere."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from gee_jax.engine.equation import LONE_BLOCK, Equation
+from gee_jax.engine.equation import LONE_BLOCK, Equation, Start
 from gee_jax.engine.layout import Block, Layout
-from gee_jax.engine.linalg import invert
+from gee_jax.engine.linalg import invert_on_host
 from gee_jax.engine.solution import given_solution
 from gee_jax.errors import DataError, listing
 from gee_jax.fits.estimates import Estimates
@@ -22,27 +20,42 @@ from gee_jax.report.labels import parameter_labels
 
 
 def from_scores(
-    coef: Any,
-    scores: Any,
-    omegas: Any,
+    coef: ArrayLike,
+    scores: ArrayLike,
+    omegas: ArrayLike,
     *,
     names: Sequence[str] | None = None,
-    clusters: Any = None,
-    sizes: Any = None,
+    clusters: ArrayLike | None = None,
+    sizes: ArrayLike | None = None,
     information: bool = False,
 ) -> Fit:
     """A `Fit` for a model estimated elsewhere. Every method that needs no refit applies to it.
 
     Args:
         coef: The estimates, `[p]`. A pandas Series supplies their names.
-        scores: U_i at the estimates, `[K, p]`.
+        scores: U_i at the estimates, `[K, p]`. A DataFrame must have its columns in the order of `coef`, and its rows
+            in the order of `clusters` and `sizes`, since `omegas` has no labels to be matched by.
         omegas: Ω_i = −∂U_i/∂θ', `[K, p, p]`.
         names: A name for each coefficient.
-        clusters: A label for each cluster, which `gj.joint` matches on. The default is 0, 1, …
+        clusters: A label for each cluster, which `gj.joint` matches on. The default is the index of `scores`, or
+            0, 1, …
         sizes: The rows in each cluster, for `"mbn"` and `df="rows"`. The default is one each.
         information: Declares that Ω_i is also the model's variance of U_i.
     """
     names = list(coef.index) if names is None and isinstance(coef, pd.Series) else names
+    if isinstance(scores, pd.DataFrame):
+        _require_one_order(
+            "columns of scores", scores.columns, "coef", coef.index if isinstance(coef, pd.Series) else names
+        )
+        _require_one_order("columns of scores", scores.columns, "names", names)
+        _require_one_order("rows of scores", scores.index, "clusters", clusters)
+        _require_one_order(
+            "rows of scores", scores.index, "sizes", sizes.index if isinstance(sizes, pd.Series) else None
+        )
+    if isinstance(sizes, pd.Series):
+        _require_one_order("sizes", sizes.index, "clusters", clusters)
+    by_index = clusters is None and isinstance(scores, pd.DataFrame) and _are_labels(scores.index)
+    clusters = scores.index if by_index and isinstance(scores, pd.DataFrame) else clusters
     try:
         point, scores, omegas = (np.array(values, dtype=float) for values in (coef, scores, omegas))
     except (TypeError, ValueError):
@@ -59,14 +72,33 @@ def from_scores(
     sizes = np.ones(count, int) if sizes is None else np.asarray(sizes)
     if count < 2 or len(labels) != count or not labels.is_unique or sizes.shape != (count,) or (sizes < 1).any():
         raise DataError("There must be at least two clusters, each with a distinct label and a size of 1 or more.")
-    if not np.all(jax.jit(invert)(omegas.sum(0))[1]):
+    if not np.all(invert_on_host(omegas.sum(0))[1]):
         raise DataError("The bread, the sum of omegas, is singular. Remove redundant coefficients.")
 
     equation = Equation(lambda theta, row: theta, point, names=names, information=information)
-    layout = Layout((Block.describe(LONE_BLOCK, equation, point),))
+    layout = Layout((Block.describe(LONE_BLOCK, equation, Start.of(point)),))
     solution = given_solution(layout, point, scores, omegas, sizes, np.asarray(count - p))
     parameters = Parameters(point, parameter_labels(layout), lambda flat: flat)
     estimates = Estimates(solution, parameters, ClusterIndex(labels, np.arange(count)), "Given scores")
+    if by_index:
+        estimates = estimates.noting("Clusters are labelled by the index of scores.")
     if not is_root(scores, omegas.sum(0), point, 0.01):
-        estimates = replace(estimates, notes=["The scores do not sum to zero. Check that they were taken at coef."])
+        estimates = estimates.noting("The scores do not sum to zero. Check that they were taken at coef.")
     return Fit(estimates)
+
+
+def _are_labels(index: pd.Index) -> bool:
+    return index.is_unique and index.tolist() != list(range(len(index)))
+
+
+def _require_one_order(what: str, labels: pd.Index, other: str, wanted: ArrayLike | None) -> None:
+    """Labels in common must stand in the same places. Others, such as 0, 1, …, say nothing about the order."""
+    found, expected = labels.tolist(), [] if wanted is None else pd.Index(wanted).tolist()
+    places = {label: place for place, label in enumerate(expected)}
+    if not isinstance(labels, pd.RangeIndex) and any(
+        places.get(label, place) != place for place, label in enumerate(found)
+    ):
+        raise DataError(
+            f"The {what} are in the order {listing(found)}, but {other} has {listing(expected)}. Put them in one "
+            "order, and omegas too."
+        )

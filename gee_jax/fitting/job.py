@@ -2,32 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from gee_jax.checks.run import check_equations, check_root, is_sound
+from gee_jax.checks.subject import Subject
 from gee_jax.design.sample import Sample
 from gee_jax.engine.clusters import Packed
-from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.packing import Packing
-from gee_jax.engine.solution import Solution, solved, with_problem
-from gee_jax.engine.status import Status
+from gee_jax.engine.traced_system import starting_from, to_be_traced, with_forward_losses
+from gee_jax.errors import UnsolvableError, listing, warn
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
 from gee_jax.fits.indexes import ClusterIndex, RowIndex
 from gee_jax.fits.parameters import Parameters
+from gee_jax.report.activity import Activity
 from gee_jax.report.labels import parameter_labels
+from gee_jax.solver.host import Attempt, HostProblem, bind_on_host, solution_of
+from gee_jax.solver.search import newton_alone, search
 from gee_jax.solver.solve import Solver
-
-
-@Compiled
-def _solve(solver: Solver, system: System, clusters: Packed) -> Solution:
-    """Returns the solution without its data, which would be copied on the way out."""
-    solution = solver(system, clusters)
-    return with_problem(solution, replace(solved(solution).problem, groups=()))  # type: ignore[call-arg]
+from gee_jax.types import Flags
 
 
 @dataclass(frozen=True)
@@ -41,28 +40,76 @@ class Job:
     labels: pd.Index
     heading: str
 
-    def solve(self, solver: Solver) -> Estimates:
-        """The estimates, converged or not."""
-        solution: Any = _solve(solver, self.system, self.clusters)
-        problem = replace(solved(solution).problem, groups=self.clusters.groups)  # type: ignore[call-arg]
-        solution, sample, layout, system = with_problem(solution, problem), self.sample, problem.layout, self.system
-        bases = [sample.bases.get(block.name, np.eye(block.size)) for block in layout.blocks]
-        parameters = Parameters(
-            np.asarray(solution.flat, float),
-            parameter_labels(layout, sample.names),
-            lambda flat: system.expose(layout.unflatten(flat)),
-            block_diag(*bases) if sample.bases else None,
-        )
-        clusters = ClusterIndex(self.labels, self.packing.slots)
-        rows = RowIndex(self.packing, sample.source.index, sample.kept)
-        return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
-
     def fit(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
-        """`diagnose` may raise a more specific error than the general one."""
-        estimates = self.solve(solver)
-        if int(estimates.solution.status) != Status.CONVERGED:
-            failure = Failure.of(estimates)
+        """For a built-in model. It starts from the data, so a failure of Newton steps says something about those.
+
+        `diagnose` may raise a more specific error than the general one.
+        """
+        activity = Activity()
+        problem, start = self._bind(to_be_traced(self.system), solver)
+        attempt = newton_alone(HostProblem(problem, activity.evaluated), start, solver, activity)
+        estimates = self._estimates(problem, attempt, solver)
+        if not attempt.converged:
+            failure = Failure.of(estimates, start)
             if diagnose is not None:
                 diagnose(failure)
             raise failure.error()
         return estimates
+
+    def search(self, solver: Solver) -> Estimates:
+        """For the user's own equations, already traced: tries every strategy, and checks what it finds."""
+        activity = Activity()
+        problem, start = self._bind(self.system, solver)
+        if _may_need_forward_mode(problem, start):
+            problem = replace(problem, system=with_forward_losses(problem.system))
+        host = HostProblem(problem, activity.evaluated)
+        attempt, strategy, others = search(host, start, solver, activity, partial(is_sound, problem))
+        subject = Subject(problem, attempt.flat, parameter_labels(problem.layout), self._places, others)
+        concerns = list(check_equations(subject))
+        if not attempt.converged:
+            error = Failure.of(self._estimates(problem, attempt, solver), start).error()
+            raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
+        concerns += check_root(subject)
+        for concern in concerns:
+            warn(concern)
+        if strategy is not None:
+            concerns.append(
+                f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "
+                "others, confirm it from a plausible init."
+            )
+            # `calibrate` solves by Newton steps alone.
+            problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
+        return self._estimates(problem, attempt, solver).noting(*concerns)
+
+    def _bind(self, system: System, solver: Solver) -> tuple[DataProblem, np.ndarray]:
+        problem, start = bind_on_host(system, self.clusters, solver.exact)
+        assert isinstance(problem, DataProblem)
+        return problem, start
+
+    def _places(self, slots: Flags) -> str:
+        flagged = np.asarray(slots)[self.packing.slots]
+        if "cluster" in self.sample.roles:
+            return f"clusters {listing(self.labels[flagged])}"
+        return f"rows {listing(np.flatnonzero(flagged).tolist())} (counting from 0)"
+
+    def _estimates(self, problem: DataProblem, attempt: Attempt, solver: Solver) -> Estimates:
+        sample, layout = self.sample, problem.layout
+        bases = [sample.bases.get(block.name, np.eye(block.size)) for block in layout.blocks]
+        parameters = Parameters(
+            np.asarray(attempt.flat, float),
+            parameter_labels(layout, sample.names),
+            problem.expose,
+            block_diag(*bases) if sample.bases else None,
+        )
+        solution, clusters = (
+            solution_of(problem, attempt, solver.settings),
+            ClusterIndex(self.labels, self.packing.slots),
+        )
+        rows = RowIndex(self.packing, sample.source.index, sample.kept)
+        return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
+
+
+def _may_need_forward_mode(problem: DataProblem, start: np.ndarray) -> bool:
+    if not any(block.is_loss and block.selects for block in problem.blocks):
+        return False
+    return not np.isfinite(HostProblem(problem).linearize(start).scores).all()
