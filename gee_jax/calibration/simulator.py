@@ -2,50 +2,48 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
+from gee_jax.engine.binding import ModelData
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import unknown
+
+# New clusters, or only the columns that change; for a joint fit, either of those by model.
+Drawn = Clusters | Mapping[str, PyTree]
 
 
 class Simulator(NamedTuple):
     """`generate(key, state, clusters)` returns new columns."""
 
-    generate: Callable[..., Any]
-    state: Any
+    generate: Callable[..., Drawn]
+    state: PyTree
     notes: Sequence[str] = ()
     concerns: Sequence[str] = ()
 
 
-def own_simulator(generate: Callable[..., Any], null: Solution, clusters: Any) -> Simulator:
+def own_simulator(generate: Callable[..., Drawn], null: Solution, clusters: ModelData) -> Simulator:
     """A function of the key alone serves too, as in a `Study`."""
     slots = inspect.signature(generate).parameters.values()
     needed = sum(slot.default is slot.empty and slot.kind != slot.VAR_KEYWORD for slot in slots)
-    function = _OfKeyAlone(generate) if needed == 1 else generate
+    function = partial(_of_key_alone, generate) if needed == 1 else generate
     return Simulator(function, null.theta, ["Simulated by your generator, which must make the hypothesis true."])
 
 
-class _OfKeyAlone(eqx.Module):
-    generate: Callable[..., Any]
-
-    def __call__(self, key: jax.Array, *_: Any) -> Any:
-        return self.generate(key)
+def _of_key_alone(generate: Callable[..., Drawn], key: jax.Array, *_: object) -> Drawn:
+    return generate(key)
 
 
-class Redrawn(eqx.Module):
+def redrawn(generate: Callable[..., Drawn], key: jax.Array, parameters: Mapping[str, PyTree]) -> ModelData:
     """The fit's clusters, with the columns that `generate` draws anew."""
-
-    generate: Callable[..., Any]
-
-    def __call__(self, key: jax.Array, state: Any, clusters: Any) -> Any:
-        return _updated(clusters, self.generate(key, state, clusters))
+    return _updated(parameters["clusters"], generate(key, parameters["state"], parameters["clusters"]))
 
 
-def _updated(clusters: Any, new: Any) -> Any:
+def _updated(clusters: PyTree, new: Drawn) -> PyTree:
     if not isinstance(new, Mapping):
         return new
     old = clusters.columns if isinstance(clusters, Clusters) else clusters

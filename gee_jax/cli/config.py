@@ -81,9 +81,14 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
         return _system(config.model, parameters, code)
 
     options = config.model_dump(include={"level", "precision", "derivative"})
-    study = Study(generate, model, targets, config.methods, scenarios, **options)
-    study._config = text
+    study = _ConfiguredStudy(generate, model, targets, config.methods, scenarios, **options)
+    study.keep_with_runs(text)
     return study, config
+
+
+class _ConfiguredStudy(Study):
+    def keep_with_runs(self, config: str) -> None:
+        self._config = config
 
 
 def _truth(keys: TargetKeys, code: _Code) -> float | list[float] | str | Callable[..., ArrayLike]:

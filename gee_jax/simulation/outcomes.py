@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.status import Status
 from gee_jax.errors import DataError
@@ -34,7 +35,7 @@ class Outcomes(NamedTuple):
         return Outcomes(self.start, *(array[: stop - self.start] for array in self[1:]))
 
 
-def decide(raw: Raw, start: int, truths: Sequence[np.ndarray], level: float) -> Outcomes:
+def decide(raw: Raw[np.ndarray], start: int, truths: Sequence[np.ndarray], level: float) -> Outcomes:
     if raw.hidden.any():
         raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
     ends = np.cumsum([len(truth) for truth in truths])
@@ -44,18 +45,19 @@ def decide(raw: Raw, start: int, truths: Sequence[np.ndarray], level: float) -> 
     return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))
 
 
-def _decide_target(raw: Raw, rows: slice, truth: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def _decide_target(raw: Raw[np.ndarray], rows: slice, truth: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     estimate, matrices, df = raw.estimate[:, None, rows], raw.matrices[:, :, rows, rows], raw.df[:, :, rows].min(2)
     variance = np.diagonal(matrices, axis1=2, axis2=3)
     no_variance = ~((variance > 0) & np.isfinite(variance) & np.isfinite(estimate)).all(2)
-    causes = [
+    alone = np.asarray(raw.alone[:, rows].any(1))
+    causes: list[tuple[np.ndarray, ArrayLike]] = [
         (raw.invalid[:, None] > 0, CAUSES.index("invalid_data")),
         (raw.status[:, None] > 0, raw.status[:, None]),
-        ((no_variance | np.isnan(df)) & raw.alone[:, rows].any(1)[:, None], CAUSES.index("leverage_one")),
+        ((no_variance | np.isnan(df)) & alone[:, None], CAUSES.index("leverage_one")),
         (no_variance, CAUSES.index("variance")),
         (np.isnan(df), CAUSES.index("df")),
     ]
-    failure = np.select([applies for applies, _ in causes], [code for _, code in causes]).astype(np.int8)
+    failure = np.select([applies for applies, _ in causes], [np.asarray(code) for _, code in causes]).astype(np.int8)
     good = failure == 0
     error, df = np.sqrt(np.where(good[:, :, None], variance, np.nan)), np.where(good, df, np.nan)
     from_zero, from_truth = ((np.abs(estimate - centre) / error).max(2) for centre in (0, truth))

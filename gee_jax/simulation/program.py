@@ -2,8 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.compilation import compiler_options
-from gee_jax.engine.outside_values import outside_values
+from gee_jax.engine.trace import Outline
 from gee_jax.simulation.replicate import Raw, Recipe
 
 BLOCK = 2048
@@ -24,7 +23,7 @@ class Program:
     """Shared by all recipes that differ only in their arrays."""
 
     def __init__(self, static: Recipe, example: Recipe, x64: bool, width: int | None) -> None:
-        self._x64, self._lock, self._compiled = x64, threading.Lock(), dict[Any, Any]()
+        self._x64, self._lock, self._compiled = x64, threading.Lock(), dict[jax.Device, jax.stages.Compiled]()
         with jax.enable_x64(x64):
             one = jax.jit(lambda arrays, index: eqx.combine(arrays, static)(index))
             self._shapes, estimates = jax.eval_shape(one, example, np.uint32(0))
@@ -33,7 +32,9 @@ class Program:
             self.capacity = self.width * -(-BLOCK // self.width)
             self._block = jax.jit(functools.partial(self._run_block, one))
 
-    def _run_block(self, one: Any, arrays: Recipe, start: Array, count: Array) -> Array:
+    def _run_block(
+        self, one: Callable[..., tuple[Raw[Array], list[Array]]], arrays: Recipe, start: Array, count: Array
+    ) -> Array:
         """The count is a run-time value, so that a short block compiles nothing and wastes nothing."""
 
         def packed(index: Array) -> Array:
@@ -48,7 +49,7 @@ class Program:
         out = jnp.zeros((self.capacity, sum(leaf.size for leaf in self._shapes)))
         return jax.lax.fori_loop(0, -(-count // self.width), step, out)
 
-    def run(self, recipe: Recipe, start: int, stop: int, device: Any) -> Raw:
+    def run(self, recipe: Recipe, start: int, stop: int, device: jax.Device) -> Raw[np.ndarray]:
         with jax.enable_x64(self._x64):
             arguments = jax.device_put(
                 (eqx.filter(recipe, eqx.is_array), np.uint32(start), np.int32(stop - start)), device
@@ -66,7 +67,7 @@ def _batch_width(static: Recipe, example: Recipe) -> int:
     device = jax.local_devices()[0]
     if device.platform == "cpu":
         return 1
-    data = jax.eval_shape(lambda arrays: eqx.combine(arrays, static).data(0), example)
+    data = jax.eval_shape(lambda arrays: eqx.combine(arrays, static).data(np.uint32(0)), example)
     return widest_that_fits(
         sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)), device.memory_stats()
     )
@@ -81,19 +82,12 @@ _building = threading.Lock()
 
 
 def program_for(recipe: Recipe, x64: bool, width: int | None) -> Program:
-    """Traces the recipe, which raises if it is faulty. Compilation waits for the first run."""
-    arrays, static = eqx.partition(recipe, eqx.is_array)
-    with jax.enable_x64(x64):
-        example = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)), arrays)
-    with _building:
-        return _program(_flattened(static), _flattened(example), x64, width, outside_values(static))
-
-
-def _flattened(tree: Any) -> tuple[Any, tuple[Any, ...]]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(leaves)
+    """For a `Snapshot` of a recipe. This raises if it is faulty, and compilation waits for the first run."""
+    with _building, jax.enable_x64(x64):
+        return _program(Outline.of(recipe), x64, width)
 
 
 @functools.lru_cache(maxsize=32)
-def _program(static: Any, example: Any, x64: bool, width: int | None, _: Hashable) -> Program:
-    return Program(jax.tree.unflatten(*static), jax.tree.unflatten(*example), x64, width)
+def _program(recipe: Outline, x64: bool, width: int | None) -> Program:
+    example, static = eqx.partition(recipe.filled(recipe.shapes), lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+    return Program(static, example, x64, width)

@@ -3,41 +3,44 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from gee_jax.engine.binding import Model, ModelData
 from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.compilation import jit
 from gee_jax.engine.solution import Solution, solved
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.record import Record
-from gee_jax.simulation.targets import as_vector
 from gee_jax.solver.solve import Solver
+from gee_jax.types import Numbers, Theta
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
-class Raw(NamedTuple):
+class Raw(NamedTuple, Generic[Values]):
     """For M methods and the Q rows of all targets together."""
 
-    status: Any
-    invalid: Any  # the solve failed, and the data hold a NaN
-    estimate: Any  # [Q]
-    matrices: Any  # [M, Q, Q]
-    df: Any  # [M, Q]
-    alone: Any  # [Q]: rests on one cluster
-    hidden: Any  # a function target depends on a nuisance block
+    status: Values
+    invalid: Values  # the solve failed, and the data hold a NaN
+    estimate: Values  # [Q]
+    matrices: Values  # [M, Q, Q]
+    df: Values  # [M, Q]
+    alone: Values  # [Q]: rests on one cluster
+    hidden: Values  # a function target depends on a nuisance block
 
 
 @dataclass(frozen=True, eq=False)
 class Fixed:
     """A scenario parameter that is compiled in. Equal contents share a compilation."""
 
-    value: Any
+    value: object
     digest: bytes
 
     def __hash__(self) -> int:
@@ -47,44 +50,68 @@ class Fixed:
         return isinstance(other, Fixed) and self.digest == other.digest
 
 
-class Recipe(eqx.Module):
-    """Everything that defines a replicate. Its arrays are the compiled program's arguments.
+Contrast = Numbers | Callable[[Theta], PyTree]
+Parameters = Mapping[str, PyTree]
+
+
+class Draws(eqx.Module):
+    """A scenario's data sets.
 
     Attributes:
         generate: Gives the data from a key and the parameters.
         parameters: Arrays, or `Fixed` values.
-        model: The system.
-        solver: Its options.
-        contrasts: For each target, rows of contrasts or a function of `theta`.
         stream: The key data of the scenario, from `stream`.
-        methods: The covariance and df pairs.
-        basis: As in `Record`.
     """
 
-    generate: Callable[..., Any]
-    parameters: dict[str, Any]
-    model: Any
-    solver: Solver
-    contrasts: tuple[Any, ...]
-    stream: Any
-    methods: tuple[Method, ...] = eqx.field(static=True)
-    basis: Any = None
+    generate: Callable[[Array, Parameters], ModelData]
+    parameters: Parameters
+    stream: Numbers
 
-    def data(self, index: Any) -> Any:
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.stream, impl="threefry2x32"), index)
-        data = self.generate(key, **{n: p.value if isinstance(p, Fixed) else p for n, p in self.parameters.items()})
+    def data(self, index: Numbers | np.uint32) -> ModelData:
+        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.stream), impl="threefry2x32"), index)
+        data = self.generate(key, self.parameters)
         if not isinstance(data, Clusters | Mapping):
             raise DataError(f"The generator must return gj.Clusters, not {type(data).__name__}.")
         return data
 
-    def __call__(self, index: Array) -> tuple[Raw, list[Array]]:
+
+def with_keywords(generate: Callable[..., ModelData], key: Array, parameters: Parameters) -> ModelData:
+    """Calls a generator as its author wrote it."""
+    return generate(key, **{name: each.value if isinstance(each, Fixed) else each for name, each in parameters.items()})
+
+
+class Recipe(eqx.Module):
+    """Everything that defines a replicate. Its arrays are the compiled program's arguments.
+
+    Attributes:
+        draws: The data.
+        model: The system.
+        solver: Its options.
+        contrasts: For each target, rows of contrasts or a function of `theta`.
+        methods: The covariance and df pairs.
+        basis: As in `Record`.
+    """
+
+    draws: Draws
+    model: Model
+    solver: Solver
+    contrasts: tuple[Contrast, ...]
+    methods: tuple[Method, ...] = eqx.field(static=True)
+    basis: Numbers | None = None
+
+    def data(self, index: Numbers | np.uint32) -> ModelData:
+        return self.draws.data(index)
+
+    def __call__(self, index: Array) -> tuple[Raw[Array], list[Array]]:
         """The results, and each target's own estimates, whose shapes give its number of rows."""
         data = self.data(index)
         solution = self.solver(self.model, data)
         for method in self.methods:
             method.check(solution)
         estimates, contrasts, hidden = zip(*(_linearised(solution, each) for each in self.contrasts), strict=True)
-        analysis = Analysis(Record(solution, self.basis), jnp.concatenate(contrasts))
+        analysis = Analysis(
+            Record(solution, None if self.basis is None else jnp.asarray(self.basis)), jnp.concatenate(contrasts)
+        )
         raw = Raw(
             solution.status,
             jax.lax.cond(solution.converged, lambda: jnp.asarray(False), lambda: _holds_nan(data)),
@@ -97,37 +124,30 @@ class Recipe(eqx.Module):
         return raw, list(estimates)
 
 
-_data = jit(Recipe.data)
-
-
-def replicate_data(recipe: Recipe, replicate: int) -> Any:
-    return _data(recipe, np.asarray(replicate, np.uint32))
-
-
 def stream(seed: int, scenario: str) -> np.ndarray:
     """Hashed together, so that a scenario's draws do not depend on which others there are."""
     return np.frombuffer(hashlib.sha256(f"{seed}:{scenario}".encode()).digest()[:8], dtype="<u4")
 
 
-def _linearised(solution: Solution, contrast: Any) -> tuple[Array, Array, Array]:
+def _linearised(solution: Solution, contrast: Contrast) -> tuple[Array, Array, Array]:
     """A target's estimates, its contrasts, and whether it depends on a nuisance block."""
     if not callable(contrast):
         if contrast.shape[1] != len(solution.coef):
             raise DataError(
                 f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients."
             )
-        return contrast @ solution.coef, contrast, jnp.asarray(False)
+        return jnp.matmul(contrast, solution.coef), jnp.asarray(contrast), jnp.asarray(False)
     problem, layout = solved(solution).problem, solution.layout
 
     def value(flat: Array) -> Array:
-        return as_vector(contrast(problem.expose(flat)))
+        return contrast(problem.expose(flat))
 
     slopes = jax.jacfwd(value)(solution.flat)
     hidden = solution.converged & (jnp.abs(slopes[:, np.flatnonzero(~layout.is_reported)]) > 0).any()
     return value(solution.flat), slopes[:, layout.reported], hidden
 
 
-def _holds_nan(data: Any) -> Array:
+def _holds_nan(data: ModelData) -> Array:
     found = jnp.asarray(False)
     for clusters in jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Clusters)):
         for group in clusters.groups:

@@ -2,31 +2,48 @@
 
 import functools
 import pickle
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from gee_jax.engine.tracing import fingerprint
 from gee_jax.errors import DataError
 from gee_jax.simulation.outcomes import Outcomes, decide
 from gee_jax.simulation.parallel import cores, in_order, threaded
 from gee_jax.simulation.program import Program, program_for
 from gee_jax.simulation.replicate import Recipe
+from gee_jax.simulation.snapshot import Snapshot
 
 MOST_REPLICATES = 2**31
+
+
+class Executor(Protocol):
+    """A Dask client."""
+
+    @property
+    def submit(self) -> Callable[..., Any]: ...
 
 
 @dataclass(frozen=True)
 class Plan:
     """A scenario, ready to run anywhere."""
 
-    recipe: Recipe
+    source: Recipe
     truths: Sequence[np.ndarray]
     level: float
-    x64: bool
+    snapshot: Snapshot
     width: int | None = None
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.snapshot.of(self.source)
+
+    @property
+    def x64(self) -> bool:
+        return self.snapshot.x64
 
     @functools.cached_property
     def program(self) -> Program:
@@ -38,8 +55,30 @@ class Plan:
         raws = [program.run(self.recipe, *span, devices[turn % len(devices)]) for span in spans]
         return decide(jax.tree.map(lambda *parts: np.concatenate(parts), *raws), start, self.truths, self.level)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "program"}
+
+class _Parcel(NamedTuple):
+    """A plan for another process. A trace does not pickle, so the worker makes its own and compares."""
+
+    source: Recipe
+    truths: Sequence[np.ndarray]
+    level: float
+    x64: bool
+    width: int | None
+    fingerprint: str
+
+    @classmethod
+    def of(cls, plan: Plan) -> "_Parcel":
+        return cls(plan.source, plan.truths, plan.level, plan.x64, plan.width, fingerprint(plan.recipe))
+
+    def opened(self) -> Plan:
+        plan = Plan(self.source, self.truths, self.level, Snapshot(self.x64), self.width)
+        if fingerprint(plan.recipe) != self.fingerprint:
+            raise DataError(
+                "On a worker, the generator, the model or a target computes something else than here. It may read a "
+                "module's variable that was set only here, or draw from NumPy's random numbers. Pass such values as "
+                "scenario parameters, and install the same versions of JAX and of your code everywhere."
+            )
+        return plan
 
 
 class Task(NamedTuple):
@@ -50,7 +89,7 @@ class Task(NamedTuple):
 
 
 def run_spans(
-    plans: Sequence[Plan], spans: Sequence[Sequence[tuple[int, int]]], executor: Any = None
+    plans: Sequence[Plan], spans: Sequence[Sequence[tuple[int, int]]], executor: Executor | None = None
 ) -> Generator[tuple[int, Outcomes], None, None]:
     """Runs each plan's spans of replicates, and yields the plan's number with each block, in order."""
     workers = _workers(executor)
@@ -67,12 +106,14 @@ def run_spans(
     else:
         import cloudpickle
 
-        payload = cloudpickle.dumps(tuple(plans))
-        results = in_order(lambda task: executor.submit(_run_elsewhere, payload, *task), tasks, 4 * workers)
+        payloads = [cloudpickle.dumps(_Parcel.of(plan)) for plan in plans]
+        results = in_order(
+            lambda task: executor.submit(_run_elsewhere, payloads[task.plan], *task[1:]), tasks, 4 * workers
+        )
     yield from zip((task.plan for task in tasks), results, strict=True)
 
 
-def _workers(executor: Any) -> int:
+def _workers(executor: Executor | None) -> int:
     if executor is None:
         devices = jax.local_devices()
         return max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
@@ -81,8 +122,10 @@ def _workers(executor: Any) -> int:
     return max(2, sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else cores())
 
 
-_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)  # the same objects again, so a worker compiles once
+@functools.lru_cache(maxsize=32)  # so that a worker traces once
+def _opened(payload: bytes) -> Plan:
+    return pickle.loads(payload).opened()
 
 
-def _run_elsewhere(payload: bytes, plan: int, start: int, stop: int, turn: int) -> Outcomes:
-    return _unpickled(payload)[plan].run(start, stop, turn)
+def _run_elsewhere(payload: bytes, start: int, stop: int, turn: int) -> Outcomes:
+    return _opened(payload).run(start, stop, turn)

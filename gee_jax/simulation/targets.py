@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
+from gee_jax.types import ArrayFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,38 +25,40 @@ class Target:
             scenario's parameters as keywords.
     """
 
-    contrast: Any
-    truth: Any = 0.0
-
-    def _rows(self) -> Callable[..., Any] | np.ndarray:
-        if callable(self.contrast):
-            return self.contrast
-        try:
-            rows = np.atleast_2d(np.asarray(self.contrast, dtype=float))
-        except (TypeError, ValueError):
-            rows = np.empty((0, 0))
-        if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all() or not rows.any(1).all():
-            raise DataError(
-                f"A contrast must be a function, or finite numbers with no row of zeros, not {self.contrast!r}."
-            )
-        return rows
-
-    def _truth(self, parameters: Mapping[str, Any], rows: int) -> np.ndarray:
-        truth = self.truth(**parameters) if callable(self.truth) else self.truth
-        if isinstance(truth, str):
-            if truth not in parameters:
-                raise unknown("scenario parameter", truth, parameters)
-            truth = parameters[truth]
-        try:
-            values = np.broadcast_to(np.asarray(truth, dtype=float), (rows,))
-        except (TypeError, ValueError):
-            values = np.array([np.nan])
-        if not np.isfinite(values).all():
-            raise DataError(f"truth must be a finite number, or one for each of the {rows} rows, not {truth!r}.")
-        return values
+    contrast: ArrayLike | ArrayFunction
+    truth: ArrayLike | str | Callable[..., ArrayLike] = 0.0
 
 
-def as_vector(value: Any) -> Array:
+def contrast_of(target: Target) -> ArrayFunction | np.ndarray:
+    if callable(target.contrast):
+        return target.contrast
+    try:
+        rows = np.atleast_2d(np.asarray(target.contrast, dtype=float))
+    except (TypeError, ValueError):
+        rows = np.empty((0, 0))
+    if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all() or not rows.any(1).all():
+        raise DataError(
+            f"A contrast must be a function, or finite numbers with no row of zeros, not {target.contrast!r}."
+        )
+    return rows
+
+
+def truth_of(target: Target, parameters: Mapping[str, object], rows: int) -> np.ndarray:
+    truth: object = target.truth(**parameters) if callable(target.truth) else target.truth
+    if isinstance(truth, str):
+        if truth not in parameters:
+            raise unknown("scenario parameter", truth, parameters)
+        truth = parameters[truth]
+    try:
+        values = np.broadcast_to(np.asarray(truth, dtype=float), (rows,))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise DataError(f"truth must be a finite number, or one for each of the {rows} rows, not {truth!r}.")
+    return values
+
+
+def as_vector(value: PyTree) -> Array:
     """The numbers that a user's function returns, with a dict in the order written."""
     parts = list(value.values()) if isinstance(value, Mapping) else [value]
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(parts)])

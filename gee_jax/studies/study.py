@@ -9,18 +9,21 @@ from typing import Any
 
 import jax
 
+from gee_jax.engine.binding import Model, ModelData
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint
 from gee_jax.errors import DataError, choose, confidence_level, unknown, whole_number
 from gee_jax.fits.fit import Fit
-from gee_jax.inference.analysis import Method
+from gee_jax.inference.analysis import Method, MethodLike
 from gee_jax.simulation import parallel
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.simulation.program import program_for
-from gee_jax.simulation.replicate import Recipe, replicate_data, stream
-from gee_jax.simulation.runner import MOST_REPLICATES, Plan, run_spans
-from gee_jax.simulation.targets import Target
+from gee_jax.simulation.replicate import Draws, Recipe, stream, with_keywords
+from gee_jax.simulation.runner import MOST_REPLICATES, Executor, Plan, run_spans
+from gee_jax.simulation.snapshot import Snapshot
+from gee_jax.simulation.targets import Target, contrast_of, truth_of
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
+from gee_jax.solver.warm_start import Optimizer
 from gee_jax.studies.description import plain, require_same_results, require_same_study
 from gee_jax.studies.folder import Folder
 from gee_jax.studies.replay import as_fit
@@ -50,17 +53,17 @@ class Study:
 
     def __init__(
         self,
-        generate: Callable[..., Any],
-        model: Any,
+        generate: Callable[..., ModelData],
+        model: Model | Callable[..., Model],
         targets: Mapping[str, Target] | Callable[..., Mapping[str, Target]],
-        methods: Sequence[Any] = ("sandwich/fg",),
-        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
-        grid: Mapping[str, Sequence[Any]] | None = None,
+        methods: Sequence[MethodLike] = ("sandwich/fg",),
+        scenarios: Mapping[str, Mapping[str, object]] | None = None,
+        grid: Mapping[str, Sequence[object]] | None = None,
         *,
         level: float = 0.95,
         precision: str | None = None,
         derivative: str = "working",
-        optimizer: Any = None,
+        optimizer: Optimizer | None = None,
         tol: float = TOL,
         max_steps: int = MAX_STEPS,
     ) -> None:
@@ -72,27 +75,30 @@ class Study:
         )
         self._config: str | None = None
         parsed, solver = Method.parse_all(methods), Solver(derivative, optimizer, tol, max_steps)
-        makes_model = callable(model) and not isinstance(model, System | Joint)
-        self._targets, models, own = {}, {}, {}
+        make_model = None if isinstance(model, System | Joint) or not callable(model) else model
+        self._targets, own = {}, {}
+        models: dict[str, Any] = {}  # binding checks what each is
         for name, parameters in self._scenarios.items():
             with _in_scenario(name):
                 self._targets[name] = _checked(targets(**takes(targets, parameters)) if callable(targets) else targets)
                 truths = [target.truth for target in self._targets[name].values()]
-                users = [(f, 0) for f in (model if makes_model else None, targets, *truths) if callable(f)]
+                users = [(f, 0) for f in (make_model, targets, *truths) if callable(f)]
                 require_used(parameters, [(generate, 1), *users], [truth for truth in truths if isinstance(truth, str)])
-                models[name] = model(**takes(model, parameters)) if makes_model else model
+                models[name] = make_model(**takes(make_model, parameters)) if make_model else model
                 own[name] = takes(generate, parameters, skip=1)
-        self._recipes = {}
+        self._recipes, draw = {}, partial(with_keywords, generate)
         for name, arguments in as_arguments(generate, own).items():
-            contrasts = tuple(target._rows() for target in self._targets[name].values())
-            self._recipes[name] = Recipe(generate, arguments, models[name], solver, contrasts, None, parsed)
+            contrasts = tuple(map(contrast_of, self._targets[name].values()))
+            self._recipes[name] = Recipe(
+                Draws(draw, arguments, stream(0, name)), models[name], solver, contrasts, parsed
+            )
 
     def run(
         self,
         replicates: int = 10_000,
         seed: int = 1,
         out: str | os.PathLike[str] | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         *,
         scenarios: Sequence[str] | None = None,
         batch_width: int | None = None,
@@ -115,9 +121,10 @@ class Study:
         width = None if batch_width is None else whole_number("batch_width", batch_width, 1)
         chosen = [scenarios] if isinstance(scenarios, str) else scenarios or self._scenarios
         names = list(dict.fromkeys(map(self._name, chosen)))
-        everything = {name: self._plan(name, seed, width, name in names) for name in self._scenarios}
+        snapshot = Snapshot(self._x64)
+        everything = {name: self._plan(name, seed, width, name in names, snapshot) for name in self._scenarios}
         plans, description = {name: everything[name] for name in names}, self._describe(everything, seed)
-        replay = partial(self.replay, seed=seed)
+        replay = partial(self._replay, {name: plan.source for name, plan in everything.items()}, snapshot, seed)
         if out is None:
             kept: dict[str, list[Outcomes]] = {name: [] for name in names}
             _run(plans, {name: [(0, replicates)] for name in names}, executor, progress, lambda n, b: kept[n].append(b))
@@ -142,20 +149,30 @@ class Study:
             folder.write_text("summary.csv", whole.summary().to_csv())
         return result
 
-    def data(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> Any:
+    def data(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> ModelData:
         """The `Clusters` of one replicate."""
         recipe = self._seeded(self._name(scenario), whole_number("seed", seed, 0))
-        with jax.enable_x64(self._x64):
-            return replicate_data(recipe, whole_number("replicate", replicate, 0))
+        return Snapshot(self._x64).data(recipe.draws, whole_number("replicate", replicate, 0))
 
     def replay(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> Fit:
         """One replicate as a `Fit`. For a failed one this raises the error that explains it."""
+        name, seed = self._name(scenario), whole_number("seed", seed, 0)
+        return self._replay({name: self._seeded(name, seed)}, Snapshot(self._x64), seed, name, replicate)
+
+    def _replay(
+        self, recipes: Mapping[str, Recipe], snapshot: Snapshot, seed: int, scenario: str | None, replicate: int
+    ) -> Fit:
+        """With a run's own snapshot, this gives that run's replicate whatever has changed since."""
         name = self._name(scenario)
-        heading = f"Replicate {replicate} of {name}, seed {seed}"
-        return as_fit(self._recipes[name], self.data(name, replicate, seed), heading)
+        recipe, heading = recipes[name], f"Replicate {replicate} of {name}, seed {seed}"
+        with _in_scenario(name):
+            data = snapshot.data(recipe.draws, whole_number("replicate", replicate, 0))
+            model = snapshot.of(recipe).model if snapshot.x64 == jax.enable_x64.value else recipe.model
+        return as_fit(model, recipe.solver, data, heading)
 
     def _seeded(self, name: str, seed: int) -> Recipe:
-        return replace(self._recipes[name], stream=stream(seed, name))
+        recipe = self._recipes[name]
+        return replace(recipe, draws=replace(recipe.draws, stream=stream(seed, name)))
 
     def _name(self, scenario: str | None) -> str:
         if scenario is None and len(self._scenarios) == 1:
@@ -164,32 +181,37 @@ class Study:
             raise unknown("scenario", scenario, self._scenarios)
         return scenario
 
-    def _plan(self, name: str, seed: int, width: int | None, checked: bool = True) -> Plan:
+    def _plan(
+        self, name: str, seed: int, width: int | None, checked: bool = True, snapshot: Snapshot | None = None
+    ) -> Plan:
         """Tracing checks a scenario, and takes seconds. One that will not run needs it only to size its targets."""
-        recipe, parameters = self._seeded(name, seed), self._scenarios[name]
+        recipe, parameters, snapshot = self._seeded(name, seed), self._scenarios[name], snapshot or Snapshot(self._x64)
         with _in_scenario(name):
-            traced = checked or any(map(callable, recipe.contrasts))
-            rows = program_for(recipe, self._x64, width).rows if traced else list(map(len, recipe.contrasts))
-            pairs = zip(self._targets[name].values(), rows, strict=True)
-            truths = [t._truth(takes(t.truth, parameters) if callable(t.truth) else parameters, n) for t, n in pairs]
-        return Plan(recipe, truths, self._level, self._x64, width)
+            rows = [len(contrast) for contrast in recipe.contrasts if not callable(contrast)]
+            if checked or len(rows) < len(recipe.contrasts):
+                rows = program_for(snapshot.of(recipe), self._x64, width).rows
+            truths = [
+                truth_of(target, takes(target.truth, parameters) if callable(target.truth) else parameters, count)
+                for target, count in zip(self._targets[name].values(), rows, strict=True)
+            ]
+        return Plan(recipe, truths, self._level, snapshot, width)
 
     def _describe(self, plans: Mapping[str, Plan], seed: int) -> dict[str, Any]:
         scenarios = {}
         for name, plan in plans.items():
-            targets = zip(self._targets[name], plan.recipe.contrasts, plan.truths, strict=True)
+            targets = zip(self._targets[name], plan.source.contrasts, plan.truths, strict=True)
             scenarios[name] = {
                 "parameters": plain(self._scenarios[name]),
                 "targets": {
                     n: {"contrast": "function" if callable(c) else plain(c), "truth": t.tolist()} for n, c, t in targets
                 },
             }
-        methods = [method.name for method in next(iter(plans.values())).recipe.methods]
+        methods = [method.name for method in next(iter(plans.values())).source.methods]
         precision = "float64" if self._x64 else "float32"
         return {"seed": seed, "level": self._level, "precision": precision, "methods": methods, "scenarios": scenarios}
 
 
-def _checked(targets: Any) -> dict[str, Target]:
+def _checked(targets: object) -> dict[str, Target]:
     if not (isinstance(targets, Mapping) and targets and all(isinstance(each, Target) for each in targets.values())):
         raise DataError('targets must name at least one gj.Target, as in {"slope": gj.Target(contrast=[0, 1])}.')
     return {str(name): target for name, target in targets.items()}
@@ -214,7 +236,11 @@ def _gaps(spans: Sequence[tuple[int, int]], total: int) -> list[tuple[int, int]]
 
 
 def _run(
-    plans: Mapping[str, Plan], spans: Mapping[str, Any], executor: Any, shown: bool | None, keep: Callable[..., Any]
+    plans: Mapping[str, Plan],
+    spans: Mapping[str, Sequence[tuple[int, int]]],
+    executor: Executor | None,
+    shown: bool | None,
+    keep: Callable[[str, Outcomes], None],
 ) -> None:
     names, total = list(plans), sum(stop - start for own in spans.values() for start, stop in own)
     blocks = run_spans(list(plans.values()), list(spans.values()), executor)

@@ -1,0 +1,74 @@
+"""A recipe as it is when a run begins: every function of the user's in it is replaced by its trace."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from gee_jax.engine.binding import ModelData, bind
+from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
+from gee_jax.engine.trace import Outline
+from gee_jax.engine.traced_system import call_everything, to_be_traced
+from gee_jax.engine.tracing import Traced, recorded, to_trace
+from gee_jax.inference.covariances import UserCovariance
+from gee_jax.simulation.replicate import Contrast, Draws, Recipe
+from gee_jax.simulation.targets import as_vector
+from gee_jax.types import Theta
+
+_FIRST = np.uint32(0)
+_data = eqx.filter_jit(Draws.data)
+
+
+class Snapshot:
+    """Traces each recipe once, and each generator once for all scenarios that differ only in numbers."""
+
+    def __init__(self, x64: bool) -> None:
+        self.x64 = x64
+        self._generators: dict[Outline, Traced] = {}
+        self._recipes: dict[int, tuple[Recipe, Recipe]] = {}  # holding the source keeps its id from being reused
+
+    def of(self, recipe: Recipe) -> Recipe:
+        if id(recipe) not in self._recipes:
+            with jax.enable_x64(self.x64):
+                self._recipes[id(recipe)] = recipe, _with_traced_analysis(replace(recipe, draws=self._of(recipe.draws)))
+        return self._recipes[id(recipe)][1]
+
+    def data(self, draws: Draws, replicate: int) -> ModelData:
+        with jax.enable_x64(self.x64):
+            return _data(self._of(draws), np.asarray(replicate, np.uint32))
+
+    def _of(self, draws: Draws) -> Draws:
+        kind = Outline.of((draws.generate, draws.parameters))
+        if kind not in self._generators:
+            pending = replace(draws, generate=to_trace(draws.generate))
+            generate = recorded(pending, lambda each: each.data(_FIRST)).generate
+            assert isinstance(generate, Traced)
+            self._generators[kind] = generate
+        return replace(draws, generate=self._generators[kind])
+
+
+def _with_traced_analysis(recipe: Recipe) -> Recipe:
+    def use(pending: tuple[PyTree, tuple[Contrast, ...]]) -> None:
+        (model, contrasts), data = pending, recipe.data(_FIRST)
+        call_everything(model, data, recipe.solver.exact)
+        if functions := list(filter(callable, contrasts)):
+            problem, start = bind(model, data, recipe.solver.exact)
+            for function in functions:
+                function(problem.expose(start))
+
+    targets = tuple(to_trace(partial(_vector, c), POWERS_OF_ZERO) if callable(c) else c for c in recipe.contrasts)
+    model, contrasts = recorded((to_be_traced(recipe.model), targets), use)
+    recipe = replace(recipe, model=model, contrasts=contrasts)
+    if not any(isinstance(method.cov, UserCovariance) for method in recipe.methods):
+        return recipe
+    solution = eqx.filter_eval_shape(lambda: recipe.solver(recipe.model, recipe.data(_FIRST)))
+    return replace(recipe, methods=tuple(method.frozen(solution) for method in recipe.methods))
+
+
+def _vector(contrast: Callable[[Theta], PyTree], theta: Theta) -> Array:
+    return as_vector(contrast(theta))
