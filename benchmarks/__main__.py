@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import cox, growth, jackknife, large, small, stack, sweep
+from benchmarks import cox, growth, jackknife, large, small, stack, starts, sweep
 
 BENCHMARKS = {
     "sweep": sweep.run,
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "kernels": growth.run_kernels,
     "growth": growth.run,
     "wide": growth.run_wide,
+    "starts": starts.run,
     "sweep_memory": sweep.run_memory,
 }
 
