@@ -4,15 +4,15 @@ Over a few standard errors, a continuous ΣU_i changes by the integral of its de
 it changes by is jumps.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from gee_jax.checks.dependence import Dependence, dependence
 from gee_jax.checks.subject import Subject
 from gee_jax.engine.compilation import Compiled
-from gee_jax.engine.jaxprs import Rewrite, is_float
+from gee_jax.engine.jaxprs import Rewrite
 from gee_jax.engine.tracing import rewritten
 from gee_jax.solver.host import point_on_host
 
@@ -21,9 +21,6 @@ _NEGLIGIBLE = 0.01
 _MOST_DIRECTIONS = 12
 _REACHES = (2, 1, 0.25)  # in standard errors; the shorter ones stay inside a narrow domain
 
-_ROUNDING = ("sign", "floor", "ceil", "round", "rem")
-# The user has declared these constant, or has supplied their derivative.
-_DECLARED = ("working", "stop_gradient", "custom_jvp_call", "custom_vjp_call")
 _WHOLE_DERIVATIVE = Rewrite(lambda operation: operation.primitive.name == "stop_gradient", lambda _, same: same)
 
 _scores = Compiled(lambda problem, flat: problem.scores(flat))
@@ -35,7 +32,8 @@ Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 def hidden_steps(subject: Subject) -> list[str]:
     jaxpr = _scores.jaxpr(subject.problem, subject.flat)
-    if not _may_jump(jaxpr, [variable is jaxpr.invars[-1] for variable in jaxpr.invars]):
+    inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.SMOOTH]
+    if dependence(jaxpr, inputs) != Dependence.MAY_JUMP:  # most equations need no closer look
         return []
     flat, scores, point = subject.flat, subject.linear.scores, point_on_host(subject.flat, subject.linear)
     spread, inverse = np.where(point.spread > point.rounding, point.spread, np.inf), np.asarray(point.inverse)
@@ -57,34 +55,6 @@ def hidden_steps(subject: Subject) -> list[str]:
         f"derivative misses. The standard error of {subject.terms(affected)} may be off by as much as "
         f"{missed.max():.0%}. Use a smooth version, such as jax.nn.sigmoid((y - θ) / h), or cov='bootstrap'."
     ]
-
-
-def _may_jump(jaxpr: Jaxpr, inputs_move: Sequence[bool]) -> bool:
-    """Whether anything that moves with θ is compared or rounded. Most equations need no closer look."""
-    moving = {variable for variable, moves in zip(jaxpr.invars, inputs_move, strict=True) if moves}
-    for operation in jaxpr.eqns:
-        moves = [not isinstance(atom, Literal) and atom in moving for atom in operation.invars]
-        if not any(moves) or operation.primitive.name in _DECLARED[:2]:
-            continue
-        moving.update(operation.outvars)
-        if operation.primitive.name not in _DECLARED and _is_discrete(operation, moves):
-            return True
-    return False
-
-
-def _is_discrete(operation: JaxprEqn, moves: list[bool]) -> bool:
-    name, nested = operation.primitive.name, list(jaxprs_in_params(operation.params))
-    if nested:  # a loop passes what moves on from one turn to the next
-        return any(_may_jump(inner, moves if name == "jit" else [True] * len(inner.invars)) for inner in nested)
-    if name == "is_finite" or (name in ("eq", "ne") and _tests_one_value(operation)):
-        return False
-    from_floats = any(is_float(atom) for atom, move in zip(operation.invars, moves, strict=True) if move)
-    return name in _ROUNDING or (from_floats and not all(map(is_float, operation.outvars)))
-
-
-def _tests_one_value(operation: JaxprEqn) -> bool:
-    left, right = operation.invars
-    return left is right or isinstance(left, Literal) or isinstance(right, Literal)
 
 
 def _directions(influences: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class BoundBlock:
         """U_i, or the loss, of a row-level or cluster-level block."""
         evaluate = self.loss if loss else self.contribution
         if self.equation.level == "row":
-            return only(mask, jax.vmap(evaluate, (None, 0))(parts, rows)).sum(0)
+            return only(mask, jax.vmap(evaluate, (None, 0), axis_size=len(mask))(parts, rows)).sum(0)
         # An empty slot shows one row, so that a division by the cluster's size stays finite.
         live = mask.any()
         return jnp.where(live, evaluate(parts, rows, mask | (~live & (jnp.arange(len(mask)) == 0))), 0)

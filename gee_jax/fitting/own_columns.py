@@ -52,6 +52,8 @@ def prepare(system: System, source: Source, packing: Packing, exact: bool) -> Pr
             if arithmetic is not None or not isinstance(error, BooleanArithmeticError):
                 raise (arithmetic or error) from error.__cause__
             columns, arithmetic = _without_booleans(columns), error
+    if not columns:
+        raise DataError("The equations read no column of the table. Take the data from their second argument.")
     if codings:
         _refuse_comparison_with_text(system, prepared.clusters, codings, exact)
     prepared.notes += [f"Column {name!r} is coded {coding}." for name, coding in codings.items()]
