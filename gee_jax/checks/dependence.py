@@ -8,8 +8,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from gee_jax.engine.jaxprs import is_float
 
 _ROUNDING = ("sign", "floor", "ceil", "round", "rem")
-_DECLARED_CONSTANT = ("working", "stop_gradient")
-_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
+DECLARED_CONSTANT = ("working", "stop_gradient")
+OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
 
 
 class Dependence(IntEnum):
@@ -32,9 +32,9 @@ def dependence(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> Dependence:
 
 def _through(operation: JaxprEqn, operands: list[Dependence]) -> Dependence:
     name, roughest = operation.primitive.name, max(operands, default=Dependence.NONE)
-    if roughest == Dependence.NONE or name in _DECLARED_CONSTANT:
+    if roughest == Dependence.NONE or name in DECLARED_CONSTANT:
         return Dependence.NONE
-    if name in _OWN_DERIVATIVE:
+    if name in OWN_DERIVATIVE:
         return roughest
     nested = list(jaxprs_in_params(operation.params))
     if name == "jit":

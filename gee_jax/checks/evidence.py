@@ -1,4 +1,4 @@
-"""Evidence for the two causes of failure that an error may claim: separation, and a step function."""
+"""Evidence for the two causes of failure that an error may claim: separation, and a step in the equations."""
 
 import numpy as np
 from jax import Array
@@ -6,7 +6,7 @@ from jax import Array
 from gee_jax.engine.chunks import Fold
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.problem import Problem
-from gee_jax.solver.host import HostProblem
+from gee_jax.solver.host import HostProblem, point_on_host
 
 _FLATTENED = 1e-3
 _CONTRARY = 0.05
@@ -63,3 +63,23 @@ def jumps_in(host: HostProblem, flat: np.ndarray, parameter: int) -> bool:
         middle = (near + far) / 2
         near, far = (near, middle) if abs(total(middle) - level) > noise else (middle, far)
     return abs(total(far) - total(near)) > noise
+
+
+def jumps_over_zero(host: HostProblem, flat: np.ndarray) -> bool:
+    """Whether the equations change sign just ahead by a finite jump, and neither through zero nor at a pole."""
+    point = point_on_host(flat, host.linearize(flat))
+    step, unit = np.asarray(point.correction), np.where(point.spread > 0, point.spread, np.inf)
+
+    def left(share: float) -> float:
+        """The part of the correction that remains after this share of it."""
+        with np.errstate(all="ignore"):
+            return (point.inverse @ host.total(flat + share * step) / unit) @ (step / unit) / np.sum((step / unit) ** 2)
+
+    near, far = 0.0, next((share for share in (0.01, 0.1, 1.0, 2.0) if left(share) < 0), None)
+    if far is None:
+        return False
+    overshoot = left(far)
+    for _ in range(60):
+        middle = (near + far) / 2
+        near, far = (middle, far) if left(middle) > 0 else (near, middle)
+    return 0.1 < left(near) - left(far) < 10 * (1 - overshoot)

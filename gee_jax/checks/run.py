@@ -5,8 +5,9 @@ A check raises where the numbers can only be wrong, and otherwise returns its co
 
 from collections.abc import Sequence
 
+from gee_jax.checks.arithmetic import boolean_products, missing_taken_as_a_value, require_sound_integers
 from gee_jax.checks.certainty import zero_errors, zero_standard_errors
-from gee_jax.checks.indexing import dropped_writes, reads_out_of_range, require_no_negative_powers
+from gee_jax.checks.indexing import dropped_writes, reads_out_of_range
 from gee_jax.checks.masking import require_mask_is_honoured
 from gee_jax.checks.minima import blocks_off_a_minimum, require_minima
 from gee_jax.checks.names import doubtful_names
@@ -20,8 +21,9 @@ from gee_jax.solver.host import Attempt
 def check_equations(subject: Subject) -> Sequence[str]:
     """What holds wherever the solver stopped, and so may explain a failure."""
     require_mask_is_honoured(subject)
-    require_no_negative_powers(subject)
-    return [*reads_out_of_range(subject), *dropped_writes(subject)]
+    require_sound_integers(subject)
+    checks = (reads_out_of_range, dropped_writes, missing_taken_as_a_value, boolean_products)
+    return [concern for check in checks for concern in check(subject)]
 
 
 def check_root(subject: Subject) -> Sequence[str]:

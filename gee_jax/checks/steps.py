@@ -9,12 +9,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from gee_jax.checks.dependence import Dependence, dependence
+from gee_jax.checks.dependence import DECLARED_CONSTANT, OWN_DERIVATIVE, Dependence, dependence
 from gee_jax.checks.subject import Subject
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.jaxprs import Rewrite
-from gee_jax.engine.tracing import rewritten
-from gee_jax.solver.host import point_on_host
+from gee_jax.engine.tracing import rewritten, uses
+from gee_jax.solver.host import HostProblem, point_on_host
 
 _MATERIAL = 0.05  # standard errors missed, for each that the parameters move
 _NEGLIGIBLE = 0.01
@@ -31,15 +31,14 @@ Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 
 def hidden_steps(subject: Subject) -> list[str]:
-    jaxpr = _scores.jaxpr(subject.problem, subject.flat)
-    inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.SMOOTH]
-    if dependence(jaxpr, inputs) != Dependence.MAY_JUMP:  # most equations need no closer look
-        return []
     flat, scores, point = subject.flat, subject.linear.scores, point_on_host(subject.flat, subject.linear)
     spread, inverse = np.where(point.spread > point.rounding, point.spread, np.inf), np.asarray(point.inverse)
     in_errors = (inverse / spread[:, None])[subject.problem.layout.is_reported]
+    directions = _directions(scores @ inverse.T, spread)
+    if not _compares_parameters(subject) and not _departs_from_its_bread(subject, directions, in_errors):
+        return []
     along, jumps = _along.given(rewritten(subject.problem, _WHOLE_DERIVATIVE)), []
-    for direction in _directions(scores @ inverse.T, spread).astype(flat.dtype):
+    for direction in _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype):
 
         def line(multiple: float, direction: np.ndarray = direction) -> tuple[np.ndarray, np.ndarray]:
             return jax.device_get(along(flat + float(multiple) * direction, direction))
@@ -53,20 +52,43 @@ def hidden_steps(subject: Subject) -> list[str]:
     return [
         f"Block {subject.blocks(shares > 0.1 * shares.max())} has a step in the parameters, such as y > θ, which its "
         f"derivative misses. The standard error of {subject.terms(affected)} may be off by as much as "
-        f"{missed.max():.0%}. Use a smooth version, such as jax.nn.sigmoid((y - θ) / h), or cov='bootstrap'."
+        f"{missed.max():.0%}. Use cov='bootstrap', or a smooth version such as jax.nn.sigmoid((y - θ) / h), "
+        "with h wide enough to take in many rows."
     ]
 
 
+def _compares_parameters(subject: Subject) -> bool:
+    jaxpr = _scores.jaxpr(subject.problem, subject.flat)
+    inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.SMOOTH]
+    return dependence(jaxpr, inputs) == Dependence.MAY_JUMP
+
+
+def _departs_from_its_bread(subject: Subject, directions: np.ndarray, in_errors: np.ndarray) -> bool:
+    """A quick look for a step that needs no comparison, such as e/|e|. Curvature may be the cause too."""
+    if uses(subject.problem.system, *DECLARED_CONSTANT, *OWN_DERIVATIVE):  # then the bread is not meant to be the slope
+        return False
+    host, flat = HostProblem(subject.problem), subject.flat
+    for direction in _mixed(directions, 2):
+        secant = (host.total(flat + direction) - host.total(flat - direction)) / 2
+        if np.abs(in_errors @ (secant + subject.linear.bread @ direction)).max() > _MATERIAL:
+            return True
+    return False
+
+
 def _directions(influences: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Rows whose outer products add up to the covariance, or for many parameters do so on average."""
+    """Rows whose outer products add up to the covariance."""
     standard = influences / spread
     variances, axes = np.linalg.eigh(standard.T @ standard)
     varying = variances > 1e-10
-    directions = (axes[:, varying] * np.sqrt(variances[varying])).T * np.where(np.isfinite(spread), spread, 0)
-    if len(directions) <= _MOST_DIRECTIONS:
+    return (axes[:, varying] * np.sqrt(variances[varying])).T * np.where(np.isfinite(spread), spread, 0)
+
+
+def _mixed(directions: np.ndarray, most: int) -> np.ndarray:
+    """Fewer rows, whose outer products have the same sum on average."""
+    if len(directions) <= most:
         return directions
-    signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, len(directions)))
-    return signs @ directions / _MOST_DIRECTIONS**0.5
+    signs = np.random.default_rng(0).choice([-1, 1], (most, len(directions)))
+    return signs @ directions / most**0.5
 
 
 def _jumps(line: Line, in_errors: np.ndarray) -> np.ndarray:

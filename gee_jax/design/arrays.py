@@ -7,7 +7,7 @@ import pandas as pd
 
 from gee_jax.design import columns as kinds
 from gee_jax.design.source import Source
-from gee_jax.errors import DataError, listing
+from gee_jax.errors import DataError, counted, listing
 
 _LEVELS_SHOWN = 12
 
@@ -30,6 +30,8 @@ def numeric_columns(source: Source) -> dict[str, np.ndarray]:
 def _as_array(values: object) -> np.ndarray:
     if isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype | pd.CategoricalDtype):
         values = values.astype(object)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(object), np.nan)
     array = np.asarray(values)
     if array.dtype != object or not array.size:
         return array
@@ -68,7 +70,9 @@ def coded(source: Source, name: str) -> Coded:
         codes, levels = kinds.codes_of(column)
     coding = ", ".join(f"{level} = {code}" for code, level in enumerate(levels[:_LEVELS_SHOWN]))
     coding += f", … {levels[-1]} = {len(levels) - 1}" * (len(levels) > _LEVELS_SHOWN)
-    return Coded(np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes.astype(np.int64), coding)
+    if missing := int((codes < 0).sum()):
+        coding += f", and is NaN where missing, in {counted(missing, 'row')}"
+    return Coded(np.where(codes < 0, np.nan, codes) if missing else codes.astype(np.int64), coding)
 
 
 def _require_labels(column: pd.Series) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from narwhals.typing import IntoFrame
 from numpy.typing import ArrayLike
 
-from gee_jax.errors import DataError, unknown
+from gee_jax.errors import DataError, unknown, warn
 
 # A pandas, polars or Arrow table, or a dict of arrays.
 Data: TypeAlias = pd.DataFrame | IntoFrame | Mapping[str, ArrayLike]
@@ -26,6 +26,7 @@ class Source:
         if isinstance(data, Mapping):
             self._data: Any = data  # each kind of table has its own kind of key
             self.names, self.index = list(data), pd.RangeIndex(_common_length(data))
+            _warn_of_other_orders(data)
         elif isinstance(data, pd.DataFrame):
             self._data, self.names, self.index = data, list(data.columns), data.index
         else:
@@ -84,6 +85,16 @@ def _common_length(data: Mapping[str, object]) -> int:
         found = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
         raise DataError(f"Every column needs the same number of rows on its first axis, but {found}.")
     return next(iter(lengths.values()), 0)
+
+
+def _warn_of_other_orders(data: Mapping[str, object]) -> None:
+    indexes = [(name, values.index) for name, values in data.items() if isinstance(values, pd.Series | pd.DataFrame)]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]) and index.isin(indexes[0][1]).all():
+            warn(
+                f"{name!r} and {indexes[0][0]!r} have the same index labels in other orders, but their rows are paired "
+                "by position. Align them, or pass arrays."
+            )
 
 
 def _has_rows(values: object) -> TypeGuard[Sized]:

@@ -8,7 +8,7 @@ import jax
 from gee_jax.engine.clusters import UnknownColumnError
 from gee_jax.errors import DataError
 
-NEGATIVE_POWER_ADVICE = "Make the base a float, as in 2.0 ** -row['lag'] or row['n'] ** -1.0."
+FLOAT_ADVICE = "Make the base a float, as in 2.0 ** -row['lag'] or (1.0 * row['n']) ** 4."
 
 
 class BooleanArithmeticError(DataError):
@@ -45,7 +45,7 @@ def _advice(block: str, complaint: str) -> DataError:
             f"Block {block!r} subtracts or negates booleans. Make them numbers first, as in 1.0 * (row['y'] > 0)."
         )
     if "negative powers" in complaint:
-        return DataError(f"Block {block!r} raises an integer to a negative power. {NEGATIVE_POWER_ADVICE}")
+        return DataError(f"Block {block!r} raises an integer to a negative power. {FLOAT_ADVICE}")
     if "Indexer must have integer" in complaint:
         return DataError(
             f"Block {block!r} uses a float as an index. A column with missing values arrives as floats. Drop or "

@@ -14,7 +14,7 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, LossEquation, System
 from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
-from gee_jax.engine.tracing import traces_in
+from gee_jax.engine.tracing import operations_of, uses
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
 from gee_jax.types import Theta
@@ -51,7 +51,7 @@ class BoundBlock:
     @property
     def selects(self) -> bool:
         """Whether a user's function chooses between numbers, as `jnp.where` does."""
-        operations = (operation for trace in traces_in(self.equation.fn) for operation in trace.operations)
+        operations = operations_of(self.equation.fn)
         return any(each.primitive.name == "select_n" and is_float(each.outvars[0]) for each in operations)
 
     def theta(self, parts: Parts) -> Theta:
@@ -71,7 +71,8 @@ class BoundBlock:
         """The equation's value for one row, one cluster or every row, according to its level."""
         whole_sample = self.equation.level == "sample"
         if self.is_loss:
-            gradient = jax.jacfwd if whole_sample or self.equation.forward_mode else jax.grad
+            forward = whole_sample or self.equation.forward_mode or uses(self.equation.fn, "while")
+            gradient = jax.jacfwd if forward else jax.grad
             with holding_working_factors():
                 return -gradient(lambda own: self.loss(replaced(parts, self.number, own), *data))(parts[self.number])
         with explaining(self.block.name):

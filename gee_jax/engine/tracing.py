@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from gee_jax.engine.digest import Digest, digest
@@ -91,6 +92,14 @@ def _require_unchanged(function: Traced) -> None:
 
 def traces_in(tree: PyTree) -> list[Trace]:
     return [node for node in jax.tree.leaves(tree, is_leaf=_is_trace) if _is_trace(node)]
+
+
+def operations_of(tree: PyTree) -> list[JaxprEqn]:
+    return [operation for trace in traces_in(tree) for operation in trace.operations]
+
+
+def uses(tree: PyTree, *primitives: str) -> bool:
+    return any(operation.primitive.name in primitives for operation in operations_of(tree))
 
 
 def rewritten(tree: T, rewrite: Rewrite) -> T:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee_jax.checks.evidence import jumps_in, shows_separation
+from gee_jax.checks.evidence import jumps_in, jumps_over_zero, shows_separation
 from gee_jax.checks.non_finite import faulty_rows
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.solution import solved
@@ -17,6 +17,10 @@ from gee_jax.solver.host import HostProblem
 _SEPARATION = (
     "The equations flatten as the estimates grow, and have no finite root. That is separation: a term predicts some "
     "responses perfectly. Drop or merge that term."
+)
+_JUMP = (
+    "The equations jump over zero there, at a step in the parameters or at a kink in a loss. Use a smooth version, "
+    "such as h * jax.nn.softplus(x / h) for jnp.maximum(x, 0)."
 )
 
 
@@ -75,6 +79,8 @@ class Failure(NamedTuple):
         unsettled = self._unsettled()
         if self.status == Status.DIVERGED and shows_separation(self.host, self.start, self.end):
             return ConvergenceError(f"{self._naming(unsettled)} ran away. {_SEPARATION}")
+        if self.status != Status.DIVERGED and traces_in(self.host.problem) and jumps_over_zero(self.host, self.end):
+            return UnsolvableError(f"{self._naming(unsettled)} did not settle. {_JUMP}")
         verb = "ran away" if self.status == Status.DIVERGED else "did not settle"
         return ConvergenceError(f"{self._naming(unsettled)} {verb}{self._from_start(unsettled)}. {self.status.message}")
 
@@ -100,7 +106,7 @@ class Failure(NamedTuple):
             faulty = faulty_rows(problem, self.end, rows.packing, int(problem.layout.owners[bad][0]), in_slopes)
             where = f", in rows {listing(faulty.rows)} (counting from 0)" if faulty.rows else where
             missing = faulty.hold_missing
-        advice = "Choose an init inside the domain, for this block and for those that it reads."
+        advice = "Choose an init inside the domain, for this block and those that it reads. Guard any division by zero."
         if in_slopes:
             advice = (
                 "A log, root, power or division has no derivative at zero. Guard its input with jnp.where, not only "
@@ -118,10 +124,11 @@ class Failure(NamedTuple):
         )
 
     def _without_slope(self) -> np.ndarray:
-        """The parameters whose equations do not vanish, yet do not respond to their own block."""
+        """The parameters whose equations do not respond to their own block."""
         owners = self.estimates.layout.owners
         own = np.where(owners[:, None] == owners[None, :], self.bread, 0)
-        return np.asarray(~own.any(1) & ~own.any(0) & self.scores.any(0) & (self.status == Status.SINGULAR))
+        at_issue = self.scores.any(0) | bool(traces_in(self.host.problem))
+        return np.asarray(~own.any(1) & ~own.any(0) & at_issue & (self.status == Status.SINGULAR))
 
     def _flat(self, flat: np.ndarray) -> Exception:
         if jumps_in(self.host, self.end, int(flat.argmax())):

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.checks.indexing import INDEX_ADVICE, POWERS, READS, differ
-from gee_jax.engine.advice import NEGATIVE_POWER_ADVICE
+from gee_jax.checks.arithmetic import INTEGER_FAULT, INTEGERS
+from gee_jax.checks.indexing import INDEX_ADVICE, READS
+from gee_jax.checks.probes import differ
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
 from gee_jax.engine.trace import Outline, Trace
@@ -108,7 +109,7 @@ def _traced(estimates: Estimates, fn: Callable[[Theta], PyTree]) -> Trace:
 def _require_defined(trace: Trace, flat: Array) -> None:
     faults = {
         READS: f"reads at an index that is out of range. {INDEX_ADVICE}",
-        POWERS: f"raises an integer to a negative integer power. {NEGATIVE_POWER_ADVICE}",
+        INTEGERS: INTEGER_FAULT,
     }
     for probe, fault in faults.items():
         if trace.holds(probe):

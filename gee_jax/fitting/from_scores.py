@@ -10,7 +10,7 @@ from gee_jax.engine.equation import LONE_BLOCK, Equation, Start
 from gee_jax.engine.layout import Block, Layout
 from gee_jax.engine.linalg import invert_on_host
 from gee_jax.engine.solution import given_solution
-from gee_jax.errors import DataError, listing
+from gee_jax.errors import DataError, listing, warn
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import is_root
 from gee_jax.fits.fit import Fit
@@ -54,6 +54,11 @@ def from_scores(
         )
     if isinstance(sizes, pd.Series):
         _require_one_order("sizes", sizes.index, "clusters", clusters)
+    if clusters is None and isinstance(scores, pd.DataFrame) and 1 < len(set(scores.index)) < len(scores):
+        warn(
+            "The index of scores repeats labels, but each row counts as a cluster. Add up scores and omegas within "
+            "each cluster, or reset the index."
+        )
     by_index = clusters is None and isinstance(scores, pd.DataFrame) and _are_labels(scores.index)
     clusters = scores.index if by_index and isinstance(scores, pd.DataFrame) else clusters
     try:

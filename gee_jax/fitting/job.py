@@ -16,7 +16,8 @@ from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.packing import Packing
 from gee_jax.engine.traced_system import starting_from, to_be_traced, with_forward_losses
-from gee_jax.errors import UnsolvableError, listing, warn
+from gee_jax.engine.tracing import uses
+from gee_jax.errors import DataError, UnsolvableError, listing, warn
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
 from gee_jax.fits.indexes import ClusterIndex, RowIndex
@@ -62,6 +63,7 @@ class Job:
         problem, start = self._bind(self.system, solver)
         if _may_need_forward_mode(problem, start):
             problem = replace(problem, system=with_forward_losses(problem.system))
+        _require_forward_mode(problem, start)
         host = HostProblem(problem, activity.evaluated)
         attempt, strategy, others = search(host, start, solver, activity, partial(is_sound, problem))
         subject = Subject(problem, attempt.flat, parameter_labels(problem.layout), self._places, others)
@@ -107,6 +109,16 @@ class Job:
         )
         rows = RowIndex(self.packing, sample.source.index, sample.kept)
         return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
+
+
+def _require_forward_mode(problem: DataProblem, start: np.ndarray) -> None:
+    if blocks := [block.block.name for block in problem.blocks if uses(block.equation, "custom_vjp_call")]:
+        try:
+            HostProblem(problem).linearize(start)
+        except TypeError as error:
+            raise DataError(
+                f"Block {listing(blocks)} has a jax.custom_vjp, but Ω_i needs forward mode. Use jax.custom_jvp."
+            ) from error
 
 
 def _may_need_forward_mode(problem: DataProblem, start: np.ndarray) -> bool:

@@ -1,24 +1,23 @@
 """Gives a user's equations their columns, in a form that they can use."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
-from typing import NoReturn
 
 import numpy as np
-from jaxtyping import PyTree
+from jax.extend.core import JaxprEqn
 
+from gee_jax.checks.arithmetic import is_boolean_product
+from gee_jax.checks.text import refuse_comparison_with_text
 from gee_jax.design.arrays import coded, numeric_columns
 from gee_jax.design.source import Source
 from gee_jax.engine.advice import BooleanArithmeticError
-from gee_jax.engine.clusters import Packed, Rows, UnknownColumnError
+from gee_jax.engine.clusters import Packed, UnknownColumnError
 from gee_jax.engine.equation import System
 from gee_jax.engine.packing import Packing
-from gee_jax.engine.traced_system import traced, with_functions
-from gee_jax.engine.tracing import traces_in
+from gee_jax.engine.traced_system import traced
+from gee_jax.engine.tracing import operations_of
 from gee_jax.errors import DataError, listing, unknown
-from gee_jax.types import ArrayFunction
 
 
 @dataclass
@@ -34,33 +33,59 @@ class Prepared:
 def prepare(system: System, source: Source, packing: Packing, exact: bool) -> Prepared:
     """Text is coded, and booleans become floats, only if the equations turn out to need that."""
     keep_order = any(equation.level == "sample" for equation in system.blocks().values())
+    columns, codings = numeric_columns(source), dict[str, str]()
 
-    def attempt(columns: Mapping[str, np.ndarray]) -> Prepared:
-        clusters = packing.pack(columns, keep_order=keep_order)
-        return Prepared(traced(system, clusters, exact), clusters)
+    def attempt(booleans_as_floats: bool) -> Prepared:
+        while True:
+            clusters = packing.pack(
+                _without_booleans(columns) if booleans_as_floats else columns, keep_order=keep_order
+            )
+            try:
+                return Prepared(traced(system, clusters, exact), clusters)
+            except UnknownColumnError as error:
+                if error.name not in source.names or error.name in columns or not isinstance(error.name, str):
+                    raise DataError(f"{error.where}{_misspelt(error, source)}") from None
+                columns[error.name], codings[error.name] = coded(source, error.name)
 
-    columns, codings, arithmetic = numeric_columns(source), {}, None
-    while True:
-        try:
-            prepared = attempt(columns)
-            break
-        except UnknownColumnError as error:
-            if error.name not in source.names or error.name in columns or not isinstance(error.name, str):
-                raise DataError(f"{error.where}{_misspelt(error, source)}") from None
-            columns[error.name], codings[error.name] = coded(source, error.name)
-        except DataError as error:
-            if arithmetic is not None or not isinstance(error, BooleanArithmeticError):
-                raise (arithmetic or error) from error.__cause__
-            columns, arithmetic = _without_booleans(columns), error
+    prepared = _with_usable_booleans(attempt)
     if not columns:
         raise DataError("The equations read no column of the table. Take the data from their second argument.")
-    if codings:
-        _refuse_comparison_with_text(system, prepared.clusters, codings, exact)
+    refuse_comparison_with_text(system, prepared.clusters, codings, exact)
     prepared.notes += [f"Column {name!r} is coded {coding}." for name, coding in codings.items()]
-    if any(column.dtype == bool for column in columns.values()) and any(_logical_ors(prepared.system).values()):
-        with suppress(DataError):  # `|` refuses floats, so then the logic was meant
-            prepared.concerns += _sums_taken_as_or(prepared.system, attempt(_without_booleans(columns)).system)
     return prepared
+
+
+def _with_usable_booleans(attempt: Callable[[bool], Prepared]) -> Prepared:
+    """`&`, `|` and `~` refuse floats. So if the equations also work on floats, they do no logic with these columns."""
+    try:
+        on_booleans = attempt(False)
+    except BooleanArithmeticError as error:
+        with suppress(DataError):
+            return attempt(True)
+        raise error
+    products, ors = _count(on_booleans.system, is_boolean_product), _count(on_booleans.system, _is_or)
+    if not any(products.values()) and not any(ors.values()):
+        return on_booleans
+    try:
+        on_floats = attempt(True)
+    except DataError:
+        return on_booleans
+    if _count(on_floats.system, is_boolean_product) != products:
+        return on_floats
+    if blocks := [name for name, count in _count(on_floats.system, _is_or).items() if count < ors[name]]:
+        on_booleans.concerns.append(
+            f"Block {listing(blocks)} adds boolean columns, and True + True is True, not 2. For a count write "
+            "1.0 * a + b, and for 'either' write a | b."
+        )
+    return on_booleans
+
+
+def _count(system: System, picks: Callable[[JaxprEqn], bool]) -> dict[str, int]:
+    return {name: sum(map(picks, operations_of(equation))) for name, equation in system.blocks().items()}
+
+
+def _is_or(operation: JaxprEqn) -> bool:
+    return operation.primitive.name == "or"
 
 
 def _misspelt(error: UnknownColumnError, source: Source) -> DataError:
@@ -71,67 +96,3 @@ def _misspelt(error: UnknownColumnError, source: Source) -> DataError:
 
 def _without_booleans(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: column.astype(float) if column.dtype == bool else column for name, column in columns.items()}
-
-
-def _logical_ors(system: System) -> dict[str, int]:
-    return {
-        name: sum(each.primitive.name == "or" for trace in traces_in(equation) for each in trace.operations)
-        for name, equation in system.blocks().items()
-    }
-
-
-def _sums_taken_as_or(on_booleans: System, on_floats: System) -> list[str]:
-    fewer = _logical_ors(on_floats)
-    blocks = [name for name, count in _logical_ors(on_booleans).items() if count > fewer[name]]
-    message = (
-        f"Block {listing(blocks)} adds boolean columns, and True + True is True, not 2. For a count write "
-        "1.0 * a + b, and for 'either' write a | b."
-    )
-    return [message] if blocks else []
-
-
-class _ComparedWithTextError(Exception):
-    pass
-
-
-class _Codes(np.ndarray):
-    """Stands in for a coded column. A JAX array compared with text would just be unequal in every row."""
-
-    def __eq__(self, other: object) -> np.ndarray:  # type: ignore[override]
-        return np.asarray(self) == _not_text(other)
-
-    def __ne__(self, other: object) -> np.ndarray:  # type: ignore[override]
-        return np.asarray(self) != _not_text(other)
-
-    def __getitem__(self, index: object) -> "_Codes":  # type: ignore[override]
-        with suppress(TypeError):  # a traced index
-            return np.asarray(super().__getitem__(index)).view(_Codes)  # type: ignore[call-overload]
-        return self
-
-
-def _not_text(value: object) -> object:
-    if isinstance(value, str):
-        raise _ComparedWithTextError(value)
-    return value
-
-
-def _refuse_comparison_with_text(system: System, clusters: Packed, codings: Mapping[str, str], exact: bool) -> None:
-    def watched(column: str, function: ArrayFunction, *arguments: PyTree) -> PyTree:
-        def swapped(rows: Rows) -> Rows:
-            return Rows({**rows, column: np.zeros(rows[column].shape, rows[column].dtype).view(_Codes)})
-
-        try:
-            with np.errstate(all="ignore"):
-                function(*(swapped(each) if isinstance(each, Rows) and column in each else each for each in arguments))
-        except _ComparedWithTextError as error:
-            _refuse(column, error.args[0], codings[column])
-        except Exception:  # the stand-in does not serve every use of an array
-            pass
-        return function(*arguments)
-
-    for column in codings:
-        traced(with_functions(system, partial(partial, watched, column)), clusters, exact)
-
-
-def _refuse(column: str, text: str, coding: str) -> NoReturn:
-    raise DataError(f"Column {column!r} is compared with {text!r}, but arrives as codes: {coding}. Compare with those.")

@@ -9,6 +9,7 @@ import numpy as np
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.solution import Settings
 from gee_jax.engine.status import Status
+from gee_jax.engine.tracing import uses
 from gee_jax.solver.blockwise import block_after_block
 from gee_jax.solver.flow import follow_scores
 from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
@@ -79,7 +80,8 @@ def _attempts(
 
 def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iterator[tuple[str, Strategy]]:
     problem = host.problem
-    if isinstance(problem, DataProblem) and any(block.is_loss for block in problem.blocks):
+    has_loss = isinstance(problem, DataProblem) and any(block.is_loss for block in problem.blocks)
+    if has_loss and not uses(problem, "while"):  # optax needs reverse mode, which such a loop lacks
         # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
         yield _DESCENT, lambda _, start: warm_start_on_host(problem, start, _lbfgs(), watcher.evaluated)
     one_block = functools.partial(_any_root, settings=settings)

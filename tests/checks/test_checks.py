@@ -47,6 +47,8 @@ def after_a_mean(fn, **options):
     [
         after_a_mean(lambda e, t: (e > 0) - t),
         after_a_mean(lambda e, t: jnp.sign(e) - t),
+        after_a_mean(lambda e, t: e / jnp.abs(e) - t),
+        after_a_mean(lambda e, t: jnp.tanh(e / 1e-5) - t),
         after_a_mean(lambda e, t: jnp.floor(e) - t),
         after_a_mean(lambda e, t: jnp.where(e > 0.5, e - t, 0)),
         after_a_mean(lambda e, t: TABLE[jnp.searchsorted(jnp.array([-1.0, 0.0]), e)] - t),
@@ -74,6 +76,8 @@ def test_the_advised_bootstrap_gives_the_error_that_the_step_hides():
         lambda e, t: jnp.where(e > t, 0.9, 0.1) * (e - t),
         lambda e, t: jnp.sign(e) * e - t,
         lambda e, t: (e > 0) * e - t,
+        lambda e, t: jnp.tanh(e / 0.5) + jnp.exp(e) - t,
+        lambda e, t: jnp.abs(e) ** 1.5 - t**3 - t,
         lambda e, t: (e > 100) + e**2 - t,
         lambda e, t: gj.working(1.0 + (e > 0)) * (e - t),
         lambda e, t: jax.lax.stop_gradient(jnp.exp(e)) * jnp.where(e > t, 0.9, 0.1) * (e - t),
@@ -169,13 +173,37 @@ def test_an_index_that_is_guarded_or_discarded_is_no_fault():
     assert_allclose(gj.fit(gj.Equation(by_neighbour, 0, level="cluster"), DATA, cluster="site").theta, Y[23:].mean())
 
 
-@pytest.mark.parametrize("weight", [lambda k: 2**-k, lambda k: k**-1, lambda k: (k + 1) ** (1 - k)])
-def test_a_negative_power_of_an_integer_is_refused(weight):
-    with pytest.raises(gj.DataError, match=r"Block 'theta' raises an integer to a negative.*float"):
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda k: 2**-k,
+        lambda k: k**-1,
+        lambda k: (k + 1) ** (1 - k),
+        lambda k: (10**5 * k) ** 4,
+        lambda k: 2 ** (64 + k),
+    ],
+)
+def test_a_negative_or_overflowing_power_of_an_integer_is_refused(weight):
+    with pytest.raises(gj.DataError, match=r"[Bb]lock 'theta' raises an integer to a negative.*float"):
         gj.fit(gj.Equation(lambda t, r: weight(r["code"]) * (r["y"] - t), 0), DATA)
 
 
 def test_other_powers_of_integers_are_right():
-    for weight in (lambda k: 2**k, lambda k: 2.0**-k):
+    for weight in (lambda k: 2**k, lambda k: 2.0**-k, lambda k: (10**5 * k) ** 3 * k, lambda k: 1000**k):
         fit = gj.fit(gj.Equation(lambda t, r, w=weight: w(r["code"]) * (r["y"] - t), 0), DATA)
         assert_allclose(fit.theta, np.average(Y, weights=weight(DATA["code"])))
+
+
+def test_a_missing_value_is_not_taken_for_a_code_or_for_true():
+    data = {"y": Y, "flag": np.where(X > 1.5, np.nan, X > 0)}
+    for weight in (lambda flag: TABLE[flag.astype(int)], lambda flag: jnp.where(flag, 1, 2)):
+        with pytest.warns(gj.InferenceWarning, match="takes a missing value as"):
+            gj.fit(gj.Equation(lambda t, r, w=weight: w(r["flag"]) * (r["y"] - t), 0), data)
+        guarded = gj.Equation(lambda t, r, w=weight: jnp.where(jnp.isnan(r["flag"]), 0, w(r["flag"]) * (r["y"] - t)), 0)
+        assert not gj.fit(guarded, data).summary().notes
+
+
+def test_a_matrix_product_of_conditions_is_named():
+    counted = gj.Equation(lambda t, r, mask: mask @ (r["x"] > 0) - t, 0, level="cluster")
+    with pytest.warns(gj.InferenceWarning, match="matrix product of booleans"):
+        gj.fit(counted, {"x": X - 1, "site": DATA["site"]}, cluster="site")

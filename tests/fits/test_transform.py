@@ -42,7 +42,7 @@ def test_a_curve_may_hold_a_known_point():
         (lambda t: t["costs"], "Did you mean 'cost'"),
         (lambda t: t[1] / t[2], "index that is out of range"),
         (lambda t: t[np.array([0, 2])], "index that is out of range"),
-        (lambda t: t[0] * 2 ** -jnp.arange(3), "negative integer power"),
+        (lambda t: t[0] * 2 ** -jnp.arange(3), "negative power"),
         (lambda t: t @ jnp.ones(3), "The function failed.*fit.theta"),
         (lambda t: np.exp(t), "jax.numpy"),
         (lambda t: jnp.ones(2), "non-zero derivative"),

@@ -105,6 +105,34 @@ def test_boolean_arithmetic():
             mean_of(fn)
 
 
+def test_a_product_of_boolean_dummies_counts():
+    def normal_equations(t, rows, mask):
+        x = rows["x"] * mask[:, None]
+        return x.T @ rows["y"] - x.T @ x @ t
+
+    data = {"x": pd.get_dummies(FRAME["site"]), "y": FRAME["y"], "id": np.arange(60) // 10}
+    fit = gj.fit(gj.Equation(normal_equations, np.zeros(3), level="cluster"), data, cluster="id")
+    assert_allclose(fit.coef, FRAME.groupby("site")["y"].mean())
+
+
+def test_masked_values_are_missing_and_series_in_other_orders_are_named():
+    assert_allclose(mean_of(lambda r: jnp.isnan(r["y"]), {"y": np.ma.masked_equal([1, 2, -99] * 20, -99)}), 1 / 3)
+    with pytest.warns(gj.InferenceWarning, match="paired by position"):
+        mean_of(lambda r: r["x"] * r["y"], {"x": FRAME["x"], "y": FRAME["y"].sort_values()})
+
+
+def test_a_loss_may_hold_a_while_loop_but_an_equation_no_custom_vjp():
+    def square_root(t):
+        return jax.lax.while_loop(lambda x: jnp.abs(x * x - t) > 1e-13, lambda x: (x + t / x) / 2, t + 1)
+
+    loss = gj.Equation.from_loss(lambda t, r: (r["y"] - square_root(t)) ** 2, 8)
+    assert_allclose(gj.fit(loss, FRAME).theta, FRAME["y"].mean() ** 2)
+    same = jax.custom_vjp(lambda t: t)
+    same.defvjp(lambda t: (t, None), lambda _, slope: (slope,))
+    with pytest.raises(gj.DataError, match="custom_jvp"):
+        gj.fit(gj.Equation(lambda t, r: r["y"] - same(t), 0), FRAME)
+
+
 SEEN = FRAME.assign(y=FRAME["y"].where(FRAME["after"]))
 
 
@@ -158,6 +186,8 @@ def given(columns=("const", "x"), rows=slice(None), **options):
 def test_labelled_scores_are_matched_by_label_or_refused():
     together = gj.joint({"one": given(), "two": given(rows=slice(None, None, -1))}).cov()
     assert_allclose(together.loc["one.x", "two.x"], gj.glm("y ~ x", FRAME).cov().loc["x", "x"])
+    with pytest.warns(gj.InferenceWarning, match="repeats labels"):
+        given(rows=[*range(60), *range(60)])
     backwards = [f"id{k}" for k in range(59, -1, -1)]
     faults = [{"columns": ["x", "const"]}, {"names": ["x", "const"]}, {"clusters": backwards}]
     for fault in [*faults, {"sizes": pd.Series(1, backwards)}]:

@@ -135,6 +135,7 @@ def test_a_group_without_events_is_separation():
     [
         (gj.Equation(CASES["Weibull regression"].ours, np.zeros(4)), "ran away from the start 0"),
         (gj.Equation(lambda t, r: 1 + r["a"] + jnp.clip(t - 9, 0, 1), 2), "from the start 2, where the derivative is"),
+        (gj.Equation(CASES["Tukey regression"].ours, [99, 0, 0]), "could not move from the start 99"),
         (gj.Equation(lambda t, r: jnp.log(t) - r["y"], 0), "starting value.*Choose an init"),
     ],
 )
@@ -147,6 +148,12 @@ def test_without_evidence_the_start_is_named(equation, message):
 def test_a_quantile_is_called_a_step_function():
     with pytest.raises(gj.ConvergenceError, match="step function"):
         gj.fit(gj.Equation(lambda t, r: (r["y"] <= t) - 0.25, 0), DATA)
+
+
+def test_a_kink_of_a_loss_at_its_minimum_is_called_a_jump():
+    loss = gj.Equation.from_loss(lambda t, r: (r["y"] - t) ** 2 + 100 * jnp.abs(t - 20), 0)
+    with pytest.raises(gj.ConvergenceError, match="jump over zero"):
+        gj.fit(loss, DATA)
 
 
 def test_a_long_fit_shows_progress_and_stops_on_ctrl_c(monkeypatch, capsys):
