@@ -27,6 +27,20 @@ def rival_roots(subject: Subject) -> list[str]:
     return []
 
 
+def remote_roots(subject: Subject) -> list[str]:
+    """A function that gives far rows no weight, such as Tukey's, has a root through any few of them."""
+    if subject.other_roots is None:
+        return []
+    count, concerns = np.count_nonzero(subject.problem.sizes()), []
+    for block in subject.problem.blocks:
+        if 0 < (heard := np.count_nonzero(subject.linear.scores[:, block.span].any(1))) < 0.1 * count:
+            concerns.append(
+                f"Only {heard:,} of {count:,} clusters count in block {block.block.name!r} at this root, which may lie "
+                "far from the data. Give an init near the answer."
+            )
+    return concerns
+
+
 def _is_like_a_maximum(bread: np.ndarray) -> bool:
     """Beside a maximum of a likelihood, its other stationary points are no rivals."""
     return bool((np.linalg.eigvals(bread).real > 0).all())

@@ -11,7 +11,7 @@ from gee_jax.checks.indexing import dropped_writes, reads_out_of_range
 from gee_jax.checks.masking import require_mask_is_honoured
 from gee_jax.checks.minima import blocks_off_a_minimum, require_minima
 from gee_jax.checks.names import doubtful_names
-from gee_jax.checks.rivals import rival_roots
+from gee_jax.checks.rivals import remote_roots, rival_roots
 from gee_jax.checks.steps import hidden_steps
 from gee_jax.checks.subject import Subject
 from gee_jax.engine.data_problem import DataProblem
@@ -28,7 +28,8 @@ def check_equations(subject: Subject) -> Sequence[str]:
 
 def check_root(subject: Subject) -> Sequence[str]:
     require_minima(subject)
-    return [*doubtful_names(subject), *zero_standard_errors(subject), *rival_roots(subject), *hidden_steps(subject)]
+    checks = (doubtful_names, zero_standard_errors, rival_roots, remote_roots, hidden_steps)
+    return [concern for check in checks for concern in check(subject)]
 
 
 def is_sound(problem: DataProblem, root: Attempt) -> bool:

@@ -20,14 +20,14 @@ class Subject:
         flat: Where the solver stopped.
         labels: A label for every parameter.
         places: Words for the flagged slots, such as "rows 3, 7".
-        other_roots: Where other strategies ended, if any were tried.
+        other_roots: Where other strategies ended. None if Newton steps needed no help.
     """
 
     problem: DataProblem
     flat: np.ndarray
     labels: Sequence[str]
     places: Callable[[Flags], str]
-    other_roots: Sequence[Attempt] = ()
+    other_roots: Sequence[Attempt] | None = None
 
     @cached_property
     def linear(self) -> HostLinearization:

@@ -66,7 +66,9 @@ class Job:
         _require_forward_mode(problem, start)
         host = HostProblem(problem, activity.evaluated)
         attempt, strategy, others = search(host, start, solver, activity, partial(is_sound, problem))
-        subject = Subject(problem, attempt.flat, parameter_labels(problem.layout), self._places, others)
+        subject = Subject(
+            problem, attempt.flat, parameter_labels(problem.layout), self._places, others if strategy else None
+        )
         concerns = list(check_equations(subject))
         if not attempt.converged:
             error = Failure.of(self._estimates(problem, attempt, solver), start).error()

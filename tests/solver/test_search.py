@@ -104,6 +104,12 @@ def test_strategies_that_disagree_are_reported():
         gj.fit(gj.Equation(CASES["Emax"].ours, np.ones(3)), table(3))
 
 
+def test_a_root_through_a_few_far_rows_is_reported():
+    with pytest.warns(gj.InferenceWarning) as caught:
+        gj.fit(gj.Equation(CASES["Tukey regression"].ours, np.full(3, 99.0)), DATA)
+    assert any("of 200 clusters count" in str(warning.message) for warning in caught)
+
+
 def cross_entropy(t, row):
     return jax.nn.softplus(row["x"] @ t) - row["y"] * (row["x"] @ t)
 
