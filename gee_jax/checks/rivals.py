@@ -3,7 +3,6 @@
 import numpy as np
 
 from gee_jax.checks.subject import Subject
-from gee_jax.solver.host import point_on_host
 
 _SHOWN = 4
 
@@ -11,10 +10,10 @@ _SHOWN = 4
 def rival_roots(subject: Subject) -> list[str]:
     if not subject.other_roots:
         return []
-    point, attracts = point_on_host(subject.flat, subject.linear), _is_like_a_maximum(subject.linear.bread)
+    resolution, attracts = subject.resolution, _is_like_a_maximum(subject.linear.bread)
     for other in subject.other_roots:
         gap = np.abs(other.flat - subject.flat)
-        apart = subject.problem.layout.is_reported & (gap > 0.1 * point.spread + 100 * point.rounding)
+        apart = subject.problem.layout.is_reported & (gap > 0.1 * resolution.spread + 100 * resolution.floor)
         if apart.any() and (_is_like_a_maximum(other.linear.bread) or not attracts):
             values = ", ".join(
                 f"{subject.labels[index]} is {other.flat[index]:.4g} and not {subject.flat[index]:.4g}"

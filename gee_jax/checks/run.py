@@ -6,11 +6,12 @@ A check raises where the numbers can only be wrong, and otherwise returns its co
 from collections.abc import Sequence
 
 from gee_jax.checks.arithmetic import boolean_products, missing_taken_as_a_value, require_sound_integers
-from gee_jax.checks.certainty import zero_errors, zero_standard_errors
+from gee_jax.checks.certainty import zero_standard_errors
 from gee_jax.checks.indexing import dropped_writes, reads_out_of_range
 from gee_jax.checks.masking import require_mask_is_honoured
 from gee_jax.checks.minima import blocks_off_a_minimum, require_minima
 from gee_jax.checks.names import doubtful_names
+from gee_jax.checks.resolution import Resolution
 from gee_jax.checks.rivals import remote_roots, rival_roots
 from gee_jax.checks.steps import hidden_steps
 from gee_jax.checks.subject import Subject
@@ -34,5 +35,5 @@ def check_root(subject: Subject) -> Sequence[str]:
 
 def is_sound(problem: DataProblem, root: Attempt) -> bool:
     """False where a search for another root is worth its time."""
-    degenerate = zero_errors(root.flat, root.linear)[problem.layout.is_reported].any()
+    degenerate = Resolution.at(root.flat, root.linear).zero_errors[problem.layout.is_reported].any()
     return not degenerate and not blocks_off_a_minimum(problem, root.linear.bread)

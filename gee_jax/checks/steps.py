@@ -14,7 +14,7 @@ from gee_jax.checks.subject import Subject
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.jaxprs import Rewrite
 from gee_jax.engine.tracing import rewritten, uses
-from gee_jax.solver.host import HostProblem, point_on_host
+from gee_jax.solver.host import HostProblem
 
 _MATERIAL = 0.05  # standard errors missed, for each that the parameters move
 _NEGLIGIBLE = 0.01
@@ -31,10 +31,10 @@ Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 
 def hidden_steps(subject: Subject) -> list[str]:
-    flat, scores, point = subject.flat, subject.linear.scores, point_on_host(subject.flat, subject.linear)
-    spread, inverse = np.where(point.spread > point.rounding, point.spread, np.inf), np.asarray(point.inverse)
-    in_errors = (inverse / spread[:, None])[subject.problem.layout.is_reported]
-    directions = _directions(scores @ inverse.T, spread)
+    flat, resolution = subject.flat, subject.resolution
+    spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
+    in_errors = (resolution.inverse / spread[:, None])[subject.problem.layout.is_reported]
+    directions = _directions(resolution.covariance, spread)
     if not _compares_parameters(subject) and not _departs_from_its_bread(subject, directions, in_errors):
         return []
     along, jumps = _along.given(rewritten(subject.problem, _WHOLE_DERIVATIVE)), []
@@ -75,10 +75,9 @@ def _departs_from_its_bread(subject: Subject, directions: np.ndarray, in_errors:
     return False
 
 
-def _directions(influences: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _directions(covariance: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Rows whose outer products add up to the covariance."""
-    standard = influences / spread
-    variances, axes = np.linalg.eigh(standard.T @ standard)
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     varying = variances > 1e-10
     return (axes[:, varying] * np.sqrt(variances[varying])).T * np.where(np.isfinite(spread), spread, 0)
 

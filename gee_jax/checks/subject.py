@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gee_jax.checks.resolution import Resolution
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.errors import listing
-from gee_jax.solver.host import Attempt, HostLinearization, HostProblem
+from gee_jax.solver.host import Attempt, HostLinearization
 from gee_jax.types import Flags
 
 
@@ -17,21 +18,30 @@ class Subject:
     """
     Attributes:
         problem: The traced equations on their data.
-        flat: Where the solver stopped.
+        attempt: Where the solver stopped.
         labels: A label for every parameter.
         places: Words for the flagged slots, such as "rows 3, 7".
         other_roots: Where other strategies ended. None if Newton steps needed no help.
     """
 
     problem: DataProblem
-    flat: np.ndarray
+    attempt: Attempt
     labels: Sequence[str]
     places: Callable[[Flags], str]
     other_roots: Sequence[Attempt] | None = None
 
-    @cached_property
+    @property
+    def flat(self) -> np.ndarray:
+        return self.attempt.flat
+
+    @property
     def linear(self) -> HostLinearization:
-        return HostProblem(self.problem).linearize(self.flat)
+        """At `flat` if that is a root."""
+        return self.attempt.linear
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution.at(self.flat, self.linear)
 
     @cached_property
     def is_padded(self) -> bool:

@@ -64,10 +64,6 @@ class DataProblem(Problem):
     def has_sample_level(self) -> bool:
         return self.sample is not None
 
-    @property
-    def padded_rows(self) -> int:
-        return sum(group.mask.size for group in self.groups)
-
     def sizes(self) -> Array:
         return jnp.concatenate([group.mask.sum(1) for group in self.groups])
 

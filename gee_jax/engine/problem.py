@@ -44,11 +44,6 @@ class Problem(Differentiable):
     def has_sample_level(self) -> bool:
         """Whether some block sees all rows at once."""
 
-    @property
-    @abc.abstractmethod
-    def padded_rows(self) -> int:
-        """A measure of the work in one evaluation."""
-
     @abc.abstractmethod
     def sizes(self) -> Int[Array, " K"]:
         """The rows in each slot; 0 where it holds no cluster."""

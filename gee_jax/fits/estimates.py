@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from gee_jax.checks.certainty import Resolution
+from gee_jax.checks.resolution import Resolution
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.solution import Solution, given_solution, solved

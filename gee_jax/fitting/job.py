@@ -67,7 +67,7 @@ class Job:
         host = HostProblem(problem, activity.evaluated)
         attempt, strategy, others = search(host, start, solver, activity, partial(is_sound, problem))
         subject = Subject(
-            problem, attempt.flat, parameter_labels(problem.layout), self._places, others if strategy else None
+            problem, attempt, parameter_labels(problem.layout), self._places, others if strategy else None
         )
         concerns = list(check_equations(subject))
         if not attempt.converged:

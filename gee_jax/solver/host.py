@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol
 
 import jax
@@ -19,9 +18,6 @@ from gee_jax.engine.status import Status
 from gee_jax.solver.driver import ON_HOST
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Point, point_at
-
-# Spare derivatives, in rows × parameters², that cost about as much as compiling ΣU_i on its own.
-_SPARE_WORK = 2**21
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
@@ -59,12 +55,7 @@ class HostProblem:
 
     def __init__(self, problem: Problem, on_evaluation: Callable[[], None] = lambda: None) -> None:
         self.problem, self.on_evaluation = problem, on_evaluation
-        self._linearize = _linearize.given(problem)
-        self._spare_work = _SPARE_WORK
-
-    @cached_property
-    def _total(self) -> Callable[[np.ndarray], jax.Array]:
-        return _total.given(self.problem)
+        self._linearize, self._total = _linearize.given(problem), _total.given(problem)
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
         scores, bread, omegas = self._linearize(np.asarray(flat, jax.dtypes.canonicalize_dtype(float)))
@@ -73,9 +64,6 @@ class HostProblem:
         return linear
 
     def total(self, flat: np.ndarray) -> np.ndarray:
-        self._spare_work -= self.problem.padded_rows * len(flat) ** 2
-        if self._spare_work > 0:
-            return self.linearize(flat).scores.sum(0)
         total = np.asarray(self._total(np.asarray(flat, jax.dtypes.canonicalize_dtype(float))))
         self.on_evaluation()
         return total

@@ -4,6 +4,7 @@ Every test compares the Newton correction B ΣU_i with the spread of its own ter
 sandwich standard error. No rescaling of parameters or equations changes the outcome.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 from jax import Array
@@ -30,13 +31,17 @@ def point_at(flat: Array, linear: Linearization, driver: Driver) -> Point:
     inverse, determined = driver.invert(bread)
     terms = matmul(linear.scores, inverse.T)
     spread = xp.sqrt(xp.square(terms).sum(0))
-    rounding = 8 * epsilon() * matvec(abs(inverse), matvec(abs(bread), abs(flat)))
-    # Near a singular bread that bound grows until it would pass a runaway estimate.
-    well_conditioned = abs(inverse * bread.T).sum() < epsilon() ** -0.4
-    rounding = xp.where(well_conditioned, rounding, xp.minimum(rounding, epsilon() ** 0.25 * spread))
+    rounding = rounding_of(flat, bread, inverse, spread, xp)
     correction = terms.sum(0)
     leading = _leading(bread != 0, abs(correction) > 0.1 * spread + rounding)
     return Point(flat, linear.scores.sum(0), bread, inverse, correction, spread, rounding, determined.all(), leading)
+
+
+def rounding_of(flat: Array, bread: Array, inverse: Array, spread: Array, xp: ModuleType) -> Array:
+    bound = 8 * epsilon() * matvec(abs(inverse), matvec(abs(bread), abs(flat)))
+    # Near a singular bread that bound grows until it would pass a runaway estimate.
+    well_conditioned = abs(inverse * bread.T).sum() < epsilon() ** -0.4
+    return xp.where(well_conditioned, bound, xp.minimum(bound, epsilon() ** 0.25 * spread))
 
 
 def nowhere(start: Array, driver: Driver) -> Point:
