@@ -6,6 +6,7 @@ from jax import Array
 from gee_jax.engine.chunks import Fold
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.problem import Problem
+from gee_jax.engine.tracing import traces_in
 from gee_jax.solver.host import HostProblem, point_on_host
 
 _FLATTENED = 1e-3
@@ -24,12 +25,14 @@ def shows_separation(host: HostProblem, start: np.ndarray, end: np.ndarray) -> b
         terms = np.linalg.solve(at_end.bread, at_end.scores.T)
     except np.linalg.LinAlgError:
         return False
+    # Cox's partial likelihood is concave, though a cluster's share of it need not be.
+    is_concave = host.problem.has_sample_level and not traces_in(host.problem)
     for span in layout.spans:
         direction = np.zeros_like(end)
         direction[span] = terms.sum(1)[span]
         bends = np.asarray(_curvatures(host.problem, end, direction))
         before = direction @ host.linearize(start).bread @ direction
-        one_sided = np.abs(bends).sum() * (1 - 2 * _CONTRARY) <= abs(bends.sum())
+        one_sided = is_concave or np.abs(bends).sum() * (1 - 2 * _CONTRARY) <= abs(bends.sum())
         if one_sided and 0 < bends.sum() * np.sign(before) < _FLATTENED * abs(before):
             return True
     return False

@@ -81,7 +81,7 @@ def test_splitting_follow_up_into_episodes_changes_nothing():
     [
         ("cox", {"event": 0}, {}, "no events"),
         ("cox", {"start": FRAME["exit"]}, {"entry": "start"}, "at or before the entry"),
-        ("cox", {"exit": FRAME["w"] + 2 * FRAME["a"], "event": 1}, {}, "'a' ran away"),
+        ("cox", {"exit": FRAME["w"] + 2 * FRAME["a"], "event": 1}, {}, "'a' ran away.*separation"),
         ("clogit", {"n": 1, "event": FRAME["count"]}, {"trials": "n"}, "more cases than trials"),
         ("clogit", {"event": FRAME["x"] > 0}, {}, "'x'.* ran away"),
         ("clogit", {"w": FRAME["a"]}, {}, "'w' never varies"),
