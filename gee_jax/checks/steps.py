@@ -5,6 +5,7 @@ it changes by is jumps.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,10 +16,12 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.jaxprs import Rewrite
 from gee_jax.engine.tracing import rewritten, uses
 from gee_jax.solver.host import HostProblem
+from gee_jax.types import Numbers
 
 _MATERIAL = 0.05  # standard errors missed, for each that the parameters move
 _NEGLIGIBLE = 0.01
 _MOST_DIRECTIONS = 12
+_SMALL = 2**18  # rows × parameters²
 _REACHES = (2, 1, 0.25)  # in standard errors; the shorter ones stay inside a narrow domain
 
 _WHOLE_DERIVATIVE = Rewrite(lambda operation: operation.primitive.name == "stop_gradient", lambda _, same: same)
@@ -26,24 +29,26 @@ _WHOLE_DERIVATIVE = Rewrite(lambda operation: operation.primitive.name == "stop_
 _scores = Compiled(lambda problem, flat: problem.scores(flat))
 _along = Compiled(lambda problem, flat, direction: jax.jvp(problem.total, (flat,), (direction,)))
 
-# ΣU_i and its slope, at a multiple of some direction from the root.
+# ΣU_i and its slope: at a point and along a direction, or at a multiple of one direction from the root.
+Along = Callable[[np.ndarray, np.ndarray], tuple[Numbers, Numbers]]
 Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 
 def hidden_steps(subject: Subject) -> list[str]:
+    with np.errstate(all="ignore"):  # the equations may not be finite two standard errors away
+        return _hidden_steps(subject)
+
+
+def _hidden_steps(subject: Subject) -> list[str]:
     flat, resolution = subject.flat, subject.resolution
     spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
     in_errors = (resolution.inverse / spread[:, None])[subject.problem.layout.is_reported]
     directions = _directions(resolution.covariance, spread)
     if not _compares_parameters(subject) and not _departs_from_its_bread(subject, directions, in_errors):
         return []
-    along, jumps = _along.given(rewritten(subject.problem, _WHOLE_DERIVATIVE)), []
-    for direction in _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype):
-
-        def line(multiple: float, direction: np.ndarray = direction) -> tuple[np.ndarray, np.ndarray]:
-            return jax.device_get(along(flat + float(multiple) * direction, direction))
-
-        jumps.append(_jumps(line, in_errors))
+    along = _total_and_slope(subject)
+    mixed = _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype)
+    jumps = [_jumps(partial(_on_line, along, flat, direction), in_errors) for direction in mixed]
     missed = np.linalg.norm(in_errors @ np.reshape(jumps, (-1, len(flat))).T, axis=1)
     if not missed.max() > _MATERIAL:
         return []
@@ -55,6 +60,25 @@ def hidden_steps(subject: Subject) -> list[str]:
         f"{missed.max():.0%}. Use cov='bootstrap', or a smooth version such as jax.nn.sigmoid((y - θ) / h), "
         "with h wide enough to take in many rows."
     ]
+
+
+def _total_and_slope(subject: Subject) -> Along:
+    """A small problem's bread is compiled already, and serves where it is the plain derivative."""
+    problem = subject.problem
+    is_small = sum(group.mask.size for group in problem.groups) * problem.layout.size**2 <= _SMALL
+    if not is_small or uses(problem.system, *DECLARED_CONSTANT) or any(b.equation.symmetric for b in problem.blocks):
+        return _along.given(rewritten(problem, _WHOLE_DERIVATIVE))
+    host = HostProblem(problem)
+
+    def along(flat: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = host.linearize(flat)
+        return linear.scores.sum(0), -linear.bread @ direction
+
+    return along
+
+
+def _on_line(along: Along, flat: np.ndarray, direction: np.ndarray, multiple: float) -> tuple[np.ndarray, np.ndarray]:
+    return jax.device_get(along(flat + float(multiple) * direction, direction))
 
 
 def _compares_parameters(subject: Subject) -> bool:

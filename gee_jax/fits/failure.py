@@ -64,10 +64,7 @@ class Failure(NamedTuple):
         """A block's estimate with the others held: where its equations point, in the solver's coordinates."""
         layout = self.estimates.layout
         span = layout.spans[[each.name for each in layout.blocks].index(block)]
-        return (
-            self.estimates.parameters.point[span]
-            + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
-        )
+        return self.end[span] + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
 
     def error(self) -> Exception:
         if self.status == Status.NON_FINITE:

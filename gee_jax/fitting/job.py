@@ -105,10 +105,8 @@ class Job:
             problem.expose,
             block_diag(*bases) if sample.bases else None,
         )
-        solution, clusters = (
-            solution_of(problem, attempt, solver.settings),
-            ClusterIndex(self.labels, self.packing.slots),
-        )
+        solution = solution_of(problem, attempt, solver.settings)
+        clusters = ClusterIndex(self.labels, self.packing.slots)
         rows = RowIndex(self.packing, sample.source.index, sample.kept)
         return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
 
