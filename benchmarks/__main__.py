@@ -1,9 +1,11 @@
 import sys
 
-from benchmarks import cox, growth, jackknife, large, small, stack, starts, sweep
+from benchmarks import cox, growth, jackknife, large, notebook, small, stack, starts, sweep, wide
 
 BENCHMARKS = {
+    "notebook": notebook.run,
     "sweep": sweep.run,
+    "batch": sweep.run_batch,
     "large": large.run,
     "stack": stack.run,
     "jackknife": jackknife.run,
@@ -11,7 +13,8 @@ BENCHMARKS = {
     "cox": cox.run,
     "kernels": growth.run_kernels,
     "growth": growth.run,
-    "wide": growth.run_wide,
+    "parameters": wide.run_own,
+    "wide": wide.run,
     "starts": starts.run,
     "sweep_memory": sweep.run_memory,
 }

@@ -38,8 +38,3 @@ def run() -> None:
         ("1,000 clusters of 5 and one of 100,000, ar1", [[1000, 5], [1, 100_000]], "ar1"),
     ]:
         print(f"{title}: {measure(fit_and_summary, sizes, 10, corr, repeats=1)}", flush=True)
-
-
-def run_wide() -> None:
-    measured = measure(fit_and_summary, [[100_000, 4]], 200, "exchangeable", repeats=0)
-    print(f"200 coefficients, 100,000 clusters of 4: {measured}")

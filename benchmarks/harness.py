@@ -7,9 +7,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from benchmarks.released import ROOT, released
 
 Work = Callable[[], Any]
 
@@ -30,10 +33,10 @@ class Measured(NamedTuple):
         return f"first {self.first:.3g} s{warm}, {self.gigabytes:.2f} GB, {self.cores:.1f} cores"
 
 
-def measure(side: Callable[..., Work], *args: Any, repeats: int = 3) -> Measured:
+def measure(side: Callable[..., Work], *args: Any, repeats: int = 3, root: Path = ROOT) -> Measured:
     """`side(*args)` imports and builds the data, untimed. It returns the work, which returns its answer."""
     command = [sys.executable, "-m", __name__, side.__module__, side.__name__, json.dumps(args), str(repeats)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE, text=True).stdout
     return Measured(**json.loads(output.splitlines()[-1]))
 
 
@@ -44,6 +47,12 @@ def compare(title: str, ours: Measured, name: str, peer: Measured, rtol: float =
         f"{title}\n  gee-jax: {ours}\n  {name}: {peer}\n  ratio: {peer.best / ours.first:.1f}x first call{warm}",
         flush=True,
     )
+
+
+def beside_released(title: str, side: Callable[..., Work], *args: Any, repeats: int = 3) -> Measured:
+    ours, before = (measure(side, *args, repeats=repeats, root=root) for root in (ROOT, released()))
+    compare(title, ours, "released", before, rtol=1e-6)
+    return ours
 
 
 def _run(module: str, side: str, args: str, repeats: str) -> None:

@@ -1,17 +1,22 @@
 """Fay and Graubard's one_poisson design: generation and seven tests, beside statsmodels fitting alone."""
 
 import functools
+import subprocess
+import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Work, measure
+from benchmarks.harness import Work, beside_released, measure
+from benchmarks.released import ROOT, released
 
 CONFIG = Path(__file__).parents[1] / "configs" / "fay_graubard_poisson.toml"
 REPLICATES, PEER_REPLICATES = 100_000, 300
+COMMAND_REPLICATES, BATCH_REPLICATES = 300_000, 8192
 
 
 @functools.cache  # a config that is loaded again is compiled again, which would spoil the warm time
@@ -23,16 +28,29 @@ def study() -> Any:
     return whole
 
 
-def ours(replicates: int, saved: bool) -> Work:
+def ours(replicates: int, saved: bool, width: int | None = None) -> Work:
     import gee_jax.cli.config  # noqa: F401  (imports are not timed, on either side)
 
     def work() -> Any:
         with tempfile.TemporaryDirectory() as folder:
-            result = study().run(replicates, out=folder if saved else None, progress=False)
+            result = study().run(replicates, out=folder if saved else None, batch_width=width, progress=False)
             result.summary()
-            return [] if saved else next(iter(result._blocks["one_poisson"]())).estimate[:PEER_REPLICATES, 0]
+            return [] if saved else first_estimates(result)
 
     return work
+
+
+def first_estimates(result: Any) -> np.ndarray:
+    return np.concatenate([block.estimate[:, 0] for block in result._blocks["one_poisson"]()])[:PEER_REPLICATES]
+
+
+def whole_command(root: Path) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["--scenario", "one_poisson", "--replicates", str(COMMAND_REPLICATES), "--out", folder]
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "gee_jax", "simulate", CONFIG.relative_to(ROOT), *options]
+        subprocess.run(command, cwd=root, check=True, capture_output=True)
+        return time.perf_counter() - began
 
 
 def statsmodels() -> Work:
@@ -62,6 +80,16 @@ def run() -> None:
     print(f"Sweep: {REPLICATES:,} replicates\n  gee-jax: {mine}")
     print(f"  statsmodels: {1000 * each:.1f} ms per fit, {peer.cores:.1f} cores; {agree.sum()} of {len(agree)} agree")
     print(f"  ratio: {each * REPLICATES / mine.first:.0f}x with compilation, {each * REPLICATES / mine.warm:.0f}x warm")
+    now, before = whole_command(ROOT), whole_command(released())
+    print(f"The whole command, {COMMAND_REPLICATES:,} replicates\n  gee-jax: {now:.3g} s\n  released: {before:.3g} s")
+    print(f"  ratio: {each * COMMAND_REPLICATES / now:.0f}x statsmodels, {before / now:.1f}x released", flush=True)
+
+
+def run_batch() -> None:
+    title = f"Sweep: {BATCH_REPLICATES:,} replicates at batch_width=256"
+    batched = beside_released(title, ours, BATCH_REPLICATES, False, 256, repeats=1)
+    single = measure(ours, BATCH_REPLICATES, False, 1)
+    print(f"  at width 1: {single}\n  warm, width 256 costs {batched.warm / single.warm:.2f}x as much")
 
 
 def run_memory() -> None:
