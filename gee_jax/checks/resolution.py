@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from gee_jax.engine.linalg import epsilon, invert_on_host
+from gee_jax.engine.linalg import epsilon, invert
 from gee_jax.solver.host import HostLinearization
 from gee_jax.solver.point import rounding_of
 
@@ -20,7 +20,7 @@ class Resolution(NamedTuple):
     @classmethod
     def at(cls, flat: np.ndarray, linear: HostLinearization) -> Self:
         point, bread = jax.device_get((flat, linear.bread))
-        inverse, meat = invert_on_host(bread)[0], linear.scores.T @ linear.scores
+        inverse, meat = invert(bread)[0], linear.scores.T @ linear.scores
         with np.errstate(all="ignore"):
             covariance, size = inverse @ meat @ inverse.T, abs(inverse) @ np.sqrt(meat.diagonal())
             rounding = rounding_of(point, bread, inverse, np.sqrt(abs(covariance.diagonal())), np)

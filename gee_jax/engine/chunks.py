@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
+
+from gee_jax.engine.arrays import namespace
 
 # Arrays with an entry for each item, and arrays that are totals over the items.
 Fold = tuple[PyTree, PyTree]
@@ -54,6 +57,22 @@ def fold_chunks(fn: ChunkFunction, items: PyTree, length: int) -> Fold:
     return jax.lax.scan(step, (empty, zeros), indices)[0]
 
 
+def fold_stored(stored: PyTree, fn: Callable[[PyTree, PyTree, Array], Fold], items: PyTree, length: int) -> Fold:
+    """`fold_chunks` of `fn(stored, items, fresh)`, for JAX's arrays or NumPy's."""
+    fold = fold_chunks if namespace(stored, items) is jnp else _fold_on_host
+    return fold(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (stored, items), length)
+
+
+def _fold_on_host(fn: ChunkFunction, items: PyTree, length: int) -> Fold:
+    count, outputs, total = len(jax.tree.leaves(items)[0]), [], None
+    for start in range(0, count, length):
+        chunk = jax.tree.map(lambda array, start=start: array[start : start + length], items)
+        each, own = fn(chunk, np.ones(min(length, count - start), bool))  # type: ignore[arg-type]
+        outputs.append(each)
+        total = jax.tree.map(np.add, total, own) if start else own
+    return jax.tree.map(lambda *a: np.concatenate(a), *outputs), total
+
+
 def join_folds(results: list[Fold]) -> Fold:
     each, totals = zip(*results, strict=True)
     return jax.tree.map(lambda *a: jnp.concatenate(a), *each), jax.tree.map(lambda *a: sum(a[1:], a[0]), *totals)
@@ -61,4 +80,7 @@ def join_folds(results: list[Fold]) -> Fold:
 
 def only(keep: Array, values: Array) -> Array:
     """Zeroes the entries along the first axes that `keep` rules out."""
-    return jnp.where(keep.reshape(keep.shape + (1,) * (values.ndim - keep.ndim)), values, 0)
+    xp = namespace(keep, values)
+    if xp is np and keep.all():
+        return values
+    return xp.where(keep.reshape(keep.shape + (1,) * (values.ndim - keep.ndim)), values, 0)

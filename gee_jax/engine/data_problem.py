@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,6 +25,13 @@ from gee_jax.types import Numbers, Theta
 
 # Up to this much work, one forward pass gives every Ω_i and the model is compiled only once.
 _SINGLE_PASS_WORK = 2**22
+
+
+class Slopes(NamedTuple):
+    """Products with the Ω_i of some clusters, which are never formed."""
+
+    along: Callable[[Array], Array]  # Ω_i g for rows g: `[r, P]` to `[k, r, P]`
+    of: Callable[[Array], Array]  # a'Ω_i for each cluster's own rows a: `[k, r, P]` to `[k, r, P]`
 
 
 class DataProblem(Problem):
@@ -134,8 +142,12 @@ class DataProblem(Problem):
     @property
     def _is_single_pass(self) -> bool:
         work = sum(len(group.mask) * self._work(group.mask, self.layout.size) for group in self.groups)
-        whole = self.sample is not None or any(block.equation.symmetric for block in self.blocks)
-        return whole or work <= _SINGLE_PASS_WORK
+        return self.is_indivisible or work <= _SINGLE_PASS_WORK
+
+    @property
+    def is_indivisible(self) -> bool:
+        """Whether Ω_i can only be had whole, and for all clusters at once."""
+        return self.sample is not None or any(block.equation.symmetric for block in self.blocks)
 
     def _fold(self, fn: Callable[..., Fold], items: PyTree, directions: int, least: int = 1) -> Fold:
         """Applies `fn(data, items, fresh)` to chunks of every group, of at least `least` clusters."""
@@ -187,6 +199,23 @@ class DataProblem(Problem):
             return fn(fold_chunks(lambda part, _: (self._forward(flat, part)[1], None), data, length)[0], *rest)
 
         return self._fold(on_chunk, items, size, min(size, matrices_at_once(size)))
+
+    def fold_slopes(self, flat: Array, fn: Callable[[Slopes, PyTree, Array], Fold], items: PyTree, rank: int) -> Fold:
+        """Like `fold_omegas`, for products with `rank` rows at a time."""
+
+        def on_chunk(data: tuple[Rows, Array], *rest: PyTree) -> Fold:
+            def along(direction: Array) -> Array:
+                return -jax.jvp(lambda flat: self._all_scores(self.layout.split(flat), data), (flat,), (direction,))[1]
+
+            def of(rows: Array, cluster: tuple[Rows, Array]) -> Array:
+                alone = jax.tree.map(lambda array: array[None], cluster)
+                pull_back = jax.vjp(lambda flat: self._all_scores(self.layout.split(flat), alone)[0], flat)[1]
+                return -jax.vmap(pull_back)(rows)[0]
+
+            with holding_working_factors(not self.exact):
+                return fn(Slopes(jax.vmap(along, out_axes=1), lambda rows: jax.vmap(of)(rows, data)), *rest)
+
+        return self._fold(on_chunk, items, rank, min(self.layout.size, matrices_at_once(self.layout.size)))
 
     def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
         parts = self.layout.split(flat)

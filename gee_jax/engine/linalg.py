@@ -1,16 +1,15 @@
-"""Small dense linear algebra that lowers to every device and never raises."""
-
-from collections.abc import Callable
-from types import ModuleType
+"""Small dense linear algebra that lowers to every device and never raises. It takes NumPy's arrays too."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gee_jax.engine.arrays import namespace, repeat
+
 # Below this size a broadcast product fuses with its neighbours, and beats a call to a matrix library.
 _FUSED_SIZE = 4
-_LARGEST_ON_HOST = 100  # beyond it, compiled elimination repays its compilation
+_LARGEST_ON_HOST = 300  # beyond it, compiled elimination repays its compilation
 
 
 def epsilon() -> float:
@@ -18,11 +17,13 @@ def epsilon() -> float:
 
 
 def transpose(matrices: Array) -> Array:
-    return jnp.swapaxes(matrices, -1, -2)
+    return matrices.swapaxes(-1, -2)
 
 
 def matmul(left: Array, right: Array) -> Array:
-    if left.shape[-1] > _FUSED_SIZE or not (isinstance(left, Array) or isinstance(right, Array)):
+    if namespace(left, right) is np:
+        return _matmul_on_host(left, right)
+    if left.shape[-1] > _FUSED_SIZE:
         return left @ right
     rank = max(left.ndim, right.ndim)
     left, right = (jax.lax.broadcast_to_rank(matrices, rank) for matrices in (left, right))
@@ -30,12 +31,25 @@ def matmul(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def _matmul_on_host(left: Array, right: Array) -> Array:
+    """One library call for all the matrices, where NumPy would make one for each."""
+    if left.ndim == 3 and right.ndim == 2 and left.flags.c_contiguous:  # type: ignore[attr-defined]
+        return (left.reshape(-1, left.shape[-1]) @ right).reshape(*left.shape[:-1], right.shape[-1])
+    return left @ right
+
+
+def dots(left: Array, right: Array) -> Array:
+    """Along the last axis."""
+    return np.einsum("...a,...a->...", left, right) if namespace(left, right) is np else (left * right).sum(-1)
+
+
 def matvec(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[..., None, :]).sum(-1)
+    return dots(matrices, vectors[..., None, :])
 
 
 def identity_like(matrices: Array) -> Array:
-    return jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    xp = namespace(matrices)
+    return xp.broadcast_to(xp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
 
 
 def inverse(matrices: Array) -> Array:
@@ -44,12 +58,29 @@ def inverse(matrices: Array) -> Array:
     if size == 1:
         return 1 / matrices
     if size > 2:
-        return jnp.linalg.inv(matrices)
+        return solve(matrices, identity_like(matrices))
     a, b, c, d = (matrices[..., row : row + 1, column : column + 1] for row in (0, 1) for column in (0, 1))
     return ((a + d) * identity_like(matrices) - matrices) / (a * d - b * c)
 
 
-@jax.custom_jvp
+def solve(matrices: Array, right: Array) -> Array:
+    """M⁻¹ right, for well-scaled M. A singular one gives huge or non-finite entries."""
+    xp = namespace(matrices, right)
+    try:
+        return xp.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
+        return xp.where(singular, np.nan, xp.linalg.solve(xp.where(singular, identity_like(matrices), matrices), right))
+
+
+def cholesky(matrix: Array) -> Array:
+    """Of the symmetric part. NaN unless that is positive definite."""
+    try:
+        return namespace(matrix).linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
 def invert(matrix: Array) -> tuple[Array, Array]:
     """Gauss-Jordan inverse of one matrix, with a rank test that no scaling of rows or columns can change.
 
@@ -59,30 +90,19 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     Returns:
         A generalised inverse, and for each column whether the matrix determines it.
     """
-    return _gauss_jordan(matrix, jnp, jax.lax.fori_loop)
-
-
-def invert_on_host(matrix: Array) -> tuple[Array, Array]:
-    """`invert`, for a NumPy array."""
+    if isinstance(matrix, Array):
+        return _invert(matrix)
     if len(matrix) > _LARGEST_ON_HOST:
         return jax.device_get(_compiled_invert(matrix))
     with np.errstate(all="ignore"):
-        return _gauss_jordan(matrix, np, _python_for)
+        return _gauss_jordan(matrix)
 
 
-_compiled_invert = jax.jit(invert)
 _Elimination = tuple[Array, Array, Array]
 
 
-def _python_for(
-    start: int, stop: int, step: Callable[[int, _Elimination], _Elimination], state: _Elimination
-) -> _Elimination:
-    for number in range(start, stop):
-        state = step(number, state)
-    return state
-
-
-def _gauss_jordan(matrix: Array, xp: ModuleType, for_loop: Callable[..., _Elimination]) -> tuple[Array, Array]:
+def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
+    xp = namespace(matrix)
     size = matrix.shape[0]
     index = xp.arange(size)
     tolerance = epsilon() ** 0.77
@@ -100,7 +120,7 @@ def _gauss_jordan(matrix: Array, xp: ModuleType, for_loop: Callable[..., _Elimin
         table = xp.where(is_pivot[:, None], row[None, :], table - removed)
         return table, magnitude + xp.abs(removed), xp.where(is_pivot, k, solves)
 
-    table, _, solves = for_loop(0, size, eliminate, (table, xp.abs(table), xp.full(size, -1)))
+    table, _, solves = repeat(size, eliminate, (table, xp.abs(table), xp.full(size, -1)))
     placed = index[:, None] == solves[None, :]
     result = xp.where(placed.any(1)[:, None], table[xp.argmax(placed, axis=1), size:], 0)
     # Σ_k |B_jk A_kj| is the variance inflation factor's scale-free counterpart for a general matrix.
@@ -108,7 +128,11 @@ def _gauss_jordan(matrix: Array, xp: ModuleType, for_loop: Callable[..., _Elimin
     return result, placed.any(1) & (inflation < 1 / tolerance)
 
 
-@invert.defjvp
+_invert = jax.custom_jvp(_gauss_jordan)
+_compiled_invert = jax.jit(_invert)
+
+
+@_invert.defjvp
 def _invert_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple]:
-    result, determined = invert(*primals)
+    result, determined = _invert(*primals)
     return (result, determined), (-result @ tangents[0] @ result, np.zeros(determined.shape, jax.dtypes.float0))

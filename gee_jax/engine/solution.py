@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from gee_jax.engine.chunks import Fold, fold_chunks, matrices_at_once
+from gee_jax.engine.chunks import Fold, fold_stored, matrices_at_once
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert, matmul
@@ -17,7 +17,7 @@ from gee_jax.engine.status import Status
 from gee_jax.types import Numbers, Theta
 
 # Beyond this many numbers, Ω_i are derived again in chunks whenever they are needed.
-_MOST_STORED = 2**24
+MOST_STORED = 2**24
 
 
 class Root(NamedTuple):
@@ -102,8 +102,7 @@ def _as_they_are(omegas: Array, items: PyTree, fresh: Array) -> tuple[Array, Non
 def fold_omegas(solution: Solution, fn: OmegaFunction, items: PyTree) -> Fold:
     """Applies `fn` to chunks of the profiled Ω_i and of `items`."""
     if solution.stored_omegas is not None:
-        length = matrices_at_once(len(solution.bread))
-        return fold_chunks(lambda chunk, fresh: fn(chunk[0], chunk[1], fresh), (solution.stored_omegas, items), length)
+        return fold_stored(solution.stored_omegas, fn, items, matrices_at_once(len(solution.bread)))
 
     def profiled(omegas: Array, items: PyTree, fresh: Array) -> Fold:
         return fn(_profiled(solved(solution).profile, omegas, solution.layout), items, fresh)
@@ -132,7 +131,7 @@ def assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
         profile = select - matmul(matmul(matmul(jnp.asarray(select), toward_nuisance), own_inverse), jnp.asarray(drop))
         scores = matmul(scores, profile.T)
     stored = None if omegas is None else _profiled(profile, omegas, layout)
-    if stored is None and len(scores) * scores.shape[1] ** 2 <= _MOST_STORED:
+    if stored is None and len(scores) * scores.shape[1] ** 2 <= MOST_STORED:
         stored = problem.fold_omegas(root.flat, lambda each, *_: (_profiled(profile, each, layout), None), None)[0]
     return Solution(
         scores=scores,

@@ -14,7 +14,9 @@ from gee_jax.engine.layout import Layout
 from gee_jax.engine.solution import Solution, given_solution, solved
 from gee_jax.errors import counted
 from gee_jax.fits.indexes import ClusterIndex, RowIndex
+from gee_jax.fits.kernels import low_rank_of
 from gee_jax.fits.parameters import Derived, Parameters
+from gee_jax.inference.low_rank import LowRank
 from gee_jax.inference.method import Covariance
 from gee_jax.solver.host import HostLinearization
 from gee_jax.types import Numbers
@@ -127,6 +129,10 @@ class Estimates:
         solution = self.solution
         linear = HostLinearization(np.asarray(solution.scores), np.asarray(solution.bread))
         return Resolution.at(np.asarray(solution.flat)[self.layout.reported], linear)
+
+    @cached_property
+    def low_rank(self) -> LowRank | None:
+        return low_rank_of(self.solution)
 
     def record(self, name: str) -> np.ndarray:
         """`scores`, `omegas` or `bread` in the user's coordinates, without empty slots."""

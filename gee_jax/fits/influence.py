@@ -7,14 +7,14 @@ import pandas as pd
 import scipy.linalg
 from jax import Array
 
-from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.solution import Solution
 from gee_jax.engine.status import Status
 from gee_jax.errors import warn
 from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.kernels import Kernel
 from gee_jax.fits.refitting import run_refits
-from gee_jax.fits.variances import without_data
 from gee_jax.inference.analysis import Analysis, Method
+from gee_jax.inference.low_rank import LowRank
 from gee_jax.inference.method import Need, adjusted
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Jackknife
@@ -23,9 +23,9 @@ from gee_jax.report import plots
 from gee_jax.report.table import Table
 
 
-@Compiled
-def _deletions(solution: Solution, contrasts: Array) -> tuple[Array, ...]:
-    record = Record(solution)
+@Kernel
+def _deletions(solution: Solution, low_rank: LowRank | None, contrasts: Array) -> tuple[Array, ...]:
+    record = Record(solution, low_rank)
     metric = record.model if Need.INFORMATION.is_met(solution) else sandwich(record)
     leverage, carriers = record.each(lambda chunk: chunk.trace), Analysis(record, contrasts).carriers
     return -adjusted(record, MANCL_DEROUEN), leverage, carriers, metric, record.unit
@@ -33,7 +33,8 @@ def _deletions(solution: Solution, contrasts: Array) -> tuple[Array, ...]:
 
 def influence(estimates: Estimates, refit: bool) -> Table:
     solution, slots = estimates.solution, estimates.clusters.slots
-    change, leverage, carriers, metric, unit = map(np.array, _deletions(without_data(solution), estimates.jacobian))
+    found = _deletions(solution, estimates.low_rank, estimates.jacobian)
+    change, leverage, carriers, metric, unit = map(np.array, found)
     change, carriers, concerns = change[slots], carriers[slots], []
     if refit:
         Method.resolve("jackknife").check(solution)

@@ -1,20 +1,20 @@
 """Runs the inference kernels for a fit, and says in words what went wrong."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.kernels import Kernel
 from gee_jax.fits.refitting import failure_counts, run_refits
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.covariances import UserCovariance
+from gee_jax.inference.low_rank import LowRank
 from gee_jax.inference.method import Covariance, Need
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Refitting
@@ -72,7 +72,8 @@ def variances(
     )
     basis = estimates.reported_basis if any(isinstance(cov, FayGraubard) for cov in covs) else None
     request = _Request(computed, tuple(methods) if tests else (), screened, restricted)
-    found = _kernels(without_data(solution), contrasts, basis, refits, request)
+    low_rank = estimates.low_rank if screened or restricted else None
+    found = _kernels(solution, low_rank, contrasts, basis, refits, request)
 
     matrices |= dict(zip(computed, map(np.array, found.matrices), strict=True))
     df = [np.array(values) for values in found.df]
@@ -120,11 +121,6 @@ def variances(
     return Variances([matrices[method.cov] for method in methods], df, concerns)
 
 
-def without_data(solution: Solution) -> Solution:
-    """Kernels on stored Ω_i need no model, so that fits of one shape share their compilation."""
-    return solution if solution.stored_omegas is None else replace(solution, solved=None)
-
-
 def count_refusal(estimates: Estimates, method: Method) -> str | None:
     """Why a method does not exist at this fit's numbers of clusters, rows and coefficients."""
     clusters, rows, p = len(estimates.sizes), estimates.sizes.sum(), len(estimates.layout.reported)
@@ -159,11 +155,16 @@ class _Request(NamedTuple):
     restricted: bool
 
 
-@Compiled
+@Kernel
 def _kernels(
-    solution: Solution, contrasts: Array, basis: Array | None, refits: dict[str, tuple[Array, Array]], request: _Request
+    solution: Solution,
+    low_rank: LowRank | None,
+    contrasts: Array,
+    basis: Array | None,
+    refits: dict[str, tuple[Array, Array]],
+    request: _Request,
 ) -> _Found:
-    record = Record(solution, basis, contrasts if request.restricted else None, refits)
+    record = Record(solution, low_rank, basis, contrasts if request.restricted else None, refits)
     analysis = Analysis(record, contrasts)
 
     def flag(cov: Covariance) -> Array | None:

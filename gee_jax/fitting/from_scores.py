@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gee_jax.engine.equation import LONE_BLOCK, Equation, Start
 from gee_jax.engine.layout import Block, Layout
-from gee_jax.engine.linalg import invert_on_host
+from gee_jax.engine.linalg import invert
 from gee_jax.engine.solution import given_solution
 from gee_jax.errors import DataError, listing, warn
 from gee_jax.fits.estimates import Estimates
@@ -77,7 +77,7 @@ def from_scores(
     sizes = np.ones(count, int) if sizes is None else np.asarray(sizes)
     if count < 2 or len(labels) != count or not labels.is_unique or sizes.shape != (count,) or (sizes < 1).any():
         raise DataError("There must be at least two clusters, each with a distinct label and a size of 1 or more.")
-    if not np.all(invert_on_host(omegas.sum(0))[1]):
+    if not np.all(invert(omegas.sum(0))[1]):
         raise DataError("The bread, the sum of omegas, is singular. Remove redundant coefficients.")
 
     equation = Equation(lambda theta, row: theta, point, names=names, information=information)

@@ -120,8 +120,8 @@ class Analysis:
             matrix = self.contrasts @ record.once(("matrix", cov), lambda: cov.matrix(record)) @ self.contrasts.T
             exists = record.solution.converged & (record.clusters > 1)
             if cov.deletes_clusters:
-                exists &= ~self.carriers.any(0)[:, None] & ~self.carriers.any(0)[None, :]
-            return jnp.where(exists, matrix, jnp.nan)
+                exists = exists & ~self.carriers.any(0)[:, None] & ~self.carriers.any(0)[None, :]
+            return record.xp.where(exists, matrix, np.nan)
 
         return self._memo.once(cov, compute)
 
@@ -131,7 +131,7 @@ class Analysis:
 
         def compute() -> Array:
             df = method.df(self.record, method.cov.parent, self.contrasts)
-            return df if method.cov.name == "model" else jnp.where(self.carriers.any(0), jnp.nan, df)
+            return df if method.cov.name == "model" else self.record.xp.where(self.carriers.any(0), np.nan, df)
 
         return self._memo.once((cov, method.df, method.cov.name == "model"), compute)
 

@@ -11,13 +11,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
-from gee_jax.engine.linalg import invert, matmul, transpose
+from gee_jax.engine.linalg import cholesky, dots, invert, matmul, transpose
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.inference.method import Covariance, Need, adjusted
+from gee_jax.inference.matrices import between, of_some, rows_times, squared_lengths, transposed
+from gee_jax.inference.method import UNADJUSTED, Covariance, Need, adjusted
 from gee_jax.inference.record import Chunk, Record
 from gee_jax.inference.sandwiches import gram
 
@@ -37,22 +39,27 @@ def _terms(
     chunk: Chunk, cov: Covariance, contrasts: Array, times_psi: Callable[[Array], Array], total: Array
 ) -> _Terms:
     adjustment = cov.adjustment(chunk)
-    m = contrasts[None] if adjustment is None else matmul(contrasts, adjustment)
-    u, v = only(chunk.counted, matmul(m, chunk.leverage)), only(chunk.counted, times_psi(m))
+    m = contrasts[None] if adjustment is None else rows_times(contrasts, adjustment)
+    u, v = only(chunk.counted, rows_times(m, chunk.leverage)), only(chunk.counted, times_psi(m))
     return _Terms(only(chunk.counted, m), u, v, matmul(u, total.T) / 2 - v)
 
 
 def _sums(terms: _Terms) -> _Sums:
     """tr(S), the part of tr(S²) on the diagonal, and the Gram matrices of (u, y)."""
-    diagonal, cross = (terms.m * terms.v).sum(-1), (terms.u * terms.y).sum(-1)
+    diagonal, cross = dots(terms.m, terms.v), dots(terms.u, terms.y)
     pairs = ((terms.u, terms.u), (terms.u, terms.y), (terms.y, terms.y))
-    grams = [jnp.einsum("kqa,kqb->qab", *pair) for pair in pairs]
+    grams = [_summed_outer(*pair) for pair in pairs]
     return (diagonal + 2 * cross).sum(0), (diagonal * (diagonal + 4 * cross)).sum(0), grams
+
+
+def _summed_outer(first: Array, second: Array) -> Array:
+    """`[q, a, b]` from `[clusters, q, a]` and `[clusters, q, b]`."""
+    return first.transpose(1, 2, 0) @ second.transpose(1, 0, 2)
 
 
 def _ratio(sums: _Sums) -> Array:
     trace, on_diagonal, (uu, uy, yy) = sums
-    return jnp.maximum(1, trace**2 / (on_diagonal + 2 * (uu * yy + uy * transpose(uy)).sum((1, 2))))
+    return namespace(trace).maximum(1, trace**2 / (on_diagonal + 2 * (uu * yy + uy * transpose(uy)).sum((1, 2))))
 
 
 def fg_empirical(record: Record, cov: Covariance, contrasts: Array) -> Array:
@@ -62,7 +69,7 @@ def fg_empirical(record: Record, cov: Covariance, contrasts: Array) -> Array:
 
     def sums(chunk: Chunk, own: Array) -> _Sums:
         own = own[:, None, :]
-        return _sums(_terms(chunk, cov, contrasts, lambda m: (m * own).sum(-1, keepdims=True) * own, total))
+        return _sums(_terms(chunk, cov, contrasts, lambda m: dots(m, own)[:, :, None] * own, total))
 
     return _ratio(record.total(sums, vectors))
 
@@ -70,19 +77,40 @@ def fg_empirical(record: Record, cov: Covariance, contrasts: Array) -> Array:
 def fg(record: Record, cov: Covariance, contrasts: Array) -> Array:
     """Fay and Graubard's d̃: each cluster's share of ΣΨ is its share of w_i = c'{(A − Ω_i)⁻¹ − B}c."""
     pulled = contrasts @ record.model.T
-    weights = record.each(lambda chunk: (matmul(contrasts, chunk.excess) * pulled[None]).sum(-1))
+    weights = record.each(lambda chunk: between(contrasts, chunk.excess, pulled))
     weights = only(record.live, weights)
-    total = gram(adjusted(record, cov))
+    total, shares = gram(adjusted(record, cov)), weights / weights.sum(0, keepdims=True)
+    if cov is UNADJUSTED:
+        return _ratio(_unadjusted_sums(record, contrasts, shares, total))
 
     def sums(chunk: Chunk, shares: Array) -> _Sums:
         return _sums(_terms(chunk, cov, contrasts, lambda m: shares[:, :, None] * matmul(m, total), total))
 
-    return _ratio(record.total(sums, weights / weights.sum(0, keepdims=True)))
+    return _ratio(record.total(sums, shares))
+
+
+def _unadjusted_sums(record: Record, contrasts: Array, shares: Array, total: Array) -> _Sums:
+    """With m_i = c, v_i is a share s_i of one vector t, so the Gram matrix of the u_i gives the other two."""
+
+    def sums(chunk: Chunk, shares: Array) -> tuple[Array, ...]:
+        leverage, shares = of_some(chunk.counted, chunk.leverage), only(chunk.counted, shares)
+        u, moments = rows_times(contrasts, leverage), record.xp.stack([shares, shares**2], axis=2)
+        lengths = squared_lengths(contrasts, leverage, total)
+        return _summed_outer(u, u), _summed_outer(moments, u), (shares**2).sum(0), (shares * lengths).sum(0)
+
+    uu, weighted_u, squared_shares, weighted_lengths = record.total(sums, shares)
+    t = matmul(contrasts, total)
+    su, variance = weighted_u[:, 0], dots(contrasts, t)
+    uy = matmul(uu, total) / 2 - su[:, :, None] * t[:, None, :]
+    sy = matmul(su, total) / 2 - squared_shares[:, None] * t
+    yy = matmul(total, uy) / 2 - t[:, :, None] * sy[:, None, :]
+    on_diagonal = variance * (variance * squared_shares + 2 * weighted_lengths - 4 * dots(weighted_u[:, 1], t))
+    return variance + 2 * uy.trace(axis1=1, axis2=2), on_diagonal, [uu, uy, yy]
 
 
 def _model_terms(chunk: Chunk, cov: Covariance, contrasts: Array) -> _Terms:
     model = chunk.record.model
-    return _terms(chunk, cov, contrasts, lambda m: matmul(matmul(m, model), transpose(chunk.leverage)), model.T)
+    return _terms(chunk, cov, contrasts, lambda m: rows_times(matmul(m, model), transposed(chunk.leverage)), model.T)
 
 
 def satterthwaite(record: Record, cov: Covariance, contrasts: Array) -> Array:
@@ -92,22 +120,22 @@ def satterthwaite(record: Record, cov: Covariance, contrasts: Array) -> Array:
 
 def hotelling(record: Record, cov: Covariance, contrasts: Array) -> Array:
     """The η of Pustejovsky and Tipton (2018), once for each of the q contrasts tested together."""
-    q = len(contrasts)
-    root = jnp.linalg.cholesky(contrasts @ record.model @ contrasts.T)
+    xp, q = record.xp, len(contrasts)
+    root = cholesky(contrasts @ record.model @ contrasts.T)
     standard = invert(root)[0] @ contrasts
 
     def sums(chunk: Chunk) -> tuple[Array, Array]:
         m, u, v, y = _model_terms(chunk, cov, standard)
         diagonal, cross = matmul(m, transpose(v)), matmul(u, transpose(y)) + matmul(y, transpose(u))
-        traces, cross_traces = (jnp.trace(a, axis1=1, axis2=2) for a in (diagonal, cross))
+        traces, cross_traces = (xp.trace(a, axis1=1, axis2=2) for a in (diagonal, cross))
         local = (transpose(diagonal) * (diagonal + 2 * cross)).sum() + (traces * (traces + 2 * cross_traces)).sum()
-        both = jnp.concatenate([u, y], axis=-1)
-        return local, jnp.einsum("ksa,ktb->satb", both, both)
+        both = xp.concatenate([u, y], axis=-1)
+        return local, gram(both.reshape(len(both), -1)).reshape(2 * both.shape[1:])
 
     local, grams = record.total(sums)
-    swapped = jnp.roll(grams, record.p, axis=(1, 3))  # the Gram matrices of (y, u)
-    rest = jnp.einsum("satb,tasb->", grams, swapped) + jnp.einsum("satb,satb->", grams, swapped)
-    return jnp.full(q, q * (q + 1) / (local + rest))
+    swapped = xp.roll(grams, record.p, axis=(1, 3))  # the Gram matrices of (y, u)
+    rest = xp.einsum("satb,tasb->", grams, swapped) + xp.einsum("satb,satb->", grams, swapped)
+    return xp.full(q, q * (q + 1) / (local + rest))
 
 
 def pan_wall(record: Record, cov: Covariance, contrasts: Array) -> Array:
@@ -136,7 +164,8 @@ class DegreesOfFreedom:
         if self.kernel is not None:
             return self.kernel(record, cov, contrasts)
         value = self.count(record) if callable(self.count) else self.count
-        return jnp.full(len(contrasts), jnp.where(jnp.asarray(value) > 0, jnp.asarray(value, float), jnp.nan))
+        xp = record.xp
+        return xp.full(len(contrasts), xp.where(xp.asarray(value) > 0, xp.asarray(value, float), np.nan))
 
 
 # A method's name, or a number.

@@ -6,8 +6,8 @@ from enum import Enum
 
 from jax import Array
 
-from gee_jax.engine.linalg import matvec
 from gee_jax.engine.solution import Solution
+from gee_jax.inference.matrices import Matrices, times_vectors
 from gee_jax.inference.record import Chunk, Record
 
 
@@ -50,7 +50,7 @@ class Covariance:
         """V in the record's units."""
         raise NotImplementedError
 
-    def adjustment(self, chunk: Chunk) -> Array | None:
+    def adjustment(self, chunk: Chunk) -> Matrices | None:
         """T_i, acting on influences. None stands for I."""
         return None
 
@@ -63,7 +63,7 @@ def adjusted(record: Record, method: Covariance) -> Array:
 
     def apply(chunk: Chunk, influence: Array) -> Array:
         adjustment = method.adjustment(chunk)
-        return influence if adjustment is None else matvec(adjustment, influence)
+        return influence if adjustment is None else times_vectors(adjustment, influence)
 
     if method is UNADJUSTED:
         return record.influence

@@ -4,11 +4,11 @@ Only products and inverses are used: `sqrtm`, `schur` and `eig` do not lower to 
 length and skip their work once done, so reverse-mode derivatives pass through them.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gee_jax.engine.linalg import epsilon, identity_like, inverse, matmul
+from gee_jax.engine.arrays import if_needed, namespace, repeat
+from gee_jax.engine.linalg import dots, epsilon, identity_like, inverse, matmul
 
 _SMALL_LEVERAGE = 0.01
 _SMALL_TERMS = 8  # 0.01⁸ is below rounding
@@ -17,12 +17,12 @@ _ROOT_STEPS = 40
 
 
 def norms(matrices: Array) -> Array:
-    return jnp.abs(matrices).sum(-1).max(-1)
+    return abs(matrices).sum(-1).max(-1)
 
 
 def all_small(leverage: Array) -> Array:
     """By the Frobenius norm, which grows more slowly with the number of parameters than a row sum."""
-    return jnp.square(leverage).sum((-2, -1)).max() < _SMALL_LEVERAGE**2
+    return dots(leverage, leverage).sum(-1).max() < _SMALL_LEVERAGE**2
 
 
 def series(leverage: Array, exponent: Array | float, terms: int = _SMALL_TERMS) -> Array:
@@ -33,7 +33,7 @@ def series(leverage: Array, exponent: Array | float, terms: int = _SMALL_TERMS) 
         k = terms - 1 - step
         return eye + (exponent + k - 1) / k * matmul(leverage, total)
 
-    return jax.lax.fori_loop(0, terms - 1, horner, eye)
+    return repeat(terms - 1, horner, eye)
 
 
 def small_excess(leverage: Array) -> Array:
@@ -55,10 +55,10 @@ def split_singular(leverage: Array) -> tuple[Array, Array]:
             square = matmul(nearly, nearly)
             return 3 * square - 2 * matmul(square, nearly)
 
-        projector = jax.lax.fori_loop(0, 12, purify, gap * inverse(rest + gap * identity_like(rest)))
+        projector = repeat(12, purify, gap * inverse(rest + gap * identity_like(rest)))
         return projector, inverse(rest + projector)
 
-    return jax.lax.cond(jnp.abs(plain).max() < 0.01 / gap, lambda: (jnp.zeros_like(rest), plain), separate)
+    return if_needed(~(abs(plain).max() < 0.01 / gap), separate, (namespace(rest).zeros_like(rest), plain))
 
 
 def square_root(matrices: Array) -> Array:
@@ -73,11 +73,11 @@ def square_root(matrices: Array) -> Array:
         return matmul(root, eye + reciprocal) / 2, (eye + (product + reciprocal) / 2) / 2
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.lax.cond((error(state[1]) > epsilon() ** 0.6).any(), improve, lambda *same: same, *state)
+        return if_needed((error(state[1]) > epsilon() ** 0.6).any(), lambda: improve(*state), state)
 
-    root, product = jax.lax.fori_loop(0, _ROOT_STEPS, step, (matrices, matrices))
+    root, product = repeat(_ROOT_STEPS, step, (matrices, matrices))
     root = matmul(root, 3 * eye - product) / 2  # one more step, for which no inverse is needed
-    return jnp.where((error(product) <= epsilon() ** 0.6)[..., None, None], root, jnp.nan)
+    return namespace(root).where((error(product) <= epsilon() ** 0.6)[..., None, None], root, np.nan)
 
 
 def real_power(matrices: Array, exponent: Array | float) -> Array:
@@ -85,12 +85,12 @@ def real_power(matrices: Array, exponent: Array | float) -> Array:
     eye = identity_like(matrices)
 
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        far = (norms(eye - state[0]) > 0.3).any()
-        return jax.lax.cond(far, lambda near, count: (square_root(near), count + 1), lambda *same: same, *state)
+        near, count = state
+        return if_needed((norms(eye - near) > 0.3).any(), lambda: (square_root(near), count + 1), state)
 
-    near, count = jax.lax.fori_loop(0, _HALVINGS, halve, (matrices, jnp.zeros((), int)))
+    near, count = repeat(_HALVINGS, halve, (matrices, namespace(matrices).zeros((), int)))
 
     def double(step: Array, result: Array) -> Array:
-        return jax.lax.cond(step < count, lambda m: matmul(m, m), lambda m: m, result)
+        return if_needed(step < count, lambda: matmul(result, result), result)
 
-    return jax.lax.fori_loop(0, _HALVINGS, double, series(eye - near, exponent, terms=36))
+    return repeat(_HALVINGS, double, series(eye - near, exponent, terms=36))

@@ -80,13 +80,13 @@ class Jackknife(Refitting):
 
     def failed(self, record: Record, status: Array) -> Array:
         """A singular refit is expected where a leverage is one, and still serves the other contrasts."""
-        alone = record.each(lambda chunk: chunk.carries(jnp.eye(record.p)).any(1))
+        alone = record.each(lambda chunk: chunk.carries(record.xp.eye(record.p)).any(1))
         return record.live & (status != Status.CONVERGED) & ~(alone & (status == Status.SINGULAR))
 
     def combine(self, record: Record, changes: Array, status: Array) -> Array:
         # A cluster whose deletion breaks the fit is the most influential one. Leaving it out would flatter.
         matrix = jackknife_factor(record) * gram(only(record.live, changes))
-        return jnp.where(self.failed(record, status).any(), jnp.nan, matrix)
+        return record.xp.where(self.failed(record, status).any(), jnp.nan, matrix)
 
 
 def _sweep(problem: Problem, flat: Array) -> tuple[Array, Array]:
@@ -144,4 +144,4 @@ class Bootstrap(Refitting):
         centre = only(good, changes).sum(0) / good.sum()
         matrix = gram(only(good, changes - centre[None, :])) / (good.sum() - 1)
         enough = good.sum() > 1 if self.name in record.refits else good.all()
-        return jnp.where(enough, matrix, jnp.nan)
+        return record.xp.where(enough, matrix, jnp.nan)

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
-from gee_jax.engine.linalg import epsilon, identity_like, invert, matmul, transpose
+from gee_jax.engine.linalg import epsilon, identity_like, invert, matmul, solve, transpose
 from gee_jax.errors import DataError, is_number, whole_number
+from gee_jax.inference.matrices import Matrices, between, whole
 from gee_jax.inference.method import Covariance, adjusted
 from gee_jax.inference.record import Chunk, Record
 
@@ -38,8 +40,8 @@ def mbn(record: Record) -> Array:
     """Morel, Bokossa and Neerchal (2003)."""
     clusters, rows, p = record.clusters, record.rows, record.p
     scaled = sandwich(record) * ((rows - 1) / _positive(rows - p)) * (clusters / _positive(clusters - 1))
-    design_effect = jnp.maximum(1, jnp.trace(invert(record.model)[0] @ scaled) / p)
-    return scaled + jnp.minimum(0.5, p / _positive(clusters - p)) * design_effect * record.model
+    design_effect = record.xp.maximum(1, (invert(record.model)[0] @ scaled).trace() / p)
+    return scaled + record.xp.minimum(0.5, p / _positive(clusters - p)) * design_effect * record.model
 
 
 def jackknife_factor(record: Record) -> Array:
@@ -53,22 +55,22 @@ def jackknife_approx(record: Record) -> Array:
 
 def minque(record: Record) -> Array:
     """Variances P⁻¹r² with P = (I − H)∘(I − H), from h_ij² = tr(L_i L_j) and r_i² = U_i'BU_i / h_ii."""
-    leverage = record.each(lambda chunk: chunk.leverage)
+    xp, leverage = record.xp, record.each(lambda chunk: whole(chunk.leverage))
     count = len(leverage)
-    own = jnp.trace(leverage, axis1=1, axis2=2)
+    own = xp.trace(leverage, axis1=1, axis2=2)
     squares = leverage.reshape(count, -1) @ transpose(leverage).reshape(count, -1).T
     slack = epsilon() ** 0.5
-    is_regression = (record.solution.sizes <= 1).all() & (jnp.abs(jnp.diag(squares) - own**2) <= slack).all()
-    residuals = ((record.influence @ invert(record.model)[0]) * record.influence).sum(1) / jnp.where(own > 0, own, 1)
-    system = squares + jnp.diag(1 - 2 * own + (own > 1 - slack))
+    is_regression = (record.solution.sizes <= 1).all() & (xp.abs(xp.diag(squares) - own**2) <= slack).all()
+    residuals = ((record.influence @ invert(record.model)[0]) * record.influence).sum(1) / xp.where(own > 0, own, 1)
+    system = squares + xp.diag(1 - 2 * own + (own > 1 - slack))
     # A singular system can still be consistent, so an irregular second right-hand side tests its rank.
-    variances, probe = jnp.linalg.solve(system, jnp.stack([residuals, jnp.cos(jnp.arange(count) ** 2.0)], axis=1)).T
-    exists = is_regression & (jnp.abs(probe).max() < epsilon() ** -0.7)
-    return jnp.where(exists, jnp.tensordot(variances, leverage, axes=1) @ record.model.T, jnp.nan)
+    variances, probe = solve(system, xp.stack([residuals, xp.cos(xp.arange(count) ** 2.0)], axis=1)).T
+    exists = is_regression & (xp.abs(probe).max() < epsilon() ** -0.7)
+    return xp.where(exists, xp.tensordot(variances, leverage, axes=1) @ record.model.T, np.nan)
 
 
 def _positive(count: Array) -> Array:
-    return jnp.where(count > 0, count, jnp.nan)
+    return namespace(count).where(count > 0, count, np.nan)
 
 
 @dataclass(frozen=True)
@@ -100,8 +102,9 @@ class FayGraubard(Covariance):
 
     def adjustment(self, chunk: Chunk) -> Array:
         to_scores, to_influence, diagonal = chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))
-        gain = (1 - jnp.minimum(self.bound, diagonal)) ** -0.5 - 1
-        return identity_like(chunk.leverage) + matmul(to_influence[None] * gain[:, None, :], to_scores)
+        gain = (1 - chunk.record.xp.minimum(self.bound, diagonal)) ** -0.5 - 1
+        change = matmul(to_influence[None] * gain[:, None, :], to_scores)
+        return identity_like(change) + change
 
 
 def reaches_bound(cov: FayGraubard, chunk: Chunk) -> Array:
@@ -115,7 +118,7 @@ def _diagonal_of_user_leverage(chunk: Chunk) -> tuple[Array, Array, Array]:
     to_scores, to_influence = record.solution.bread * record.unit[None, :], record.to_influence
     if record.basis is not None:
         to_scores, to_influence = invert(record.basis.T)[0] @ to_scores, to_influence @ record.basis.T
-    return to_scores, to_influence, (matmul(to_scores, chunk.leverage) * to_influence.T[None]).sum(-1)
+    return to_scores, to_influence, between(to_scores, chunk.leverage, to_influence.T)
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,7 @@ class Leverage(Covariance):
     def parent(self) -> Covariance:
         return replace(self, smoothing=0)
 
-    def adjustment(self, chunk: Chunk) -> Array:
+    def adjustment(self, chunk: Chunk) -> Matrices:
         return chunk.power(float(self.power) / 2)
 
     def matrix(self, record: Record) -> Array:
@@ -163,10 +166,11 @@ class Leverage(Covariance):
 
         # Each round needs the total of the round before. Ψ_i are rebuilt each time, as they may not fit in memory.
         def next_total(chunk: Chunk, vectors: Array) -> Array:
-            psi, leverage = vectors[:, :, None] * vectors[:, None, :], chunk.leverage
+            psi, leverage = vectors[:, :, None] * vectors[:, None, :], whole(chunk.leverage)
             for number, total in enumerate(totals, start=1):
-                expected = _between(identity_like(psi) - leverage, psi) + _between(leverage, total[None] - psi)
-                psi = _between(self.adjustment(chunk) if number == self.smoothing else chunk.power(0.5), expected)
+                expected = _sandwiched(identity_like(psi) - leverage, psi) + _sandwiched(leverage, total[None] - psi)
+                rescaling = self.adjustment(chunk) if number == self.smoothing else chunk.power(0.5)
+                psi = _sandwiched(whole(rescaling), expected)
             return only(chunk.counted, psi).sum(0)
 
         for _ in range(self.smoothing):
@@ -182,12 +186,14 @@ class CribariNeto(Leverage):
     def name(self) -> str:
         return "hc4" + "_smooth" * self.smoothing
 
-    def adjustment(self, chunk: Chunk) -> Array:
+    def adjustment(self, chunk: Chunk) -> Matrices:
         record = chunk.record
-        return chunk.once("hc4", lambda: chunk.power(jnp.minimum(4, record.clusters * chunk.trace / record.p) / 2))
+        return chunk.once(
+            "hc4", lambda: chunk.power(record.xp.minimum(4, record.clusters * chunk.trace / record.p) / 2)
+        )
 
 
-def _between(outer: Array, inner: Array) -> Array:
+def _sandwiched(outer: Array, inner: Array) -> Array:
     return matmul(matmul(outer, inner), transpose(outer))
 
 

@@ -110,7 +110,7 @@ class Recipe(eqx.Module):
             method.check(solution)
         estimates, contrasts, hidden = zip(*(_linearised(solution, each) for each in self.contrasts), strict=True)
         analysis = Analysis(
-            Record(solution, None if self.basis is None else jnp.asarray(self.basis)), jnp.concatenate(contrasts)
+            Record(solution, basis=None if self.basis is None else jnp.asarray(self.basis)), jnp.concatenate(contrasts)
         )
         raw = Raw(
             solution.status,

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.linalg import invert, invert_on_host
 from gee_jax.engine.problem import Linearization
 
 State = TypeVar("State")
@@ -32,7 +31,6 @@ class Driver(NamedTuple):
 
     xp: ModuleType
     loop: Loop
-    invert: Callable[..., tuple[Array, Array]]
 
 
 def _python_loop(going: Callable[[State], Array], step: Callable[[State], State], state: State, /) -> State:
@@ -42,5 +40,5 @@ def _python_loop(going: Callable[[State], Array], step: Callable[[State], State]
     return state
 
 
-COMPILED = Driver(jnp, jax.lax.while_loop, invert)
-ON_HOST = Driver(np, _python_loop, invert_on_host)
+COMPILED = Driver(jnp, jax.lax.while_loop)
+ON_HOST = Driver(np, _python_loop)

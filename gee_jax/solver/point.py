@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from gee_jax.engine.linalg import epsilon, matmul, matvec
+from gee_jax.engine.linalg import epsilon, invert, matmul, matvec
 from gee_jax.engine.problem import Linearization
 from gee_jax.solver.driver import Driver
 
@@ -28,7 +28,7 @@ class Point(NamedTuple):
 
 def point_at(flat: Array, linear: Linearization, driver: Driver) -> Point:
     xp, bread = driver.xp, linear.bread
-    inverse, determined = driver.invert(bread)
+    inverse, determined = invert(bread)
     terms = matmul(linear.scores, inverse.T)
     spread = xp.sqrt(xp.square(terms).sum(0))
     rounding = rounding_of(flat, bread, inverse, spread, xp)
