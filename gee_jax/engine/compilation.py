@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
+from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.trace import Outline, arrays_in
 from gee_jax.types import Numbers
 
@@ -62,6 +63,8 @@ class Compiled(Generic[T]):
     """A jitted function for calls from the host, compiled to suit the size of its arguments."""
 
     def __init__(self, fn: Callable[..., T]) -> None:
+        fn = in_full_precision(fn)
+
         def outlined(outline: Outline, arrays: list[Numbers], *rest: PyTree) -> T:
             return fn(*outline.filled(arrays), *rest)
 

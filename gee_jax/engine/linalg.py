@@ -1,14 +1,13 @@
 """Small dense linear algebra that lowers to every device and never raises. It takes NumPy's arrays too."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gee_jax.engine.arrays import namespace, repeat
 
 # Below this size a broadcast product fuses with its neighbours, and beats a call to a matrix library.
-_FUSED_SIZE = 4
+FUSED_SIZE = 4
 _LARGEST_ON_HOST = 300  # beyond it, compiled elimination repays its compilation
 
 
@@ -23,7 +22,7 @@ def transpose(matrices: Array) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     if namespace(left, right) is np:
         return _matmul_on_host(left, right)
-    if left.shape[-1] > _FUSED_SIZE:
+    if left.shape[-1] > FUSED_SIZE:
         return left @ right
     rank = max(left.ndim, right.ndim)
     left, right = (jax.lax.broadcast_to_rank(matrices, rank) for matrices in (left, right))

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.digest import Digest, digest
 from gee_jax.engine.jaxprs import Code, Rewrite, as_recorded, dtype_of, is_float, operations_in
+from gee_jax.engine.precision import in_full_precision
 from gee_jax.types import ArrayFunction, Numbers
 
 # Numbers in these operations become arguments, so that another value compiles nothing. An exponent is better fixed.
@@ -66,6 +67,7 @@ class Trace(eqx.Module):
     program: Program = eqx.field(static=True)
 
     @classmethod
+    @in_full_precision
     def of(cls, function: ArrayFunction, arguments: Outline, rewrite: Rewrite | None = None) -> Self:
         results = []
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.digest import Digest, digest
 from gee_jax.engine.jaxprs import Rewrite
+from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.trace import Outline, Trace
 from gee_jax.errors import DataError
 from gee_jax.types import ArrayFunction
@@ -45,6 +46,7 @@ def to_trace(function: ArrayFunction, rewrite: Rewrite | None = None) -> Traced:
     return Traced(Unkeyed(function), rewrite)
 
 
+@in_full_precision
 def recorded(tree: T, use: Callable[[T], object]) -> T:
     """The tree, with a trace for every call that `use` makes of a `Traced` in it. Nothing is computed."""
     nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Traced))

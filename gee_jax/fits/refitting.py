@@ -1,5 +1,6 @@
 """Runs a fit's refits in batches, on every core."""
 
+import jax
 import numpy as np
 
 from gee_jax.engine.compilation import Compiled
@@ -12,7 +13,9 @@ from gee_jax.fits.estimates import Estimates
 from gee_jax.inference.refits import Bootstrap, Refitting
 from gee_jax.simulation.parallel import in_batches
 
-_refit_batch = Compiled(lambda solution, indices, cov: cov.run_refits(solution, indices))
+_refit_batch = Compiled(
+    lambda solution, indices, cov: cov.run_refits(solution, indices, jax.default_backend() != "cpu")
+)
 
 
 def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.ndarray]:

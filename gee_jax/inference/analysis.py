@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
 from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, UserCovariance, resolve_covariance
@@ -152,6 +153,7 @@ def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Ar
 
 
 @eqx.filter_jit
+@in_full_precision
 def _covariance(solution: Solution, cov: Covariance) -> Array:
     return Analysis(Record(solution), jnp.eye(len(solution.bread))).matrix(cov)
 
@@ -177,6 +179,7 @@ def degrees_of_freedom(
 
 
 @eqx.filter_jit
+@in_full_precision
 def _degrees_of_freedom(solution: Solution, contrast: Array, method: Method) -> Array:
     df = jnp.where(solution.converged, Analysis(Record(solution), jnp.atleast_2d(contrast)).df(method), jnp.nan)
     if method.df.name == "hotelling":

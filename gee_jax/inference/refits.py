@@ -36,9 +36,12 @@ class Refitting(Covariance):
     def failed(self, record: Record, status: Array) -> Array:
         return status != Status.CONVERGED
 
-    def run_refits(self, solution: Solution, indices: Array) -> tuple[Array, Array]:
-        """The change in the reported estimates, and the status, for each index."""
-        width = None if jax.default_backend() == "cpu" else max(1, min(len(indices), 2**22 // solution.scores.size))
+    def run_refits(self, solution: Solution, indices: Array, side_by_side: bool = False) -> tuple[Array, Array]:
+        """The change in the reported estimates, and the status, for each index.
+
+        They run one after another unless asked, since a sweep's batch already fills the device.
+        """
+        width = len(indices) if side_by_side else None
         flat, status = jax.lax.map(lambda index: self.refit(solution, index), indices, batch_size=width)
         return (flat - solution.flat[None, :])[:, solution.layout.reported], status
 

@@ -1,5 +1,6 @@
 """The regression for the mean, which every GEE shares."""
 
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.layout import Blocks
-from gee_jax.engine.linalg import invert, matmul
+from gee_jax.engine.linalg import FUSED_SIZE, invert, matmul
 from gee_jax.models.families import Family
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -35,7 +36,10 @@ def linear(design: Array, coefficients: Array) -> Array:
 
 def combine(design: Array, values: Array) -> Array:
     """X'v."""
-    return values @ design
+    columns = design.shape[-1]
+    if columns > FUSED_SIZE or values.ndim > 1:
+        return values @ design
+    return jnp.stack([(values * design[:, column]).sum() for column in range(columns)])
 
 
 def fitted(family: Family, beta: Array, rows: Rows, design: str = "x") -> Fitted[Array]:
@@ -45,7 +49,7 @@ def fitted(family: Family, beta: Array, rows: Rows, design: str = "x") -> Fitted
 def _at(family: Family, eta: Array, rows: Rows) -> Fitted[Array]:
     mu, slope = family.link.mean_and_slope(eta)
     weight = rows.get("trials", 1) * rows.get("precision_weights", 1)
-    return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jax.lax.rsqrt(family.variance(mu) / weight))
+    return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jnp.sqrt(weight / family.variance(mu)))
 
 
 def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x") -> Array:
@@ -67,8 +71,8 @@ def zero_coefficients(theta: Blocks, rows: Rows, mask: Array) -> Array:
 
 
 def least_squares(design: Array, targets: Array, weights: Array) -> Array:
-    weighted = design * weights[:, None]
-    return invert(weighted.T @ design)[0] @ (weighted.T @ targets)
+    both = jax.vmap(partial(combine, design), 1, 1)(jnp.column_stack([design, targets]) * weights[:, None])
+    return matmul(invert(both[:, : len(both)])[0], both[:, len(both) :]).reshape(-1, *targets.shape[1:])
 
 
 def start_scale(family: Family, beta: Array, rows: Rows, mask: Array) -> Array:

@@ -2,7 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,70 +13,93 @@ from jax import Array
 
 from gee_jax.engine.compilation import compiler_options
 from gee_jax.engine.trace import Outline
+from gee_jax.simulation.batch_width import RUNS_AT_ONCE, has_own_memory, memory_of, narrowed, widest_that_fits
 from gee_jax.simulation.replicate import Raw, Recipe
 
-BLOCK = 2048
-_WIDEST = 65_536
-_WORKING_COPIES = 200  # of a replicate's data, that differentiating it may hold at once
+_BLOCK = 2048
+
+
+def capacity(width: int) -> int:
+    """The most replicates in one block."""
+    return width * -(-_BLOCK // width)
+
+
+class _Executable(NamedTuple):
+    run: jax.stages.Compiled
+    width: int
 
 
 class Program:
-    """Shared by all recipes that differ only in their arrays."""
+    """Shared by all recipes that differ only in their arrays. Without a `width`, each device gets its own."""
 
     def __init__(self, static: Recipe, example: Recipe, x64: bool, width: int | None) -> None:
-        self._x64, self._lock, self._compiled = x64, threading.Lock(), dict[jax.Device, jax.stages.Compiled]()
+        self._static, self._example, self._x64, self._width = static, example, x64, width
+        self._lock, self._compiled = threading.Lock(), dict[jax.Device, _Executable]()
+        self._one = jax.jit(lambda arrays, index: eqx.combine(arrays, static)(index))
+        self._block = jax.jit(self._run_block, static_argnames="width")
         with jax.enable_x64(x64):
-            one = jax.jit(lambda arrays, index: eqx.combine(arrays, static)(index))
-            self._shapes, estimates = jax.eval_shape(one, example, np.uint32(0))
-            self.rows = [len(each) for each in estimates]
-            self.width = width or _batch_width(static, example)
-            self.capacity = self.width * -(-BLOCK // self.width)
-            self._block = jax.jit(functools.partial(self._run_block, one))
+            self._shapes, estimates = jax.eval_shape(self._one, example, np.uint32(0))
+        self.rows = [len(each) for each in estimates]
 
-    def _run_block(
-        self, one: Callable[..., tuple[Raw[Array], list[Array]]], arrays: Recipe, start: Array, count: Array
-    ) -> Array:
+    def _run_block(self, arrays: Recipe, start: Array, count: Array, width: int | None = None) -> Array:
         """The count is a run-time value, so that a short block compiles nothing and wastes nothing."""
-
-        def packed(index: Array) -> Array:
-            return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in one(arrays, index)[0]])
+        width = width or self._width or 1
 
         def step(number: Array, out: Array) -> Array:
-            first = (number * self.width).astype(jnp.uint32)
-            indices = start + first + jnp.arange(self.width, dtype=jnp.uint32)
-            rows = packed(indices[0])[None] if self.width == 1 else jax.vmap(packed)(indices)
+            first = (number * width).astype(jnp.uint32)
+            if width == 1:
+                raw = self._one(arrays, start + first)[0]
+            else:
+                raw = eqx.combine(arrays, self._static).side_by_side(
+                    start + first + jnp.arange(width, dtype=jnp.uint32)
+                )
+            rows = jnp.concatenate([leaf.reshape(width, -1).astype(float) for leaf in raw], axis=1)
             return jax.lax.dynamic_update_slice_in_dim(out, rows, first, 0)
 
-        out = jnp.zeros((self.capacity, sum(leaf.size for leaf in self._shapes)))
-        return jax.lax.fori_loop(0, -(-count // self.width), step, out)
+        out = jnp.zeros((capacity(width), sum(leaf.size for leaf in self._shapes)))
+        return jax.lax.fori_loop(0, -(-count // width), step, out)
+
+    def width_on(self, device: jax.Device) -> int:
+        return self._width or (self._executable(device).width if has_own_memory(device) else 1)
 
     def run(self, recipe: Recipe, start: int, stop: int, device: jax.Device) -> Raw[np.ndarray]:
-        with jax.enable_x64(self._x64):
-            arguments = jax.device_put(
-                (eqx.filter(recipe, eqx.is_array), np.uint32(start), np.int32(stop - start)), device
-            )
-            with self._lock:  # or every thread would compile the same program
-                if device not in self._compiled:
-                    self._compiled[device] = self._block.lower(*arguments).compile(compiler_options("repeated"))
-            out = np.asarray(self._compiled[device](*arguments), dtype=float)[: stop - start]
-        parts = np.split(out, np.cumsum([leaf.size for leaf in self._shapes])[:-1], axis=1)
-        return Raw(*(part.reshape(len(out), *leaf.shape) for part, leaf in zip(parts, self._shapes, strict=True)))
+        executable, blocks = self._executable(device), []
+        with jax.enable_x64(self._x64), _turn_on(device):
+            arrays = jax.device_put(eqx.filter(recipe, eqx.is_array), device)
+            for first in range(start, stop, most := capacity(executable.width)):
+                count = min(most, stop - first)
+                blocks.append(np.asarray(executable.run(arrays, np.uint32(first), np.int32(count)), float)[:count])
+        parts = np.split(np.concatenate(blocks), np.cumsum([leaf.size for leaf in self._shapes])[:-1], axis=1)
+        return Raw(*(part.reshape(len(part), *leaf.shape) for part, leaf in zip(parts, self._shapes, strict=True)))
+
+    def _executable(self, device: jax.Device) -> _Executable:
+        with self._lock, jax.enable_x64(self._x64):  # without the lock, every thread would compile the same program
+            if device not in self._compiled:
+                is_free = self._width is None and has_own_memory(device)
+                self._compiled[device] = self._widest(device) if is_free else self._compile(self._width or 1, device)
+            return self._compiled[device]
+
+    def _widest(self, device: jax.Device) -> _Executable:
+        data = jax.eval_shape(lambda arrays: eqx.combine(arrays, self._static).data(np.uint32(0)), self._example)
+        data_bytes, memory = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)), memory_of(device)
+        executable = self._compile(widest_that_fits(data_bytes, memory), device)
+        while (width := narrowed(executable.width, executable.run, memory)) < executable.width:
+            executable = self._compile(width, device)
+        return executable
+
+    def _compile(self, width: int, device: jax.Device) -> _Executable:
+        place = jax.sharding.SingleDeviceSharding(device)
+        arguments = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place),
+            (self._example, np.uint32(0), np.int32(0)),
+        )
+        return _Executable(self._block.lower(*arguments, width=width).compile(compiler_options("repeated")), width)
 
 
-def _batch_width(static: Recipe, example: Recipe) -> int:
-    """A CPU is fastest one replicate at a time, since each then stops at its own last step. A GPU wants many."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        return 1
-    data = jax.eval_shape(lambda arrays: eqx.combine(arrays, static).data(np.uint32(0)), example)
-    return widest_that_fits(
-        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)), device.memory_stats()
-    )
-
-
-def widest_that_fits(data_bytes: int, memory: dict[str, int] | None) -> int:
-    free = (memory or {}).get("bytes_limit", 2**32) - (memory or {}).get("bytes_in_use", 0)
-    return 1 << (int(np.clip(free // (_WORKING_COPIES * data_bytes), 1, _WIDEST)).bit_length() - 1)
+@functools.cache
+def _turn_on(device: jax.Device) -> AbstractContextManager[object]:
+    """A Dask worker may have more threads than its device has memory for."""
+    return threading.BoundedSemaphore(RUNS_AT_ONCE) if has_own_memory(device) else nullcontext()
 
 
 _building = threading.Lock()

@@ -12,12 +12,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.engine.binding import Model, ModelData
-from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.solution import Solution, solved
+from gee_jax.engine.binding import Model, ModelData, bind
+from gee_jax.engine.clusters import Clusters, Group
+from gee_jax.engine.precision import in_full_precision
+from gee_jax.engine.problem import Problem
+from gee_jax.engine.solution import Root, Solution, assemble, solved
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.record import Record
+from gee_jax.solver.newton import find_root
+from gee_jax.solver.rounds import Batch, find_roots
 from gee_jax.solver.solve import Solver
 from gee_jax.types import Numbers, Theta
 
@@ -102,10 +106,23 @@ class Recipe(eqx.Module):
     def data(self, index: Numbers | np.uint32) -> ModelData:
         return self.draws.data(index)
 
+    @in_full_precision
     def __call__(self, index: Array) -> tuple[Raw[Array], list[Array]]:
         """The results, and each target's own estimates, whose shapes give its number of rows."""
-        data = self.data(index)
-        solution = self.solver(self.model, data)
+        problem, start = self._posed(index)
+        return self._concluded(problem, find_root(problem, start, self.solver.settings))
+
+    @in_full_precision
+    def side_by_side(self, indices: Array) -> Raw[Array]:
+        batch, starts = Batch.of(self._posed, indices)
+        return batch.map(self._concluded, find_roots(batch, starts, self.solver.settings))[0]
+
+    def _posed(self, index: Array) -> tuple[Problem, Array]:
+        problem, start = bind(self.model, self.data(index), self.solver.exact)
+        return problem, self.solver.improved(problem, start)
+
+    def _concluded(self, problem: Problem, root: Root) -> tuple[Raw[Array], list[Array]]:
+        solution = assemble(problem, root, self.solver.settings)
         for method in self.methods:
             method.check(solution)
         estimates, contrasts, hidden = zip(*(_linearised(solution, each) for each in self.contrasts), strict=True)
@@ -114,7 +131,7 @@ class Recipe(eqx.Module):
         )
         raw = Raw(
             solution.status,
-            jax.lax.cond(solution.converged, lambda: jnp.asarray(False), lambda: _holds_nan(data)),
+            jax.lax.cond(solution.converged, lambda: jnp.asarray(False), lambda: _holds_nan(problem)),
             jnp.concatenate(estimates),
             jnp.stack([analysis.matrix(method.cov) for method in self.methods]),
             jnp.stack([analysis.df(method) for method in self.methods]),
@@ -147,10 +164,9 @@ def _linearised(solution: Solution, contrast: Contrast) -> tuple[Array, Array, A
     return value(solution.flat), slopes[:, layout.reported], hidden
 
 
-def _holds_nan(data: ModelData) -> Array:
+def _holds_nan(problem: Problem) -> Array:
     found = jnp.asarray(False)
-    for clusters in jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Clusters)):
-        for group in clusters.groups:
-            for column in group.columns.values():
-                found |= (jnp.isnan(column).reshape(*group.mask.shape, -1).any(2) & group.mask).any()
+    for group in jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Group)):
+        for column in group.columns.values() if isinstance(group, Group) else ():
+            found |= (jnp.isnan(column).reshape(*group.mask.shape, -1).any(2) & group.mask).any()
     return found

@@ -1,8 +1,9 @@
 """Spreads blocks of replicates over this machine's cores and devices, or over a cluster."""
 
 import functools
+import itertools
 import pickle
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -11,9 +12,10 @@ import numpy as np
 
 from gee_jax.engine.tracing import fingerprint
 from gee_jax.errors import DataError
+from gee_jax.simulation.batch_width import RUNS_AT_ONCE, has_own_memory
 from gee_jax.simulation.outcomes import Outcomes, decide
 from gee_jax.simulation.parallel import cores, in_order, threaded
-from gee_jax.simulation.program import Program, program_for
+from gee_jax.simulation.program import Program, capacity, program_for
 from gee_jax.simulation.replicate import Recipe
 from gee_jax.simulation.snapshot import Snapshot
 
@@ -50,10 +52,11 @@ class Plan:
         return program_for(self.recipe, self.x64, self.width)
 
     def run(self, start: int, stop: int, turn: int = 0) -> Outcomes:
-        devices, program = jax.local_devices(), self.program
-        spans = [(first, min(stop, first + program.capacity)) for first in range(start, stop, program.capacity)]
-        raws = [program.run(self.recipe, *span, devices[turn % len(devices)]) for span in spans]
-        return decide(jax.tree.map(lambda *parts: np.concatenate(parts), *raws), start, self.truths, self.level)
+        return decide(self.program.run(self.recipe, start, stop, _device(turn)), start, self.truths, self.level)
+
+
+def _device(turn: int) -> jax.Device:
+    return jax.local_devices()[turn % jax.local_device_count()]
 
 
 class _Parcel(NamedTuple):
@@ -88,35 +91,54 @@ class Task(NamedTuple):
     turn: int
 
 
+class _Done(NamedTuple):
+    plan: int
+    outcomes: Outcomes
+    width: int  # of the batches that it ran in
+
+
 def run_spans(
     plans: Sequence[Plan], spans: Sequence[Sequence[tuple[int, int]]], executor: Executor | None = None
 ) -> Generator[tuple[int, Outcomes], None, None]:
     """Runs each plan's spans of replicates, and yields the plan's number with each block, in order."""
-    workers = _workers(executor)
-    tasks: list[Task] = []
-    for number, (plan, own) in enumerate(zip(plans, spans, strict=True)):
-        # Enough blocks to keep every worker busy, and for an interruption to lose little.
-        total, program = sum(stop - start for start, stop in own), plan.program
-        length = int(np.clip(total // (8 * workers), max(8, program.width), program.capacity))
-        for start, stop in own:
-            for first in range(start, stop, length):
-                tasks.append(Task(number, first, min(stop, first + length), len(tasks)))
+    workers, widths = _workers(executor), [plan.width or 1 for plan in plans]
+
+    def tasks() -> Iterator[Task]:
+        """Enough to keep every worker busy, and for an interruption to lose little. Each fills a batch."""
+        turns = itertools.count()
+        for number, own in enumerate(spans):
+            share = sum(stop - start for start, stop in own) // (8 * workers)
+            for start, stop in own:
+                while start < stop:
+                    if executor is None:
+                        widths[number] = plans[number].program.width_on(_device(0))
+                    width = widths[number]
+                    length = min(width * -(-max(8, share) // width), capacity(width), stop - start)
+                    yield Task(number, start, start + length, next(turns))
+                    start += length
+
     if executor is None:
-        results = threaded(lambda task: plans[task.plan].run(*task[1:]), tasks, workers)
+        results = threaded(lambda task: _done(plans[task.plan], task), tasks(), workers)
     else:
         import cloudpickle
 
         payloads = [cloudpickle.dumps(_Parcel.of(plan)) for plan in plans]
         results = in_order(
-            lambda task: executor.submit(_run_elsewhere, payloads[task.plan], *task[1:]), tasks, 4 * workers
+            lambda task: executor.submit(_run_elsewhere, payloads[task.plan], task), tasks(), 4 * workers
         )
-    yield from zip((task.plan for task in tasks), results, strict=True)
+    for done in results:
+        widths[done.plan] = max(widths[done.plan], done.width)  # only a worker knows its own device
+        yield done.plan, done.outcomes
+
+
+def _done(plan: Plan, task: Task) -> _Done:
+    return _Done(task.plan, plan.run(task.start, task.stop, task.turn), plan.program.width_on(_device(task.turn)))
 
 
 def _workers(executor: Executor | None) -> int:
     if executor is None:
         devices = jax.local_devices()
-        return max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+        return RUNS_AT_ONCE * len(devices) if has_own_memory(devices[0]) else max(cores(), len(devices))
     if not hasattr(executor, "submit"):
         raise DataError(f"executor must be a Dask client, such as Client('tcp://host:8786'), not {executor!r}.")
     return max(2, sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else cores())
@@ -127,5 +149,5 @@ def _opened(payload: bytes) -> Plan:
     return pickle.loads(payload).opened()
 
 
-def _run_elsewhere(payload: bytes, start: int, stop: int, turn: int) -> Outcomes:
-    return _opened(payload).run(start, stop, turn)
+def _run_elsewhere(payload: bytes, task: Task) -> _Done:
+    return _done(_opened(payload), task)

@@ -1,11 +1,9 @@
 """What runs the solver's step: a compiled loop on JAX arrays, or a Python loop on NumPy's."""
 
 from collections.abc import Callable
-from types import ModuleType
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,23 +20,10 @@ class Equations(Protocol):
     def total(self, flat: Array) -> Array: ...
 
 
-class Loop(Protocol):
-    def __call__(self, going: Callable[[State], Array], step: Callable[[State], State], state: State, /) -> State: ...
-
-
-class Driver(NamedTuple):
-    """The step is written once, in the words that JAX and NumPy share. Its annotations say `Array` for both."""
-
-    xp: ModuleType
-    loop: Loop
-
-
-def _python_loop(going: Callable[[State], Array], step: Callable[[State], State], state: State, /) -> State:
+def loop(going: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+    if isinstance(jax.tree.leaves(state)[0], Array):
+        return jax.lax.while_loop(going, step, state)
     with np.errstate(all="ignore"):  # the step reads NaN and infinity as signs of trouble
         while going(state):
             state = step(state)
     return state
-
-
-COMPILED = Driver(jnp, jax.lax.while_loop)
-ON_HOST = Driver(np, _python_loop)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jax import Array
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.linalg import epsilon, invert, matmul, matvec
 from gee_jax.engine.problem import Linearization
-from gee_jax.solver.driver import Driver
 
 
 class Point(NamedTuple):
@@ -26,8 +26,8 @@ class Point(NamedTuple):
     leading: Array  # the parameters that wait for no unsettled one
 
 
-def point_at(flat: Array, linear: Linearization, driver: Driver) -> Point:
-    xp, bread = driver.xp, linear.bread
+def point_at(flat: Array, linear: Linearization) -> Point:
+    xp, bread = namespace(flat), linear.bread
     inverse, determined = invert(bread)
     terms = matmul(linear.scores, inverse.T)
     spread = xp.sqrt(xp.square(terms).sum(0))
@@ -44,9 +44,9 @@ def rounding_of(flat: Array, bread: Array, inverse: Array, spread: Array, xp: Mo
     return xp.where(well_conditioned, bound, xp.minimum(bound, epsilon() ** 0.25 * spread))
 
 
-def nowhere(start: Array, driver: Driver) -> Point:
+def nowhere(start: Array) -> Point:
     """Stands for the point before the first."""
-    xp = driver.xp
+    xp = namespace(start)
     zeros, square = xp.zeros_like(start), xp.zeros((len(start), len(start)), start.dtype)
     return Point(start, zeros, square, square, zeros, zeros, zeros, xp.asarray(False), zeros == 0)
 

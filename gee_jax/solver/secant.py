@@ -5,13 +5,13 @@ so that it converges where Fisher scoring creeps or oscillates. Its result is on
 checks it like any other trial.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.linalg import matvec
-from gee_jax.solver.driver import Driver
+from gee_jax.solver.driver import Equations
 from gee_jax.solver.point import Point
 
 _MOST_STEPS = 40
@@ -21,7 +21,11 @@ _MOST_SETBACKS = 3
 _REACH, _GAIN = 10, 1e-6
 
 
-class _State(NamedTuple):
+class Shortcut(NamedTuple):
+    """The search for a point where the correction is far smaller than at its start."""
+
+    allowance: Array  # the correction that counts as zero, which also serves as each parameter's unit
+    size: Array  # the first residual's squared length
     moved: Array
     residual: Array
     secant: Array
@@ -30,39 +34,35 @@ class _State(NamedTuple):
     going: Array
     found: Array
 
+    def proposal(self, start: Point) -> Array:
+        return start.flat + self.moved * self.allowance
 
-def secant_step(
-    correction_at: Callable[[Array], Array], point: Point, allowance: Array, wanted: Array, driver: Driver
-) -> tuple[Array, Array]:
-    """A point where the correction is far smaller than at the start, and whether one was found.
 
-    Args:
-        correction_at: B ΣU_i, with the B of the start.
-        point: The start.
-        allowance: The correction that counts as zero. It also serves as each parameter's unit.
-        wanted: False skips the search.
-        driver: Runs the loop.
-    """
-    xp, start = driver.xp, point.flat
-    weight = xp.where(allowance > 0, 1 / allowance, 0)
-    first = point.correction * weight
-    size = xp.square(first).sum()
+def begin_shortcut(start: Point, tol: Array, wanted: Array) -> Shortcut:
+    xp, allowance = namespace(start.flat), tol * start.spread + start.rounding
+    first, zero = _in_units(start.correction, allowance), xp.zeros((), xp.int32)
+    eye = xp.eye(len(first), dtype=first.dtype)
+    return Shortcut(
+        allowance, xp.square(first).sum(), xp.zeros_like(first), first, eye, zero, zero, wanted, xp.asarray(False)
+    )
 
-    def advance(state: _State) -> _State:
-        step = matvec(state.secant, state.residual)
-        moved = state.moved + step
-        residual = correction_at(start + moved * allowance) * weight
-        predicted = matvec(state.secant, state.residual - residual)
-        pairs = [(step, predicted), (residual, residual), (state.residual, state.residual), (moved, moved)]
-        overlap, now, before, distance = xp.stack([a * b for a, b in pairs]).sum(1)
-        secant = state.secant + xp.outer(step - predicted, matvec(state.secant.T, step)) / overlap
-        steps, setbacks = state.steps + 1, state.setbacks + (now > before)
-        sound = (now < 100 * size) & (distance < _REACH**2 * size)
-        tired = (steps >= _MOST_STEPS) | (setbacks > _MOST_SETBACKS)
-        success = sound & ((now < 0.1) | (tired & (now < _GAIN**2 * size)))
-        return _State(moved, residual, secant, steps, setbacks, sound & ~tired & ~success, success)
 
-    zero = xp.zeros((), int)
-    begin = _State(xp.zeros_like(start), first, xp.eye(len(start)), zero, zero, wanted, xp.asarray(False))
-    last = driver.loop(lambda state: state.going, advance, begin)
-    return start + last.moved * allowance, last.found
+def advance_shortcut(equations: Equations, start: Point, state: Shortcut) -> Shortcut:
+    xp, step = namespace(start.flat), matvec(state.secant, state.residual)
+    state = state._replace(moved=state.moved + step)
+    residual = _in_units(matvec(start.inverse, equations.total(state.proposal(start))), state.allowance)
+    predicted = matvec(state.secant, state.residual - residual)
+    pairs = [(step, predicted), (residual, residual), (state.residual, state.residual), (state.moved, state.moved)]
+    overlap, now, before, distance = xp.stack([a * b for a, b in pairs]).sum(1)
+    secant = state.secant + xp.outer(step - predicted, matvec(state.secant.T, step)) / overlap
+    steps, setbacks = state.steps + 1, state.setbacks + (now > before)
+    sound = (now < 100 * state.size) & (distance < _REACH**2 * state.size)
+    tired = (steps >= _MOST_STEPS) | (setbacks > _MOST_SETBACKS)
+    found = sound & ((now < 0.1) | (tired & (now < _GAIN**2 * state.size)))
+    return state._replace(
+        residual=residual, secant=secant, steps=steps, setbacks=setbacks, going=sound & ~tired & ~found, found=found
+    )
+
+
+def _in_units(correction: Array, allowance: Array) -> Array:
+    return correction * namespace(allowance).where(allowance > 0, 1 / allowance, 0)

@@ -12,6 +12,7 @@ from jax import Array
 from gee_jax.engine.binding import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert
+from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved
 from gee_jax.engine.traced_system import traced
@@ -52,10 +53,11 @@ class Solver(eqx.Module):
         problem, start = bind(system, clusters, self.exact)
         return assemble(problem, self.root(problem, start), self.settings)
 
+    def improved(self, problem: Problem, start: Array) -> Array:
+        return start if self.optimizer is None else warm_start(problem, start, self.optimizer)
+
     def root(self, problem: Problem, start: Array) -> Root:
-        if self.optimizer is not None:
-            start = warm_start(problem, start, self.optimizer)
-        return find_root(problem, start, self.settings)
+        return find_root(problem, self.improved(problem, start), self.settings)
 
 
 def _as_array(value: float | Array, dtype: type) -> Numbers:
@@ -89,6 +91,7 @@ def solve(
 
 
 @eqx.filter_jit
+@in_full_precision
 def _solve(solver: Solver, system: Model, clusters: ModelData) -> Solution:
     problem, start = bind(system, clusters, solver.exact)
 

@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gee_jax as gj
+from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.covariances import COVARIANCES
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
+from gee_jax.inference.low_rank import LowRank
+from gee_jax.inference.record import Record
 from gee_jax.simulation.generators import GENERATORS, cluster_trial
-from gee_jax.simulation.program import widest_that_fits
 from tests import samples
 
 KEY, ONES, m = jax.random.key(0), np.ones((6, 7)), gj.models
@@ -87,11 +90,31 @@ def test_a_whole_batched_sweep_exports():
     )
 
 
-def test_batch_width_follows_free_memory():
-    widths = [
-        widest_that_fits(20_000, {"bytes_limit": 2**34, "bytes_in_use": used}) for used in (0, 2**33 + 2**32, 2**34)
-    ]
-    assert widths == [4096, 1024, 1]
+def test_thin_factors_export():
+    def summary(clusters):
+        analysis = Analysis(Record(gj.solve(m.GLM(), clusters), LowRank(1)), jnp.eye(8))
+        return analysis.matrix(COVARIANCES["kc"]), analysis.df(Method.parse("kc/fg"))
+
+    assert_exports(summary, gj.Clusters({"y": ONES[:, :1], "x": np.ones((6, 1, 8))}))
+
+
+def test_no_product_may_use_tf32():
+    def generate(key):
+        x = jax.random.normal(key, (30, 4, 6)) @ jnp.eye(6)
+        return gj.Clusters({"x": x, "y": x.sum(2)})
+
+    own = gj.Equation(lambda theta, row: (row["y"] - row["x"] @ theta) * row["x"], np.zeros(6))
+    texts = []
+    for model, width in ((m.GEE(corr="unstructured"), 1), (own, 4)):
+        study = gj.Study(generate, model, {"b": gj.Target(np.eye(6)[0])}, ["kc/fg"], precision="float32")
+        plan = study._plan("default", 1, width)
+        with jax.enable_x64(False):
+            arrays = eqx.filter(plan.recipe, eqx.is_array)
+            texts.append(plan.program._block.lower(arrays, np.uint32(0), np.int32(4)).as_text())
+    solved = jax.jit(lambda clusters: gj.degrees_of_freedom(gj.solve(own, clusters), np.ones(6), "fg", "kc"))
+    for text in (*texts, solved.lower(generate(KEY)).as_text()):
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
 
 
 def test_float32_matches_float64():
