@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gee_jax.errors import DataError
+from gee_jax.errors import DataError, warn
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.simulation.runner import Plan
 from gee_jax.studies.folder import Folder
@@ -55,15 +55,26 @@ def _difference(stored: object, wanted: object, path: str) -> str | None:
 
 
 def require_same_results(folder: Folder, scenario: str, plan: Plan, stored: Outcomes) -> None:
-    """Code cannot be compared, but what it does can: some stored replicates are run again."""
+    """Code cannot be compared, but what it does can: some stored replicates are run again.
+
+    Numbers are compared where both runs succeeded, since a later release may correct whether a replicate fails.
+    """
     stored = stored.before(stored.start + _PROBES)
     again, tolerance = plan.run(stored.start, stored.stop), 1e-6 if plan.x64 else 1e-2
     spread = np.nan_to_num(np.sqrt(stored.variance))
     same = np.isclose(again.estimate, stored.estimate, rtol=tolerance, atol=tolerance * spread, equal_nan=True)
     for name in ("variance", "df", "rejected", "covered"):
         same &= np.isclose(getattr(again, name), getattr(stored, name), rtol=tolerance, atol=0, equal_nan=True)
-    if not same.all():
+    succeeded, succeeds = stored.failure == 0, again.failure == 0
+    compared, changed = succeeded & succeeds, (succeeded != succeeds).any(1)
+    if not same[compared].all() or (changed.any() and not compared.any()):
         raise _refusal(folder, f"scenario {scenario!r} now gives other results, so its generator or model has changed")
+    if changed.any():
+        warn(
+            f"Scenario {scenario!r}: of {len(changed)} stored replicates that were run again, {changed.sum()} now get "
+            "another verdict on whether they fail. The rest agree. What is stored was left as it is, and new "
+            "replicates follow today's rules. For the same rules throughout, run into a new folder."
+        )
 
 
 def _refusal(folder: Folder, reason: str) -> DataError:

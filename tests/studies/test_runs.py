@@ -11,6 +11,8 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -69,6 +71,26 @@ def test_another_study_is_refused_and_the_folder_untouched(tmp_path):
     with pytest.raises(gj.DataError, match="holds other files"):
         study().run(20, out=tmp_path)
     assert contents(copy) == before
+
+
+@pytest.mark.parametrize("failed", [3, 8])
+def test_a_corrected_verdict_is_counted_and_nothing_stored_changes(tmp_path, failed):
+    copy = shutil.copytree(VERSION_1, tmp_path / "run")
+    for path in (copy / "replicates").rglob("*.parquet"):
+        rows, schema = pd.read_parquet(path), pq.read_schema(path)
+        lost = rows["replicate"] < failed
+        rows["failure"] = rows["failure"].astype(str).mask(lost, "diverged")
+        rows.loc[lost, ["estimate", "variance", "df", "width"]] = float("nan")
+        rows.loc[lost, ["rejected", "covered"]] = False
+        pq.write_table(pa.Table.from_pandas(rows, schema), path)
+    before = contents(copy / "replicates")
+    if failed == 8:
+        with pytest.raises(gj.DataError, match="generator or model has changed"):  # nothing is left to compare
+            study().run(20, out=copy)
+    else:
+        with pytest.warns(gj.InferenceWarning, match="of 8 stored replicates that were run again, 3 now get another"):
+            assert list(summary(study().run(20, out=copy))["failed"]) == [3] * 4
+    assert before.items() <= contents(copy / "replicates").items()
 
 
 def test_damage_a_newer_format_and_a_second_writer_are_named(tmp_path):
