@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gee_jax.engine.advice import explaining
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, matrices_at_once, only
 from gee_jax.engine.clusters import Clusters, Group, Rows, all_rows, split_by_group
 from gee_jax.engine.equation import Start, System, is_start_function
@@ -73,7 +74,7 @@ class DataProblem(Problem):
         return self.sample is not None
 
     def sizes(self) -> Array:
-        return jnp.concatenate([group.mask.sum(1) for group in self.groups])
+        return namespace(self.groups).concatenate([group.mask.sum(1) for group in self.groups])
 
     def expose(self, flat: Numbers) -> Theta:
         return self.system.expose(self.layout.unflatten(flat))
@@ -140,9 +141,12 @@ class DataProblem(Problem):
         return width * max(width if pairwise else 1, directions) * self.layout.size
 
     @property
+    def work(self) -> int:
+        return sum(len(group.mask) * self._work(group.mask, self.layout.size) for group in self.groups)
+
+    @property
     def _is_single_pass(self) -> bool:
-        work = sum(len(group.mask) * self._work(group.mask, self.layout.size) for group in self.groups)
-        return self.is_indivisible or work <= _SINGLE_PASS_WORK
+        return self.is_indivisible or self.work <= _SINGLE_PASS_WORK
 
     @property
     def is_indivisible(self) -> bool:

@@ -76,6 +76,10 @@ class JointProblem(Problem):
     def has_sample_level(self) -> bool:
         return any(part.has_sample_level for part in self.parts)
 
+    @property
+    def work(self) -> int:
+        return sum(part.work for part in self.parts)
+
     def sizes(self) -> Array:
         return jnp.stack(spread([part.sizes() for part in self.parts], self.slots, self.count)).sum(0)
 

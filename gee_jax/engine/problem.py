@@ -23,21 +23,22 @@ class Linearization(NamedTuple):
     omegas: Float[Array, "K P P"] | None  # only where they come at no extra cost
 
 
-class Differentiable(eqx.Module):
-    """All that the solver needs."""
+class Problem(eqx.Module):
+    layout: Layout = eqx.field(static=True)
 
     @abc.abstractmethod
     def scores(self, flat: Array) -> Float[Array, "K P"]: ...
 
     @abc.abstractmethod
+    def total(self, flat: Array) -> Float[Array, " P"]: ...
+
+    @abc.abstractmethod
     def linearize(self, flat: Array) -> Linearization: ...
 
-    def total(self, flat: Array) -> Float[Array, " P"]:
-        return self.scores(flat).sum(0)
-
-
-class Problem(Differentiable):
-    layout: Layout = eqx.field(static=True)
+    @property
+    @abc.abstractmethod
+    def work(self) -> int:
+        """A bound on the numbers that one pass for all the Ω_i keeps."""
 
     @property
     @abc.abstractmethod

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import Fold, fold_stored, matrices_at_once
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
@@ -125,10 +126,11 @@ def assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
     layout, (scores, bread, omegas) = problem.layout, root.linear
     profile = None
     if not layout.is_reported.all():
-        select, drop = np.eye(layout.size)[layout.is_reported], np.eye(layout.size)[~layout.is_reported]
+        eye, xp = np.eye(layout.size, dtype=bread.dtype), namespace(bread)
+        select, drop = xp.asarray(eye[layout.is_reported]), xp.asarray(eye[~layout.is_reported])
         toward_nuisance = _pick(bread, np.flatnonzero(~layout.is_reported))
-        own_inverse = invert(matmul(jnp.asarray(drop), toward_nuisance))[0]
-        profile = select - matmul(matmul(matmul(jnp.asarray(select), toward_nuisance), own_inverse), jnp.asarray(drop))
+        own_inverse = invert(matmul(drop, toward_nuisance))[0]
+        profile = select - matmul(matmul(matmul(select, toward_nuisance), own_inverse), drop)
         scores = matmul(scores, profile.T)
     stored = None if omegas is None else _profiled(profile, omegas, layout)
     if stored is None and len(scores) * scores.shape[1] ** 2 <= MOST_STORED:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.status import Status
 from gee_jax.errors import ConvergenceError, DataError
 from gee_jax.fits.estimates import Estimates
@@ -15,10 +14,8 @@ from gee_jax.fits.wald import joint_table, quadratic_form, require_independent
 from gee_jax.inference.analysis import Method
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.refits import Refitting
-from gee_jax.inference.restriction import restricted
 from gee_jax.report.table import Table
-
-_restricted = Compiled(restricted)
+from gee_jax.solver.restriction import restricted
 
 
 def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
@@ -40,7 +37,7 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
             break
         solution = None
         for start in _starts(point, contrasts, miss, reported, inverse):
-            solution = _restricted(estimates.solution, start, _null_space(contrasts))
+            solution = restricted(estimates.solution, start, _null_space(contrasts))
             if int(solution.status) == Status.CONVERGED:
                 break
         else:

@@ -13,11 +13,13 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.problem import Linearization, Problem
-from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved, with_problem
+from gee_jax.engine.solution import Root, Settings, Solution, assemble, with_problem
 from gee_jax.engine.status import Status
-from gee_jax.solver.driver import ON_HOST
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Point, point_at
+
+# On a small problem, so many needless derivatives cost less than compiling the equations without them.
+_COMPILATION_IN_DERIVATIVES, _SMALL_WORK = 60, 2**17
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
@@ -56,6 +58,7 @@ class HostProblem:
     def __init__(self, problem: Problem, on_evaluation: Callable[[], None] = lambda: None) -> None:
         self.problem, self.on_evaluation = problem, on_evaluation
         self._linearize, self._total = _linearize.given(problem), _total.given(problem)
+        self._spare_derivatives = _COMPILATION_IN_DERIVATIVES if problem.work <= _SMALL_WORK else 0
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
         scores, bread, omegas = self._linearize(np.asarray(flat, jax.dtypes.canonicalize_dtype(float)))
@@ -64,6 +67,9 @@ class HostProblem:
         return linear
 
     def total(self, flat: np.ndarray) -> np.ndarray:
+        if self._spare_derivatives > 0:
+            self._spare_derivatives -= 1
+            return self.linearize(flat).scores.sum(0)
         total = np.asarray(self._total(np.asarray(flat, jax.dtypes.canonicalize_dtype(float))))
         self.on_evaluation()
         return total
@@ -71,13 +77,13 @@ class HostProblem:
 
 def newton(equations: HostEquations, start: np.ndarray, settings: Settings) -> Attempt:
     start = np.asarray(start, jax.dtypes.canonicalize_dtype(float))
-    flat, linear, status, steps = find_root(equations, start, jax.device_get(settings), ON_HOST)  # type: ignore[arg-type]
+    flat, linear, status, steps = find_root(equations, start, jax.device_get(settings))  # type: ignore[arg-type]
     return Attempt(flat, linear, int(status), int(steps))  # type: ignore[arg-type]
 
 
 def point_on_host(flat: np.ndarray, linear: HostLinearization) -> Point:
     with np.errstate(all="ignore"):
-        return point_at(flat, linear, ON_HOST)  # type: ignore[arg-type]
+        return point_at(flat, linear)  # type: ignore[arg-type]
 
 
 def bind_on_host(system: Model, data: ModelData, exact: bool) -> tuple[Problem, np.ndarray]:
@@ -100,16 +106,19 @@ def _bind_without_data(system: System, clusters: Clusters, exact: bool) -> tuple
 
 
 def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solution:
-    linear = attempt.linear
-    arrays = jax.device_put(
-        (attempt.flat, linear.scores, linear.bread, np.int32(attempt.status), np.int32(attempt.steps))
-    )
-    flat, scores, bread, status, steps = arrays
-    root = Root(flat, Linearization(scores, bread, linear.omegas), status, steps)
-    return with_problem(_assemble(problem, root, settings), problem)
+    linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas)  # type: ignore[arg-type]
+    root = Root(attempt.flat, linear, np.int32(attempt.status), np.int32(attempt.steps))  # type: ignore[arg-type]
+    if isinstance(problem, DataProblem) and linear.omegas is not None:  # nothing is left to derive
+        with np.errstate(all="ignore"):
+            solution = assemble(replace(problem, groups=jax.device_get(problem.groups)), jax.device_get(root), settings)
+        return with_problem(jax.device_put(_without_problem(solution)), problem)
+    return with_problem(_assemble(problem, jax.device_put(root), settings), problem)
 
 
 @Compiled
 def _assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
-    solution = assemble(problem, root, settings)
-    return replace(solution, solved=replace(solved(solution), problem=None))  # type: ignore[arg-type]
+    return _without_problem(assemble(problem, root, settings))
+
+
+def _without_problem(solution: Solution) -> Solution:
+    return with_problem(solution, None)  # type: ignore[arg-type]
