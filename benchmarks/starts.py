@@ -9,6 +9,7 @@ import numpy as np
 import gee_jax as gj
 
 SEEDS = 10
+SIDES = ("delicatessen", "gee-jax")
 
 
 def run() -> None:
@@ -19,15 +20,17 @@ def run() -> None:
     print("|---|---|---|---|---|---|")
     totals = np.zeros(5, int)
     for name in CASES:
-        found = np.array([[outcome(name, start, seed) for seed in range(SEEDS)] for start in (0, 1)])
+        found = np.array(
+            [[[finds_root(each, name, start, seed) for each in SIDES] for seed in range(SEEDS)] for start in (0, 1)]
+        )
         counts = [*found.sum(1).ravel(), (found[..., 0] & ~found[..., 1]).sum()]
         totals += counts
         print(f"| {name} | {' | '.join(map(str, counts))} |", flush=True)
     print(f"| All | {' | '.join(map(str, totals))} |")
 
 
-def outcome(name: str, start: float, seed: int) -> tuple[bool, bool]:
-    """Whether delicatessen, and whether gee-jax, ends at a root of delicatessen's own function."""
+def finds_root(side: str, name: str, start: float, seed: int) -> bool:
+    """Whether that program ends at a root of delicatessen's own function."""
     from delicatessen import MEstimator
 
     from benchmarks.peer_equations import CASES, table
@@ -51,12 +54,9 @@ def outcome(name: str, start: float, seed: int) -> tuple[bool, bool]:
         errors = np.linalg.norm(influences, axis=1)
         return bool(((np.abs(influences.sum(1)) < 1e-3 * errors) & (errors > 1e-8) & (errors < 1e4)).all())
 
-    results = []
-    for solve in (peer, lambda: gj.fit(gj.Equation(case.ours, init), data).theta):
-        with warnings.catch_warnings(), redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")
-            try:
-                results.append(is_root(solve()))
-            except (RuntimeError, ValueError):
-                results.append(False)
-    return results[0], results[1]
+    with warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        try:
+            return is_root(peer() if side == "delicatessen" else gj.fit(gj.Equation(case.ours, init), data).theta)
+        except (RuntimeError, ValueError):
+            return False

@@ -1,15 +1,19 @@
 """How host code compiles its programs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
 from gee_jax.engine.precision import in_full_precision
+from gee_jax.engine.threads import threaded
 from gee_jax.engine.trace import Outline, arrays_in
 from gee_jax.types import Numbers
 
@@ -80,6 +84,37 @@ class Compiled(Generic[T]):
         """For many quick calls with the same first arguments. The others, and the result, may hold only arrays."""
         return functools.partial(self._outlined(_use(first, 1)), Outline.of(first), jax.device_put(arrays_in(first)))
 
+    def on_each(self, alike: Sequence[PyTree]) -> "Calls[T]":
+        """Like `given`, for each of several first arguments that differ only in their arrays."""
+        arrays = [jax.device_put(arrays_in(each)) for each in alike]
+        use = _use(arrays, 1) if len(alike) == 1 else "repeated"
+        return Calls(self._outlined(use), Outline.of((alike[0],)), arrays)
+
     def jaxpr(self, first: PyTree, *rest: PyTree) -> Jaxpr:
         """What the function computes, without compiling it. Its last inputs are the arrays in `rest`."""
         return self._outlined("once").trace(Outline.of((first,)), arrays_in(first), *rest).jaxpr.jaxpr
+
+
+class Calls(Generic[T]):
+    """One program with several sets of first arguments, on which it runs side by side."""
+
+    def __init__(self, jitted: jax.stages.Wrapped, outline: Outline, arrays: list[list[Array]]) -> None:
+        self._jitted, self._outline, self._arrays, self._is_compiled = jitted, outline, arrays, len(arrays) == 1
+
+    def __call__(self, *rest: PyTree) -> Iterator[T]:
+        if not self._is_compiled:  # or every thread would compile it
+            self._jitted.lower(self._outline, self._arrays[0], *rest).compile()
+            self._is_compiled = True
+        x64 = jax.enable_x64.value  # each thread has its own
+
+        def run(arrays: list[Array]) -> T:
+            with jax.enable_x64(x64):
+                return jax.block_until_ready(self._jitted(self._outline, arrays, *rest))
+
+        return threaded(run, self._arrays)
+
+    def compile_in(self, background: Executor, *rest: PyTree) -> T:
+        """Traces now, and returns zeros like the result. A call finds the compilation once that has ended."""
+        traced = self._jitted.trace(self._outline, self._arrays[0], *rest)
+        background.submit(traced.lower().compile)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)

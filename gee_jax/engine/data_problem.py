@@ -25,7 +25,7 @@ from gee_jax.errors import DataError
 from gee_jax.types import Numbers, Theta
 
 # Up to this much work, one forward pass gives every Ω_i and the model is compiled only once.
-_SINGLE_PASS_WORK = 2**22
+SINGLE_PASS_WORK = 2**22
 
 
 class Slopes(NamedTuple):
@@ -41,6 +41,8 @@ class DataProblem(Problem):
     prepared: tuple[Rows, ...]  # for each group, the columns from cluster-level `prepare` functions
     sample: tuple[Rows, Array, Array] | None  # all rows, their mask and their slots, for sample-level blocks
     exact: bool = eqx.field(static=True)
+    pairwise: bool = eqx.field(static=True)  # some block sees a whole cluster, and so may work on pairs of rows
+    all_clusters: Numbers | None = None  # their number, where this is a shard that holds only some
 
     @classmethod
     def bind(cls, system: System, clusters: Clusters, exact: bool) -> tuple["DataProblem", Array]:
@@ -59,7 +61,9 @@ class DataProblem(Problem):
         layout = Layout(tuple(blocks))
         if not layout.is_reported.any():
             raise DataError("Every block is a nuisance block. Leave nuisance=False on those to be reported.")
-        return cls(layout, system, groups, prepared, _whole_sample(system, groups), exact), layout.flatten(theta)
+        pairwise = any(equation.level == "cluster" for equation in system.blocks().values())
+        problem = cls(layout, system, groups, prepared, _whole_sample(system, groups), exact, pairwise)
+        return problem, layout.flatten(theta)
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
         return replace(self, groups=tuple(groups), prepared=tuple(prepared), sample=_whole_sample(self.system, groups))
@@ -90,7 +94,8 @@ class DataProblem(Problem):
     def _adjusted(self, block: BoundBlock, parts: Parts, scores: Array, live: Array) -> Array:
         if block.equation.adjustment is None:
             return scores
-        return scores + only(live, block.adjustment(parts)[None, :] / (self.sizes() > 0).sum())
+        count = (self.sizes() > 0).sum() if self.all_clusters is None else self.all_clusters
+        return scores + only(live, block.adjustment(parts)[None, :] / count)
 
     def _block_scores(self, block: BoundBlock, parts: Parts) -> Array:
         if block.equation.level != "sample":
@@ -116,7 +121,7 @@ class DataProblem(Problem):
         def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[None, Array]:
             return None, jnp.concatenate([only(fresh, self._on_chunk(b, parts, *data)).sum(0) for b in self.blocks])
 
-        return self._fold(on_chunk, None, 1)[1]
+        return self._fold(on_chunk, None, 4)[1]
 
     def _forward(self, flat: Array, chunk: tuple[Rows, Array] | None = None) -> tuple[Array, Array]:
         """U_i and Ω_i by forward mode, one block of columns at a time."""
@@ -137,8 +142,7 @@ class DataProblem(Problem):
     def _work(self, mask: Array, directions: int) -> int:
         """A bound on the numbers that differentiating one cluster keeps, allowing for work on pairs of rows."""
         width = mask.shape[1]
-        pairwise = any(block.equation.level == "cluster" for block in self.blocks)
-        return width * max(width if pairwise else 1, directions) * self.layout.size
+        return width * max(width if self.pairwise else 1, directions) * self.layout.size
 
     @property
     def work(self) -> int:
@@ -146,7 +150,7 @@ class DataProblem(Problem):
 
     @property
     def _is_single_pass(self) -> bool:
-        return self.is_indivisible or self.work <= _SINGLE_PASS_WORK
+        return self.is_indivisible or self.work <= SINGLE_PASS_WORK
 
     @property
     def is_indivisible(self) -> bool:

@@ -105,15 +105,22 @@ def _group_limits(sizes: np.ndarray, power: int) -> list[int]:
     return limits[::-1]
 
 
-def _gather(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Gathers into 64-byte aligned memory, which JAX's CPU backend adopts without another copy."""
-    shape = (*rows.shape, *column.shape[1:])
-    size = int(np.prod(shape)) * column.itemsize
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Aligned to 64 bytes, so that JAX's CPU backend adopts it without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
     buffer = np.empty(size + 64, dtype=np.uint8)
     offset = -buffer.ctypes.data % 64
-    out = buffer[offset : offset + size].view(column.dtype).reshape(shape)
+    return buffer[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _gather(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    out = aligned_empty((*rows.shape, *column.shape[1:]), column.dtype)
     # In slices and by indexing, because np.take would first copy a whole column-major matrix.
     step = max(1, 2**17 // max(1, out[0].size))
     for start in range(0, len(rows), step):
-        out[start : start + step] = column[rows[start : start + step]]
+        own = rows[start : start + step].ravel()
+        in_sequence = (np.diff(own) == 1).all()  # as in a sorted, balanced table; a slice is far quicker
+        out[start : start + step].reshape(len(own), *column.shape[1:])[...] = (
+            column[own[0] : own[-1] + 1] if in_sequence else column[own]
+        )
     return out

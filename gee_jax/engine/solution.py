@@ -1,5 +1,6 @@
 """The one record that every covariance and test reads."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -121,8 +122,21 @@ def _pick(array: Array, columns: np.ndarray) -> Array:
     return array[..., int(columns[0]) : int(columns[-1]) + 1] if contiguous else array[..., columns]
 
 
-def assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
-    """Profiles the nuisance blocks out of a root's linearization."""
+def are_worth_storing(clusters: int, reported: int) -> bool:
+    return clusters * reported**2 <= MOST_STORED
+
+
+def profiled_omegas(problem: Problem, flat: Array, profile: Array | None) -> Array:
+    return problem.fold_omegas(flat, lambda each, *_: (_profiled(profile, each, problem.layout), None), None)[0]
+
+
+def assemble(
+    problem: Problem,
+    root: Root,
+    settings: Settings,
+    derive: Callable[[Array, Array | None], PyTree] | None = None,
+) -> Solution:
+    """Profiles the nuisance blocks out of a root's linearization. `derive` stands in for `profiled_omegas`."""
     layout, (scores, bread, omegas) = problem.layout, root.linear
     profile = None
     if not layout.is_reported.all():
@@ -133,8 +147,8 @@ def assemble(problem: Problem, root: Root, settings: Settings) -> Solution:
         profile = select - matmul(matmul(matmul(select, toward_nuisance), own_inverse), drop)
         scores = matmul(scores, profile.T)
     stored = None if omegas is None else _profiled(profile, omegas, layout)
-    if stored is None and len(scores) * scores.shape[1] ** 2 <= MOST_STORED:
-        stored = problem.fold_omegas(root.flat, lambda each, *_: (_profiled(profile, each, layout), None), None)[0]
+    if stored is None and are_worth_storing(*scores.shape):
+        stored = profiled_omegas(problem, root.flat, profile) if derive is None else derive(root.flat, profile)
     return Solution(
         scores=scores,
         bread=_profiled(profile, bread, layout),

@@ -23,7 +23,7 @@ from gee_jax.report import plots
 from gee_jax.report.rates import failure_notes, without_absent_causes
 from gee_jax.report.table import Table
 from gee_jax.simulation.measures import measure
-from gee_jax.simulation.parallel import progress
+from gee_jax.simulation.progress import progress
 from gee_jax.simulation.replicate import Contrast, Draws, Recipe, stream
 from gee_jax.simulation.runner import Plan, run_spans
 from gee_jax.simulation.snapshot import Snapshot

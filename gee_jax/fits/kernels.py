@@ -32,10 +32,14 @@ class Kernel(Generic[T]):
         stored = solution.stored_omegas if low_rank is None else low_rank.stored
         if stored is None:
             return self._compiled(solution, low_rank, *arguments)
-        # Without the model, fits of one shape share a compilation.
-        solution = replace(solution, solved=None)
         if jax.default_backend() != "cpu" and sum(each.size for each in jax.tree.leaves(stored)) > _SMALL_BESIDE_A_GPU:
-            return self._compiled(*jax.device_put((solution, low_rank)), *arguments)
+            # Without the model, fits of one shape share a compilation.
+            return self._compiled(*jax.device_put((replace(solution, solved=None), low_rank)), *arguments)
+        return self.in_numpy(solution, low_rank, *arguments)
+
+    def in_numpy(self, solution: Solution, low_rank: LowRank | None, *arguments: PyTree) -> T:
+        """For work that derives no Ω_i."""
+        solution = replace(solution, solved=None)
         with np.errstate(all="ignore"):  # NaN stands for what does not exist
             return self._plain(*jax.tree.map(np.asarray, (solution, low_rank)), *arguments)
 

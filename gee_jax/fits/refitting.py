@@ -11,7 +11,7 @@ from gee_jax.engine.traced_system import call_as_bootstrap
 from gee_jax.engine.tracing import recorded
 from gee_jax.fits.estimates import Estimates
 from gee_jax.inference.refits import Bootstrap, Refitting
-from gee_jax.simulation.parallel import in_batches
+from gee_jax.simulation.progress import in_batches
 
 _refit_batch = Compiled(
     lambda solution, indices, cov: cov.run_refits(solution, indices, jax.default_backend() != "cpu")

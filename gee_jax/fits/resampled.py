@@ -25,7 +25,7 @@ from gee_jax.inference.method import Covariance
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Refitting
 from gee_jax.models.resampling import Resamplable
-from gee_jax.simulation.parallel import in_batches
+from gee_jax.simulation.progress import in_batches
 from gee_jax.solver.solve import Solver
 
 _ADVICE = "Use the weighted equation: leave resamples out."

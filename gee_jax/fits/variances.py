@@ -73,7 +73,8 @@ def variances(
     basis = estimates.reported_basis if any(isinstance(cov, FayGraubard) for cov in covs) else None
     request = _Request(computed, tuple(methods) if tests else (), screened, restricted)
     low_rank = estimates.low_rank if screened or restricted else None
-    found = _kernels(solution, low_rank, contrasts, basis, refits, request)
+    scores_suffice = not (tests or screened or restricted) and all(cov.name == "sandwich" for cov in computed)
+    found = (_kernels.in_numpy if scores_suffice else _kernels)(solution, low_rank, contrasts, basis, refits, request)
 
     matrices |= dict(zip(computed, map(np.array, found.matrices), strict=True))
     df = [np.array(values) for values in found.df]

@@ -47,7 +47,7 @@ class Job:
         `diagnose` may raise a more specific error than the general one.
         """
         activity = Activity()
-        problem, start = self._bind(to_be_traced(self.system), solver)
+        problem, start = self._bind(to_be_traced(self.system), solver, ahead=True)
         attempt = newton_alone(HostProblem(problem, activity.evaluated), start, solver, activity)
         estimates = self._estimates(problem, attempt, solver)
         if not attempt.converged:
@@ -85,8 +85,8 @@ class Job:
             problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
         return self._estimates(problem, attempt, solver).noting(*concerns)
 
-    def _bind(self, system: System, solver: Solver) -> tuple[DataProblem, np.ndarray]:
-        problem, start = bind_on_host(system, self.clusters, solver.exact)
+    def _bind(self, system: System, solver: Solver, *, ahead: bool = False) -> tuple[DataProblem, np.ndarray]:
+        problem, start = bind_on_host(system, self.clusters, solver.exact, ahead=ahead)
         assert isinstance(problem, DataProblem)
         return problem, start
 

@@ -4,7 +4,7 @@ import sys
 import time
 
 from gee_jax.errors import counted
-from gee_jax.simulation.parallel import QUIET_SECONDS
+from gee_jax.simulation.progress import QUIET_SECONDS
 
 
 class Activity:

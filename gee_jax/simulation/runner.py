@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from gee_jax.engine.threads import cores, in_order, threaded
 from gee_jax.engine.tracing import fingerprint
 from gee_jax.errors import DataError
 from gee_jax.simulation.batch_width import RUNS_AT_ONCE, has_own_memory
 from gee_jax.simulation.outcomes import Outcomes, decide
-from gee_jax.simulation.parallel import cores, in_order, threaded
 from gee_jax.simulation.program import Program, capacity, program_for
 from gee_jax.simulation.replicate import Recipe
 from gee_jax.simulation.snapshot import Snapshot

@@ -1,7 +1,9 @@
 """A problem for a Python loop to work on. Only the equations and their derivative are compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Protocol
 
 import jax
@@ -9,20 +11,23 @@ import numpy as np
 
 from gee_jax.engine.binding import Model, ModelData, bind
 from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.compilation import Calls, Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.problem import Linearization, Problem
-from gee_jax.engine.solution import Root, Settings, Solution, assemble, with_problem
+from gee_jax.engine.shards import rejoined, shards_of
+from gee_jax.engine.solution import Root, Settings, Solution, are_worth_storing, assemble, profiled_omegas, with_problem
 from gee_jax.engine.status import Status
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Point, point_at
+from gee_jax.types import Numbers
 
 # On a small problem, so many needless derivatives cost less than compiling the equations without them.
 _COMPILATION_IN_DERIVATIVES, _SMALL_WORK = 60, 2**17
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
+_omegas = Compiled(profiled_omegas)
 
 
 @dataclass(frozen=True)
@@ -56,28 +61,51 @@ class HostProblem:
     """`on_evaluation` is called after each evaluation, which is also when Ctrl-C takes effect."""
 
     def __init__(self, problem: Problem, on_evaluation: Callable[[], None] = lambda: None) -> None:
-        self.problem, self.on_evaluation = problem, on_evaluation
-        self._linearize, self._total = _linearize.given(problem), _total.given(problem)
+        self.problem, self.on_evaluation, self._shards = problem, on_evaluation, shards_of(problem)
         self._spare_derivatives = _COMPILATION_IN_DERIVATIVES if problem.work <= _SMALL_WORK else 0
 
+    @cached_property
+    def _linearize(self) -> Calls[Linearization]:
+        return _linearize.on_each(self._shards)
+
+    @cached_property
+    def _total(self) -> Calls[jax.Array]:
+        return _total.on_each(self._shards)
+
     def linearize(self, flat: np.ndarray) -> HostLinearization:
-        scores, bread, omegas = self._linearize(np.asarray(flat, jax.dtypes.canonicalize_dtype(float)))
-        linear = HostLinearization(np.asarray(scores), np.asarray(bread), omegas)
+        scores, breads, omegas = zip(*self._linearize(_as_float(flat)), strict=True)
         self.on_evaluation()
-        return linear
+        return HostLinearization(rejoined(self._shards[0], scores), _summed(breads), omegas[0])
 
     def total(self, flat: np.ndarray) -> np.ndarray:
         if self._spare_derivatives > 0:
             self._spare_derivatives -= 1
             return self.linearize(flat).scores.sum(0)
-        total = np.asarray(self._total(np.asarray(flat, jax.dtypes.canonicalize_dtype(float))))
+        total = _summed(self._total(_as_float(flat)))
         self.on_evaluation()
         return total
 
+    def compile_in(self, background: Executor, flat: np.ndarray) -> None:
+        """Each program that a fit will need is compiled while the next is traced."""
+        linear, layout = self._linearize.compile_in(background, flat), self.problem.layout
+        if not self._spare_derivatives:
+            self._total.compile_in(background, flat)
+        if linear.omegas is None and are_worth_storing(len(self._shards) * len(linear.scores), len(layout.reported)):
+            profile = None if layout.is_reported.all() else np.zeros((len(layout.reported), layout.size), flat.dtype)
+            _omegas.on_each(self._shards).compile_in(background, flat, profile)
+
+
+def _as_float(flat: np.ndarray) -> np.ndarray:
+    return np.asarray(flat, jax.dtypes.canonicalize_dtype(float))
+
+
+def _summed(parts: Iterable[jax.Array]) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.sum([np.asarray(part) for part in parts], axis=0)
+
 
 def newton(equations: HostEquations, start: np.ndarray, settings: Settings) -> Attempt:
-    start = np.asarray(start, jax.dtypes.canonicalize_dtype(float))
-    flat, linear, status, steps = find_root(equations, start, jax.device_get(settings))  # type: ignore[arg-type]
+    flat, linear, status, steps = find_root(equations, _as_float(start), jax.device_get(settings))  # type: ignore[arg-type]
     return Attempt(flat, linear, int(status), int(steps))  # type: ignore[arg-type]
 
 
@@ -86,12 +114,17 @@ def point_on_host(flat: np.ndarray, linear: HostLinearization) -> Point:
         return point_at(flat, linear)  # type: ignore[arg-type]
 
 
-def bind_on_host(system: Model, data: ModelData, exact: bool) -> tuple[Problem, np.ndarray]:
-    """`bind`, for a system that has been traced."""
+def bind_on_host(system: Model, data: ModelData, exact: bool, *, ahead: bool = False) -> tuple[Problem, np.ndarray]:
+    """`bind`, for a system that has been traced. `ahead` also compiles what solving it needs, which is quicker."""
     if not (isinstance(system, System) and isinstance(data, Clusters) and data.is_filled):
         problem, start = _bind(system, data, exact)
         return problem, np.asarray(start)
-    problem, start = _bind_without_data(system, data, exact)
+    binding = _bind_without_data.on_each([(system, data, exact)])
+    if ahead:
+        with ThreadPoolExecutor() as background:
+            blank, flat = binding.compile_in(background)
+            HostProblem(replace(blank, system=system, groups=data.groups)).compile_in(background, np.asarray(flat))
+    problem, start = next(binding())
     return replace(problem, system=system, groups=data.groups), np.asarray(start)
 
 
@@ -99,20 +132,26 @@ _bind = Compiled(bind)
 
 
 @Compiled
-def _bind_without_data(system: System, clusters: Clusters, exact: bool) -> tuple[DataProblem, jax.Array]:
+def _bind_without_data(arguments: tuple[System, Clusters, bool]) -> tuple[DataProblem, jax.Array]:
     """What a compiled program returns is copied."""
-    problem, start = DataProblem.bind(system, clusters, exact)
+    problem, start = DataProblem.bind(*arguments)
     return replace(problem, system=None, groups=()), start  # type: ignore[arg-type]
 
 
 def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solution:
     linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas)  # type: ignore[arg-type]
     root = Root(attempt.flat, linear, np.int32(attempt.status), np.int32(attempt.steps))  # type: ignore[arg-type]
-    if isinstance(problem, DataProblem) and linear.omegas is not None:  # nothing is left to derive
-        with np.errstate(all="ignore"):
-            solution = assemble(replace(problem, groups=jax.device_get(problem.groups)), jax.device_get(root), settings)
-        return with_problem(jax.device_put(_without_problem(solution)), problem)
-    return with_problem(_assemble(problem, jax.device_put(root), settings), problem)
+    if not isinstance(problem, DataProblem):
+        return with_problem(_assemble(problem, jax.device_put(root), settings), problem)
+    on_host = replace(problem, groups=jax.device_get(problem.groups))
+    with np.errstate(all="ignore"):
+        solution = assemble(on_host, jax.device_get(root), settings, partial(_derived_omegas, problem))
+    return with_problem(jax.device_put(_without_problem(solution)), problem)
+
+
+def _derived_omegas(problem: Problem, flat: Numbers, profile: Numbers | None) -> np.ndarray:
+    shards = shards_of(problem)
+    return rejoined(shards[0], _omegas.on_each(shards)(flat, profile))
 
 
 @Compiled

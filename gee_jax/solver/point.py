@@ -7,9 +7,11 @@ sandwich standard error. No rescaling of parameters or equations changes the out
 from types import ModuleType
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from gee_jax.engine.arrays import namespace
+from gee_jax.engine.chunks import chunk_length
 from gee_jax.engine.linalg import epsilon, invert, matmul, matvec
 from gee_jax.engine.problem import Linearization
 
@@ -29,12 +31,21 @@ class Point(NamedTuple):
 def point_at(flat: Array, linear: Linearization) -> Point:
     xp, bread = namespace(flat), linear.bread
     inverse, determined = invert(bread)
-    terms = matmul(linear.scores, inverse.T)
-    spread = xp.sqrt(xp.square(terms).sum(0))
+    total, correction, squares = _column_sums(linear.scores, inverse)
+    spread = xp.sqrt(squares)
     rounding = rounding_of(flat, bread, inverse, spread, xp)
-    correction = terms.sum(0)
     leading = _leading(bread != 0, abs(correction) > 0.1 * spread + rounding)
-    return Point(flat, linear.scores.sum(0), bread, inverse, correction, spread, rounding, determined.all(), leading)
+    return Point(flat, total, bread, inverse, correction, spread, rounding, determined.all(), leading)
+
+
+def _column_sums(scores: Array, inverse: Array) -> tuple[Array, Array, Array]:
+    """Of the U_i, the B U_i and their squares. NumPy takes many clusters in pieces that stay in cache."""
+    length = chunk_length(scores.shape[1], 2**15)
+    if namespace(scores) is np and len(scores) > length:
+        pieces = [_column_sums(scores[start : start + length], inverse) for start in range(0, len(scores), length)]
+        return tuple(np.sum(pieces, axis=0))
+    terms = matmul(scores, inverse.T)
+    return scores.sum(0), terms.sum(0), (terms * terms).sum(0)
 
 
 def rounding_of(flat: Array, bread: Array, inverse: Array, spread: Array, xp: ModuleType) -> Array:

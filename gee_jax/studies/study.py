@@ -15,9 +15,9 @@ from gee_jax.engine.joint_problem import Joint
 from gee_jax.errors import DataError, choose, confidence_level, unknown, whole_number
 from gee_jax.fits.fit import Fit
 from gee_jax.inference.analysis import Method, MethodLike
-from gee_jax.simulation import parallel
 from gee_jax.simulation.outcomes import Outcomes
 from gee_jax.simulation.program import program_for
+from gee_jax.simulation.progress import progress as progress_bar
 from gee_jax.simulation.replicate import Draws, Recipe, stream, with_keywords
 from gee_jax.simulation.runner import MOST_REPLICATES, Executor, Plan, run_spans
 from gee_jax.simulation.snapshot import Snapshot
@@ -244,7 +244,7 @@ def _run(
 ) -> None:
     names, total = list(plans), sum(stop - start for own in spans.values() for start, stop in own)
     blocks = run_spans(list(plans.values()), list(spans.values()), executor)
-    with parallel.progress("Simulating", total, shown) as advance, closing(blocks):
+    with progress_bar("Simulating", total, shown) as advance, closing(blocks):
         for number, block in blocks:
             keep(names[number], block)
             advance(block.stop - block.start)

@@ -119,7 +119,7 @@ def test_new_data_of_a_similar_size_compile_nothing(compilations):
 def test_chunks_and_series_give_the_numbers_of_one_pass(monkeypatch):
     frame = samples.visits(clusters=2100)
     expected = gj.gee("count ~ x + a", frame, **samples.POISSON)
-    monkeypatch.setattr(data_problem, "_SINGLE_PASS_WORK", 0)
+    monkeypatch.setattr(data_problem, "SINGLE_PASS_WORK", 0)
     monkeypatch.setattr(solution, "MOST_STORED", 0)
     monkeypatch.setattr(chunks.chunk_length, "__defaults__", (2**16,))
     lazy = gj.gee("count ~ x + a", frame, **samples.POISSON, link=jnp.log)  # a new link forces a new trace

@@ -141,7 +141,7 @@ def test_missing_outcomes_under_where_fit_at_any_size(monkeypatch):
         return jnp.where(r["after"], jnp.array([r["y"] - t[0], (r["y"] - t[0]) / t[0] * r["x"] - t[1]]), 0)
 
     small = gj.fit(gj.Equation(guarded, [1, 0]), SEEN)
-    monkeypatch.setattr(data_problem, "_SINGLE_PASS_WORK", 0)
+    monkeypatch.setattr(data_problem, "SINGLE_PASS_WORK", 0)
     large = gj.fit(gj.Equation(guarded, [1, 0], names=["a", "b"]), SEEN)  # other names make another program
     assert_allclose(large.coef["a"], SEEN["y"].mean())
     assert_allclose(large.cov(), small.cov())

@@ -32,7 +32,7 @@ def test_the_compared_equations_are_delicatessens(name):
     [("negative binomial", 0), ("tobit", 1), ("Huber regression", 0), ("Tukey regression", 1), ("Emax", 1)],
 )
 def test_naive_starts_reach_a_root_of_delicatessens_function(name, start):
-    assert starts.outcome(name, start, seed=0)[1]
+    assert starts.finds_root("gee-jax", name, start, seed=0)
 
 
 def test_the_host_takes_the_steps_of_the_compiled_loop():

@@ -1,43 +1,15 @@
-"""Runs tasks on every core, with a progress bar when that takes long."""
+"""A progress bar for work that takes long."""
 
-import os
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
-Task = TypeVar("Task")
+from gee_jax.engine.threads import threaded
+
 Result = TypeVar("Result")
 
 QUIET_SECONDS = 3.0
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_order(submit: Callable[[Task], Future], tasks: Iterable[Task], window: int) -> Iterator:
-    """Yields results in order, with at most `window` tasks under way so that memory stays flat."""
-    pending: deque[Future] = deque()
-    try:
-        for task in tasks:
-            pending.append(submit(task))
-            if len(pending) >= window:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def threaded(fn: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None) -> Iterator[Result]:
-    """Compiled programs release the GIL, so threads share one compilation and still use every core."""
-    workers = workers or cores()
-    with ThreadPoolExecutor(workers) as pool:
-        yield from in_order(lambda task: pool.submit(fn, task), tasks, 2 * workers)
 
 
 def in_batches(fn: Callable[[int], Result], count: int, width: int, description: str) -> Iterator[Result]:

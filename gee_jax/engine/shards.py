@@ -1,0 +1,54 @@
+"""Cuts a large problem into equal parts, which one compiled program takes on several cores at once.
+
+XLA alone keeps little more than one core busy on a chunk of clusters. The number of parts is fixed, so that no result
+depends on the number of cores.
+"""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from gee_jax.engine.data_problem import SINGLE_PASS_WORK, DataProblem
+from gee_jax.engine.packing import aligned_empty
+from gee_jax.engine.problem import Problem
+
+_SHARDS = 8
+
+
+def shards_of(problem: Problem) -> list[Problem]:
+    """Each holds a share of every group, without a copy. A problem that cannot gain is its own only shard."""
+    if not isinstance(problem, DataProblem) or not _is_worth_cutting(problem):
+        return [problem]
+    whole = jax.device_get((problem.groups, problem.prepared))
+    count = np.asarray(sum(group.mask.any(1).sum() for group in whole[0]))
+
+    def share(number: int) -> PyTree:
+        return jax.device_put(jax.tree.map(lambda array: np.split(array, _SHARDS)[number], whole))
+
+    shares = map(share, range(_SHARDS))
+    return [replace(problem, groups=groups, prepared=prepared, all_clusters=count) for groups, prepared in shares]
+
+
+def _is_worth_cutting(problem: DataProblem) -> bool:
+    if problem.work <= _SHARDS * SINGLE_PASS_WORK or jax.default_backend() != "cpu":
+        return False
+    return not problem.is_indivisible and all(len(group.mask) % _SHARDS == 0 for group in problem.groups)
+
+
+def rejoined(shard: Problem, pieces: Iterable[Array]) -> np.ndarray:
+    """From an array over the clusters of each shard, the one over all clusters."""
+    arrays = map(np.asarray, pieces)
+    first = next(arrays)
+    if not isinstance(shard, DataProblem) or shard.all_clusters is None:
+        return first
+    whole = aligned_empty((_SHARDS * len(first), *first.shape[1:]), first.dtype)
+    ends = np.cumsum([len(group.mask) for group in shard.groups])[:-1]
+    for number, piece in enumerate(itertools.chain([first], arrays)):
+        for group, own in zip(np.split(whole, _SHARDS * ends), np.split(piece, ends), strict=True):
+            np.split(group, _SHARDS)[number][...] = own
+    return whole
