@@ -31,7 +31,8 @@ def caller() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and its depth below the function that asks."""
     frame, depth = inspect.currentframe(), 0
     assert frame is not None
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("gee_jax."):
+    # The package reads a formula's names from inside the standard library's walk over its syntax.
+    while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(("gee_jax.", "ast.")):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

@@ -67,7 +67,7 @@ def _moments(system: GEE, theta: Blocks, null_beta: Array, clusters: Clusters) -
     group = clusters.groups[0].filled()
     rows, mask, p = group.columns, group.mask, len(null_beta)
     e = only(mask, fitted(system.family, theta["mean"], rows).pearson)
-    phi, corr, alpha = (e**2).sum() / (mask.sum() - p), system.corr, theta.get("corr", 0.0)
+    phi, corr, alpha = (e**2).sum() / (mask.sum() - p), system.corr, system.corr.parameters(theta)
     if corr == Correlation():  # working independence is no claim that the rows are independent
         corr = Exchangeable()
         products, pairs = (values.sum() for values in jax.vmap(corr.moments)(rows, mask, e))

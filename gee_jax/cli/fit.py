@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import gee_jax
 from gee_jax.cli.output import print_notes, save_plot
-from gee_jax.design.terms import Terms, names_in, one_sided, two_sided
+from gee_jax.design.functions import DECLARING
+from gee_jax.design.spelling import has_dot
+from gee_jax.design.terms import Terms, computed, one_sided, possible_columns, two_sided
 from gee_jax.errors import DataError, choose
 from gee_jax.files.formats import read_table
 from gee_jax.files.request import Request
@@ -63,7 +65,7 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
     options = _arguments(function, model, options)
 
     columns, labels = _wanted(formula, options)
-    request = replace(request, columns=columns, labels=labels)
+    request = replace(request, columns=columns, labels=labels, keeps_all=has_dot(formula))
     data = read_table(path, request)
     if isinstance(pairs := options.get("pairs"), str):
         names = [*request.columns, *(f"{options.get('time')}_{member}" for member in (1, 2))]
@@ -117,16 +119,14 @@ def _wanted(formula: str, options: Mapping[str, object]) -> tuple[list[str], lis
     sides: list[Terms] = [*two_sided(formula)]
     sides += [one_sided(text, _flag(name)) for name, text in texts.items() if "~" in text and name != "pairs"]
     if "(" in texts.get("offset", ""):
-        sides.append(one_sided(f"~ I({texts['offset']})", "--offset"))
-    names = [name for side in sides for factor in side.factors for name, called in names_in(factor) if not called]
+        sides.append(computed(texts["offset"], "--offset"))
+    factors = [factor for side in sides for factor in side.factors]
+    names = possible_columns(factors)
     if "~" in texts.get("corr", ""):
         names += [re.sub(r"_[12]$", "", name) for name in names]
     names += [texts[role] for role in _COLUMNS if role in texts]
-    labels = [
-        *(texts[role] for role in _LABELS if role in texts),
-        *(n for side in sides for n in side.declared_factors),
-    ]
-    return list(dict.fromkeys(names)), labels
+    labels = [texts[role] for role in _LABELS if role in texts]
+    return list(dict.fromkeys(names)), labels + possible_columns(factors, inside=(*DECLARING, *_LABELS))
 
 
 def _text(tables: Mapping[str, Table]) -> str:

@@ -45,7 +45,7 @@ _Plot = Annotated[Text, _option("Save a plot, as .png, .svg or .pdf.", "FILE")]
 
 @app.command()
 def fit(
-    data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata or SAS file; - for standard input.")],
+    data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file; - for stdin.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ treatment + age".')],
     model: Annotated[
         str, typer.Option(help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee or paired_gee.")
@@ -59,7 +59,8 @@ def fit(
     corr: Annotated[
         Text,
         _option(
-            "independence, exchangeable, ar1, unstructured, m-dependent, a number or [[...]]; in gee3 also a formula."
+            "independence, exchangeable, ar1, car1, unstructured, m-dependent, a number or [[...]]; in gee3 also a "
+            "formula."
         ),
     ] = None,
     time: Annotated[Text, _option("Visit times or dates.", "COLUMN")] = None,
@@ -105,7 +106,7 @@ def fit(
     delimiter: Annotated[Text, _option("Between cells: one character, tab or space.")] = None,
     decimal: Annotated[Text, _option("The decimal mark: . or ,")] = None,
     dates: Annotated[Text, _option("dmy or mdy, for dates such as 01/02/2024.")] = None,
-    sheet: Annotated[Text, _option("Of a workbook.", "NAME")] = None,
+    sheet: Annotated[Text, _option("Of a workbook, or the member of a SAS transport file.", "NAME")] = None,
     header_line: Annotated[int | None, _option("The line with the column names.", "N")] = None,
     na: Annotated[list[str] | None, _option("A further code for missing values. May be repeated.", "CODE")] = None,
     cache: _Cache = True,

@@ -1,4 +1,4 @@
-"""What a column holds: numbers, levels, labels or times."""
+"""What a column holds: numbers, levels, labels or dates."""
 
 from collections.abc import Hashable
 
@@ -22,6 +22,17 @@ def is_numeric(column: pd.Series) -> bool:
 def is_dates(column: pd.Series) -> bool:
     kinds = ("date", "datetime", "timedelta", "datetime64", "timedelta64")
     return column.dtype.kind in "mM" or (types.is_object_dtype(column) and types.infer_dtype(column) in kinds)
+
+
+def as_dates(column: pd.Series) -> pd.Series:
+    """Dates or durations in NumPy's types. Moments with differing offsets from UTC become UTC."""
+    if column.dtype.kind in "mM":
+        return column
+    if not is_dates(column):
+        raise DataError(f"Column {column.name!r} must hold dates, but holds {listing(column.unique(), 3)}. Convert it.")
+    if types.infer_dtype(column).startswith("timedelta"):
+        return pd.to_timedelta(column)
+    return pd.to_datetime(column, utc=len({getattr(moment, "tzinfo", None) for moment in column.dropna()}) > 1)
 
 
 def rows_of(column: pd.Series, flagged: ArrayLike) -> str:
@@ -75,7 +86,32 @@ def codes_of(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
             raise DataError(f"Column {column.name!r} must hold one label per row, not lists or arrays.") from None
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)
+    if levels.dtype == object and (alike := levels.astype(str).duplicated(keep=False)).any():
+        raise DataError(
+            f"Column {column.name!r} has the labels {listing(levels[alike])}, which print alike but differ in type. "
+            "Convert the column to one type, as with .astype(str)."
+        )
     return codes, levels if isinstance(levels.dtype, np.dtype) else pd.Index(levels.tolist())
+
+
+def codes_among(column: pd.Series, levels: pd.Index) -> np.ndarray:
+    """Each value's place among the levels of a fit."""
+    codes, distinct = pd.factorize(column)
+    place_of = {level: place for place, level in enumerate(levels)}
+    if unseen := [value for value in distinct if value not in place_of]:
+        raise DataError(
+            f"{column.name!r} has the level {listing(unseen)}, which the fit never saw. "
+            f"Its levels are {listing(levels)}."
+        )
+    return np.array([*(place_of[value] for value in distinct), -1])[codes]
+
+
+def hashes_of(column: pd.Series) -> np.ndarray:
+    """A number for each row that depends on its value, and not on the type that holds it."""
+    if is_numeric(column):
+        return pd.util.hash_array(column.to_numpy(float, na_value=np.nan) + 0.0)
+    codes, distinct = pd.factorize(column)
+    return pd.util.hash_array(np.array([*map(str, distinct), ""], dtype=object))[codes]
 
 
 def require_labels(column: pd.Series, role: str) -> None:
@@ -96,46 +132,3 @@ def binary(column: pd.Series, role: str) -> tuple[np.ndarray, Hashable]:
         refuse_stray_text(column)
         raise DataError(f"{role} {column.name!r} must have two levels, but has {len(levels)}: {listing(levels)}.")
     return codes.astype(float), levels[1]
-
-
-def times(column: pd.Series, cluster: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Times as numbers, and a note on how they were counted."""
-    if is_numeric(column):
-        return numbers(column, "The time"), None
-    if not is_dates(column):
-        refuse_stray_text(column)
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            parsed = pd.to_datetime(column, format=r"%Y-%m-%d", errors="coerce")
-            if parsed.notna().all():
-                return times(parsed, cluster)
-            raise DataError(
-                f"The time {column.name!r} is text, such as {column.iloc[0]!r}, whose order is unknown. Convert it "
-                "to numbers, dates or a categorical with its levels in order."
-            )
-        if is_numeric(levels := pd.Series(column.cat.categories)):
-            return numbers(levels, "The time")[column.cat.codes], None
-        order = listing(column.cat.categories)
-        return column.cat.codes.to_numpy(float), f"The levels of {column.name} are one time unit apart: {order}."
-    return _dates_as_steps(column, cluster)
-
-
-def _dates_as_steps(column: pd.Series, cluster: np.ndarray) -> tuple[np.ndarray, str]:
-    """Counts in the longest step that divides every gap within a cluster, so that weekly visits are one apart."""
-    if column.dtype.kind == "m" or types.infer_dtype(column).startswith("timedelta"):
-        column = pd.Timestamp(0) + pd.to_timedelta(column)
-    dates = pd.to_datetime(column).dt.tz_localize(None)
-    whole_days = (dates == dates.dt.normalize()).all()
-    same_day = (dates.dt.day.groupby(cluster).nunique() == 1).all() or dates.dt.is_month_end.all()
-    if whole_days and same_day:
-        unit, ticks = "month", (12 * dates.dt.year + dates.dt.month).to_numpy(np.int64)
-    else:
-        unit = "day" if whole_days else "second"
-        ticks = dates.to_numpy().astype("datetime64[D]" if whole_days else "datetime64[s]").astype(np.int64)
-    elapsed = ticks - pd.Series(ticks).groupby(cluster).transform("min").to_numpy()
-    step = max(1, int(np.gcd.reduce(elapsed)))
-    note = f"One time unit of {column.name} is {counted(step, unit)}"
-    # Shared visit dates keep their identity. Staggered ones count from each cluster's first visit.
-    since_start = ticks - ticks.min()
-    if not (since_start % step).any() and since_start.max() == elapsed.max():
-        return since_start / step, f"{note}."
-    return elapsed / step, f"{note}, counted from each cluster's first row."

@@ -1,4 +1,4 @@
-"""Design matrices from formula terms."""
+"""Design matrices from formula terms. Each factor is evaluated first, and formulaic then codes and crosses them."""
 
 import math
 import warnings
@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from gee_jax.design import columns as kinds
+from gee_jax.design.covariates import Columns, Covariate, columns_read
+from gee_jax.design.factor_values import Values
 from gee_jax.design.source import Source
-from gee_jax.design.terms import Terms, declared_column
+from gee_jax.design.terms import Terms, label_of, variables_of
 from gee_jax.errors import DataError, listing
 from gee_jax.limits import COEFFICIENTS, require_memory
 
@@ -24,46 +26,64 @@ class Design:
 
     Attributes:
         terms: The terms.
+        covariates: Their factors, as learnt on the fitted rows.
+        levels: For each factor, its levels, or None where it gives numbers.
         names: The matrix's column labels.
-        levels: For each column read, its levels, or None where it holds numbers.
-        context: The caller's functions and constants that the terms use.
-        spec: Formulaic's state, or None where every term is a plain numeric column.
+        spec: Formulaic's state, or None where every term is one column of numbers.
     """
 
     terms: Terms
+    covariates: dict[Factor, Covariate]
+    levels: dict[Factor, pd.Index | None]
     names: list[str]
-    levels: dict[str, pd.Index | None]
-    context: dict[str, object]
     spec: ModelSpec | None = None
 
     @classmethod
-    def build(cls, terms: Terms, data: Mapping[str, pd.Series], index: pd.Index) -> tuple["Design", np.ndarray]:
+    def build(
+        cls, terms: Terms, covariates: Mapping[Factor, Covariate], values: Mapping[Factor, Values], places: pd.Index
+    ) -> tuple["Design", np.ndarray]:
         """Learns the coding from rows without missing values, and returns their matrix too."""
-        used, context = terms.resolve(data.keys())
-        declared = terms.declared_factors
-        levels = {name: _levels(data[name], name in declared, name in terms.plain_columns) for name in used}
-        _check_size(terms, levels, len(index))
-        names = ["Intercept" if str(term) == "1" else term.factors[0].expr for term in terms.formula]
-        design = cls(terms, names, levels, context)
-        plain = all(len(term.factors) == 1 for term in terms.formula) and len(terms.plain_columns) == len(terms.factors)
-        if plain and all(each is None for each in levels.values()):
-            return design, design.matrix(data, index)
-        matrix = design.through_formulaic(terms.formula, data, index)
+        own = {factor: covariates[factor] for factor in terms.factors}
+        if len({each.label for each in own.values()}) < len(own):
+            raise DataError(f"Two terms have the same label among {listing(map(label_of, own))}. Rename the columns.")
+        levels = {factor: _levels(values[factor]) for factor in own}
+        _check_size(terms, {f: len(values[f].arrays if each is None else each) for f, each in levels.items()}, places)
+        names = [_label(term) if variables_of(term) else "Intercept" for term in terms.terms]
+        design = cls(terms, own, levels, names)
+        one_each = all(isinstance(values[factor].content, np.ndarray) for factor in own)
+        if one_each and all(len(term.factors) == 1 for term in terms.terms):
+            return design, design._coded(values, places)
+        matrix = design._through_formulaic(values, places)
         design = replace(design, names=list(matrix.model_spec.column_names), spec=matrix.model_spec)
-        return design, _finite(matrix, design.names, index)
+        return design, require_finite(np.asarray(matrix, float), design.names, places)
 
-    def matrix(self, data: Mapping[str, pd.Series], index: pd.Index) -> np.ndarray:
-        if self.spec is not None:
-            return _finite(self.through_formulaic(self.spec, data, index), self.names, index)
-        matrix = np.ones((len(index), len(self.names)), order="F")
-        for place, term in enumerate(self.terms.formula):
-            if str(term) != "1":
-                matrix[:, place] = kinds.numbers(data[term.factors[0].expr], "The covariate")
+    @property
+    def columns(self) -> list[str]:
+        """Those of the table that it reads."""
+        return columns_read(self.covariates)
+
+    @property
+    def owners(self) -> list[Term]:
+        """The term behind each column of the matrix."""
+        widths = [1] * len(self.names) if self.spec is None else [len(s.columns) for s in self.spec.structure or ()]
+        return [term for term, width in zip(self.terms.terms, widths, strict=True) for _ in range(width)]
+
+    def matrix(self, data: Columns, places: pd.Index) -> np.ndarray:
+        """For other rows, with NaN where a computed category is missing."""
+        values = {factor: covariate.repeat(data, places) for factor, covariate in self.covariates.items()}
+        known = np.ones(len(places), bool)
+        for each in values.values():
+            known &= True if each.labels is None else each.labels.notna().to_numpy()
+        if known.all():
+            return self._coded(values, places)
+        matrix = np.full((len(known), len(self.names)), np.nan)
+        if known.any():
+            matrix[known] = self._coded({factor: each.taking(known) for factor, each in values.items()}, places[known])
         return matrix
 
     def on_new_rows(self, source: Source) -> np.ndarray:
         """The matrix for another table, with NaN in the rows that have missing values."""
-        data = {name: source.column(name) for name in self.levels}
+        data = {name: source.column(name) for name in self.columns}
         known = np.ones(len(source.index), bool)
         for column in data.values():
             known &= column.notna().to_numpy()
@@ -72,75 +92,61 @@ class Design:
             matrix[known] = self.matrix({n: c[known] for n, c in data.items()}, source.places[known])
         return matrix
 
-    def through_formulaic(
-        self, spec: SimpleFormula | ModelSpec, data: Mapping[str, pd.Series], index: pd.Index
-    ) -> ModelMatrix:
-        frame = pd.DataFrame(
-            {name: self._coded(data[name]) for name in self.levels}, index=range(len(index)), copy=False
-        )
-        options = {} if spec is self.spec else {"output": "numpy", "na_action": "ignore"}
+    def _coded(self, values: Mapping[Factor, Values], places: pd.Index) -> np.ndarray:
+        if self.spec is not None:
+            return require_finite(np.asarray(self._through_formulaic(values, places), float), self.names, places)
+        matrix = np.ones((len(places), len(self.names)), order="F")
+        for place, term in enumerate(self.terms.terms):
+            for factor in variables_of(term):
+                matrix[:, place] = values[factor].arrays[0]
+        return require_finite(matrix, self.names, places)
+
+    def _through_formulaic(self, values: Mapping[Factor, Values], places: pd.Index) -> ModelMatrix:
+        def by_label(factor: Factor) -> Factor:
+            return Factor(label_of(factor), eval_method="lookup") if factor in self.covariates else factor
+
+        context = {label_of(factor): values[factor].for_formulaic(levels) for factor, levels in self.levels.items()}
+        formula = SimpleFormula([Term(map(by_label, term.factors)) for term in self.terms.terms])
+        spec = self.spec or ModelSpec(formula=formula, output="numpy", na_action="ignore")
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(frame, context=self.context, **options)
+                return spec.get_model_matrix(pd.DataFrame(index=range(len(places))), context=context)
         except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-            raise DataError(f"Cannot evaluate the formula's terms {str(self.terms.formula)!r}: {error}") from None
-
-    def _coded(self, column: pd.Series) -> np.ndarray | pd.Categorical:
-        levels = self.levels[column.name]
-        if levels is None:
-            return kinds.numbers(column, "The covariate")
-        codes = levels.get_indexer(column)
-        if (codes < 0).any():
-            raise DataError(
-                f"Column {column.name!r} has the level {listing(column[codes < 0].unique())}, which the fit never saw. "
-                f"Its levels are {listing(levels)}."
-            )
-        # Numbers in C() stay numbers, since another term may calculate with them.
-        return (
-            levels.to_numpy()[codes] if _is_plain_numbers(levels, column) else pd.Categorical.from_codes(codes, levels)
-        )
+            raise DataError(f"Cannot code the formula's terms {str(formula)!r}: {error}") from None
 
 
-def _finite(matrix: ModelMatrix, names: list[str], index: pd.Index) -> np.ndarray:
-    values = np.asarray(matrix, dtype=float).reshape(len(index), -1)
-    if (bad := ~np.isfinite(values)).any():
+def require_finite(matrix: np.ndarray, names: list[str], places: pd.Index) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        bad = ~np.isfinite(matrix)
         raise DataError(
             f"The term {listing(np.array(names, dtype=object)[bad.any(0)])} is not finite in "
-            f"{kinds.rows_of(index.to_series(), bad.any(1))}. Change the term, or drop those rows."
+            f"{kinds.rows_of(places.to_series(), bad.any(1))}. Change the term, or drop those rows."
         )
-    return values
+    return matrix
 
 
-def _is_plain_numbers(levels: pd.Index, column: pd.Series) -> bool:
-    return levels.dtype.kind in "iuf" and not isinstance(column.dtype, pd.CategoricalDtype)
+def _label(term: Term) -> str:
+    return ":".join(map(label_of, variables_of(term)))
 
 
-def _levels(column: pd.Series, declared: bool, stands_alone: bool) -> pd.Index | None:
-    if kinds.is_numeric(column) and not declared:
+def _levels(values: Values) -> pd.Index | None:
+    if (labels := values.labels) is None:
         return None
-    if kinds.is_dates(column) and not declared:
-        raise DataError(
-            f"The covariate {column.name!r} holds dates. Convert it to a number, or write C({column.name})."
-        )
-    if not declared:
-        kinds.refuse_stray_text(column)
-    levels = kinds.codes_of(column)[1]
-    if len(levels) < 2 and (declared or stands_alone):
-        raise DataError(f"The factor {column.name!r} has the single level {listing(levels)}. Drop it from the formula.")
+    if (missing := labels.isna()).any():
+        raise DataError(f"The term {labels.name!r} is missing in {kinds.rows_of(labels, missing)}. Give those a level.")
+    levels = kinds.codes_of(labels)[1]
+    if len(levels) < 2:
+        raise DataError(f"The factor {labels.name!r} has the single level {listing(levels)}. Drop it from the formula.")
     return levels
 
 
-def _check_size(terms: Terms, levels: Mapping[str, pd.Index | None], rows: int) -> None:
-    def width(factor: Factor) -> int:
-        found = levels.get(factor.expr if factor.eval_method.value == "lookup" else declared_column(factor) or "")
-        return 1 if found is None else len(found)
-
-    widths = {str(term): math.prod(map(width, term.factors)) for term in terms.formula}
-    if (total := sum(widths.values())) > COEFFICIENTS:
-        widest = max(widths, key=lambda term: widths[term])
+def _check_size(terms: Terms, widths: Mapping[Factor, int], places: pd.Index) -> None:
+    sizes = {_label(term): math.prod(widths[factor] for factor in variables_of(term)) for term in terms.terms}
+    if (total := sum(sizes.values())) > COEFFICIENTS:
+        widest = max(sizes, key=lambda term: sizes[term])
         raise DataError(
             f"The formula makes up to {total:,} columns, over the limit of {COEFFICIENTS:,}; the term {widest!r} has "
-            f"{widths[widest]:,} levels. Merge levels, or give an identifier as cluster= instead."
+            f"{sizes[widest]:,} levels. Merge levels, or give an identifier as cluster= instead."
         )
-    require_memory(24 * rows * total, "The design matrix", "Use fewer terms, levels or rows.")
+    require_memory(24 * len(places) * total, "The design matrix", "Use fewer terms, levels or rows.")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.design import columns as kinds
+from gee_jax.design.covariates import columns_read, covariates_of
 from gee_jax.design.matrices import Design
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Data, Source
@@ -19,7 +20,8 @@ class PairCovariates:
     def __init__(self, terms: Terms, source: Source, pairs: Data | None) -> None:
         self.terms, self.table = terms, None if pairs is None else Source(pairs)
         of_members = {f"{name}_{member}": (name, member) for name in source.names for member in (1, 2)}
-        used = terms.resolve([*of_members, *(self.table.names if self.table else ())])[0]
+        self.covariates = covariates_of(terms.factors, [*of_members, *(self.table.names if self.table else ())])
+        used = columns_read(self.covariates)
         self.of_members = {name: of_members[name] for name in used if name in of_members}
         self.of_pairs = [name for name in used if name not in of_members]
         if self.table and not self.of_pairs:
@@ -32,7 +34,7 @@ class PairCovariates:
     def designs(self, sample: Sample, packing: Packing) -> list[np.ndarray]:
         """For each group of clusters, `[K, n, n, q]` with the design above the diagonal."""
         cells = sum(mask.size * mask.shape[1] for mask in packing.masks)
-        require_memory(cells * 40 * (1 + len(self.terms.formula)), "The pairs of rows", "Use corr='exchangeable'.")
+        require_memory(cells * 40 * (1 + len(self.terms.terms)), "The pairs of rows", "Use corr='exchangeable'.")
         upper = [np.triu(mask[:, :, None] & mask[:, None, :], 1) for mask in packing.masks]
         places = [np.nonzero(each) for each in upper]
         members = {
@@ -50,7 +52,8 @@ class PairCovariates:
             for name in self.of_pairs:
                 if (absent := data[name].isna()).any():
                     raise DataError(f"{name!r} is missing in {kinds.rows_of(data[name], absent)} of pairs. Fill it in.")
-        design, matrix = Design.build(self.terms, data, index)
+        values = {factor: covariate.learn(data, index) for factor, covariate in self.covariates.items()}
+        design, matrix = Design.build(self.terms, self.covariates, values, index)
         require_memory(cells * 16 * matrix.shape[1], "The design over pairs of rows", "Use fewer terms in corr.")
         matrix = sample.for_block("corr", matrix, design.names, where=" among the pairs")
         designs = [np.zeros((*each.shape, matrix.shape[1])) for each in upper]

@@ -1,6 +1,6 @@
 """Refuses collinear terms, and conditions nearly collinear ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,16 @@ from gee_jax.errors import DataError, listing
 
 _WELL_CONDITIONED = 1e-5  # smallest eigenvalue of the scaled X'X that loses no digit that matters
 _COLLINEAR = 1e-7  # R's lm uses the same, but here it applies after centring
+_ROUNDING = 1e-11  # columns closer than this leave fewer than five digits
 
 
-def conditioning(matrix: np.ndarray, names: Sequence[str], where: str = "") -> np.ndarray | None:
+def conditioning(
+    matrix: np.ndarray, names: Sequence[str], where: str = "", far_products: Callable[[], np.ndarray] | None = None
+) -> np.ndarray | None:
     """None for a well-conditioned design; otherwise T such that X T is orthogonal.
 
     The bread squares the design's condition number, so a calendar year and its square would lose every digit.
+    `far_products` flags such columns. They are collinear only if rounding cannot tell them apart.
     """
     if not len(names):
         raise DataError("The formula has no terms to estimate. Add one.")
@@ -33,16 +37,31 @@ def conditioning(matrix: np.ndarray, names: Sequence[str], where: str = "") -> n
     triangle: Any = np.empty((0, len(names)))  # NumPy's stubs take mode="r" to return Q too
     for start in range(0, len(matrix), 20_000):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 20_000] / lengths]), mode="r")
-    # Past a leading intercept, the rest of the triangle belongs to the centred columns.
     skip = int(names[0] == "Intercept")
-    centred = np.linalg.norm(triangle[skip:, skip:], axis=0)
-    scale = np.concatenate([np.ones(skip), np.maximum(centred, 1e-6)])
-    _, values, right = np.linalg.svd(triangle[skip:, skip:] / scale[skip:])
-    if (null := right[values < _COLLINEAR] / scale[skip:]).size:
-        weights = np.abs(np.hstack([null @ triangle[:skip, skip:].T, null]))
-        involved = (weights > 1e-5 * weights.max(1, keepdims=True)).any(0)
-        raise DataError(f"The terms {_named(names, involved)} are collinear{where}. Drop one of them.")
+    if (involved := _dependent(triangle, skip)).any():
+        far = np.zeros(len(names), bool) if far_products is None else far_products()
+        is_exact = np.linalg.svd(triangle, compute_uv=False)[-1] < _ROUNDING
+        if is_exact or _dependent(np.linalg.qr(triangle[:, ~far])[1], skip).any():
+            advice = _advice(np.array(names, dtype=object)[involved], bool(far[involved].any()))
+            raise DataError(f"The terms {_named(names, involved)} are collinear{where}. {advice}")
     return scipy.linalg.solve_triangular(triangle, np.eye(len(names))) / lengths[:, None] * len(matrix) ** 0.5
+
+
+def _dependent(triangle: np.ndarray, skip: int) -> np.ndarray:
+    """The columns in a linear relation. Past `skip` intercepts, the triangle is that of the centred columns."""
+    centred = np.linalg.norm(triangle[skip:, skip:], axis=0)
+    scale = np.maximum(centred, 1e-6)
+    _, values, right = np.linalg.svd(triangle[skip:, skip:] / scale)
+    null = right[values < _COLLINEAR] / scale
+    weights = np.abs(np.hstack([null @ triangle[:skip, skip:].T, null]))
+    return np.asarray((weights > 1e-5 * weights.max(1, keepdims=True, initial=0)).any(0))
+
+
+def _advice(names: np.ndarray, are_far: bool) -> str:
+    if any(name.startswith(("cr(", "cc(", "cs(")) and "constraints" not in name for name in names):
+        return "That spline spans a constant. Add constraints='center' to it, or use ns(x, df=3)."
+    centre = ", or centre the covariate that lies far from zero" * are_far
+    return f"Drop a term that the others determine, or merge levels{centre}."
 
 
 def centred_within(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -53,8 +72,10 @@ def centred_within(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
     return shifted - means.T[codes]
 
 
-def require_variation(centred: np.ndarray, names: Sequence[str], where: str) -> None:
-    if (constant := ~centred.any(0)).any():
+def require_variation(original: np.ndarray, centred: np.ndarray, names: Sequence[str], where: str) -> None:
+    """Differences that are only rounding do not count."""
+    rounding = np.maximum(4 * np.finfo(float).eps * np.abs(original).max(0), 1e-9 * np.ptp(original, axis=0))
+    if (constant := np.abs(centred).max(0) <= rounding).any():
         raise DataError(f"The term {_named(names, constant)} never varies {where}, so it has no effect here. Drop it.")
 
 

@@ -55,9 +55,10 @@ def read_cases(
             f"{kinds.rows_of(column, outside)}. Correct those rows."
         )
     if outside.any():
+        counts = ", or for counts of events give trials=" * ("trials" in sample.arguments)
         raise DataError(
             f"{role} {column.name!r} must lie between 0 and 1, but is {values[outside][0]:g} in "
-            f"{kinds.rows_of(column, outside)}. Recode it, or for counts of events give trials=."
+            f"{kinds.rows_of(column, outside)}. Recode it{counts}."
         )
     fractional = (values % 1 != 0) | (trials % 1 != 0)
     if whole and fractional.any():

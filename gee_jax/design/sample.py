@@ -1,71 +1,101 @@
 """The one place where a table becomes arrays: one row mask, one set of clusters, checked designs."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from gee_jax.design import columns as kinds
-from gee_jax.design.matrices import Design
-from gee_jax.design.rank import conditioning
-from gee_jax.design.source import Column, Data, Source
-from gee_jax.design.terms import Terms, one_sided
-from gee_jax.errors import DataError, choose, counted, listing
+from gee_jax.design.covariates import columns_read, covariates_of
+from gee_jax.design.empty_cells import refuse_empty_cells
+from gee_jax.design.factor_values import Values
+from gee_jax.design.formula import Formula, Roles
+from gee_jax.design.matrices import Design, require_finite
+from gee_jax.design.rank import centred_within, conditioning, require_variation
+from gee_jax.design.row_numbers import RowNumbers
+from gee_jax.design.source import Data, Source
+from gee_jax.design.terms import Terms, is_column, variables_of
+from gee_jax.design.times import visit_times
+from gee_jax.errors import DataError, choose, counted, listing, warn
 
-# The arguments that give columns, such as `cluster` and `offset`, by name.
-Roles: TypeAlias = dict[str, Column | None]
 # Gives the design, the offset and the index of a new table.
 Reader: TypeAlias = Callable[[Data], tuple[np.ndarray, np.ndarray, pd.Index]]
 
 _LABELS = ("cluster", "strata")
 _WEIGHTS = ("trials", "precision_weights", "sampling_weights")
+_FAR = 30  # standard deviations from zero, as calendar years are
 
 
 class Sample:
     """The rows that a model uses. Designs, notes and term names collect here on their way to the `Fit`.
 
     Args:
-        data: The caller's table.
-        sides: Every side of a formula that the model has.
+        source: The caller's table.
+        sides: Every side of a formula that the model has, the response first.
         roles: Other arguments that name columns, such as `cluster` and `offset`. None where not given.
         missing: `"drop"` or `"raise"`.
         extra: Further columns that the model reads.
     """
 
     def __init__(
-        self, data: Data | Source, sides: Iterable[Terms], roles: Roles, missing: str, extra: Iterable[str] = ()
+        self, source: Source, sides: Sequence[Terms], roles: Roles, missing: str, extra: Iterable[str] = ()
     ) -> None:
-        self.source = data if isinstance(data, Source) else Source(data)
-        self.notes: list[str] = []
+        self.source, self.arguments = source, roles
+        self.notes = [concern for side in sides for concern in side.concerns]
+        for concern in self.notes:
+            warn(concern)
         self.names: dict[str, Sequence[str]] = {}
         self.bases: dict[str, np.ndarray] = {}
-        refuse = choose("rule for missing values", missing, {"drop": False, "raise": True})
-        self.offset_terms = self._offset_terms(roles.get("offset"))
-        sides = [*sides, *filter(None, [self.offset_terms])]
-        names = [*(name for side in sides for name in side.resolve(self.source.names)[0]), *extra]
-        self.data = {name: self.source.column(name) for name in names}
-        given = {role: c for role, c in roles.items() if c is not None and not (role == "offset" and self.offset_terms)}
-        self.roles = {role: self.source.given(role, column) for role, column in given.items()}
-        self.kept, self.places = np.arange(len(self.source.index)), self.source.places
+        self._refuses_missing = choose("rule for missing values", missing, {"drop": False, "raise": True})
+        computed = {role: terms for role, terms in roles.items() if isinstance(terms, Terms)}
+        self._covariates = covariates_of(
+            (f for side in (*sides, *computed.values()) for f in side.factors), source.names
+        )
+        self._values: dict[Factor, Values] = {}
+        self._predictors = columns_read({f: self._covariates[f] for side in sides[1:] for f in side.factors})
+        self.row_numbers: RowNumbers | None = None
+        self.data = {name: source.column(name) for name in [*columns_read(self._covariates), *extra]}
+        self.roles = {
+            role: source.given(role, column)
+            for role, column in roles.items()
+            if column is not None and not isinstance(column, Terms)
+        }
+        self.kept, self.places = np.arange(len(source.index)), source.places
+        self._require_labels()
+        self._drop_missing([*self.data.values(), *self.roles.values()])
+        self.roles |= {role: self.response(terms) for role, terms in computed.items() if role != "offset"}
+        self._require_labels()
+        self._evaluate([factor for side in sides for factor in side.factors if not is_column(factor)])
+
+    @classmethod
+    def of(cls, formula: Formula, missing: str, *sides: Terms, extra: Iterable[str] = ()) -> Self:
+        sample = cls(formula.source, [formula.left, formula.right, *sides], formula.roles, missing, extra)
+        sample.notes += formula.notes
+        return sample
+
+    def _require_labels(self) -> None:
         for role in _LABELS:
             if role in self.roles:
                 kinds.require_labels(self.roles[role], role)
-        self._drop_missing(refuse)
+
+    def _evaluate(self, factors: list[Factor]) -> None:
+        """A computed category may be missing too. Once its rows are dropped, the other terms are learnt again."""
         self._drop_weightless()
+        self._values |= {factor: self._covariates[factor].learn(self.data, self.places) for factor in factors}
+        gaps = {f: labels for f in factors if (labels := self._values[f].labels) is not None and labels.hasnans}
+        if gaps:
+            self._drop_missing(gaps.values())
+            self._evaluate([factor for factor in factors if factor not in gaps])
 
-    def _offset_terms(self, offset: Column | None) -> Terms | None:
-        if isinstance(offset, str) and offset not in self.source.names and "(" in offset:
-            return one_sided(f"~ 0 + I({offset})", "offset")
-        return None
-
-    def _drop_missing(self, refuse: bool) -> None:
-        masks = {c.name: mask for c in (*self.data.values(), *self.roles.values()) if (mask := pd.isna(c.array)).any()}
+    def _drop_missing(self, columns: Iterable[pd.Series]) -> None:
+        masks = {column.name: mask for column in columns if (mask := pd.isna(column.array)).any()}
         if not masks:
             return
         incomplete = np.any(list(masks.values()), axis=0)
         found = f"{counted(incomplete.sum(), 'row')} with missing values in {listing(masks)}"
-        if refuse:
+        if self._refuses_missing:
             where = kinds.rows_of(self.places.to_series(), incomplete)
             raise DataError(f"The table has {found} ({where}). Fill them in, or use missing='drop'.")
         self._drop(incomplete, found)
@@ -106,7 +136,7 @@ class Sample:
         if role in self.roles:
             codes, labels = kinds.codes_of(self.roles[role])
         else:
-            index = self.source.index
+            index, self.row_numbers = self.source.index, RowNumbers.of(self.source, self._predictors)
             codes, labels = np.arange(len(self.kept)), index[self.kept] if index.is_unique else pd.Index(self.kept)
         if len(labels) < 2:
             raise DataError("There is only one cluster, and a sandwich variance needs at least two. Check cluster=.")
@@ -117,52 +147,99 @@ class Sample:
 
     def numeric_roles(self, *roles: str) -> dict[str, np.ndarray]:
         columns = {role: self.numbers(role) for role in roles if role in self.roles}
-        if "offset" in roles and self.offset_terms:
-            columns["offset"] = self.build(self.offset_terms)[1][:, 0]
+        if "offset" in roles and isinstance(offset := self.arguments.get("offset"), Terms):
+            columns["offset"] = kinds.numbers(self.response(offset), "offset")
         return columns
 
     def times(self, cluster: np.ndarray) -> np.ndarray:
-        values, note = kinds.times(self.roles["time"], cluster)
+        values, note = visit_times(self.roles["time"], cluster)
         self.notes += [note] if note else []
         return values
 
     def response(self, side: Terms) -> pd.Series:
-        if side.plain_columns:
-            return self.data[side.plain_columns[0]]
-        design, matrix = self.build(side)
-        if matrix.shape[1] != 1:
-            raise DataError(f"The response {str(side.formula)!r} must be one column of numbers.")
-        return pd.Series(matrix[:, 0], index=self.places, name=design.names[0])
+        """The one column that a side stands for."""
+        covariate = self._covariates[factor := side.factors[0]]
+        if is_column(factor):
+            return self.data[covariate.columns[0]]
+        values = self._learnt(side)[factor]
+        if values.labels is not None:
+            return values.labels
+        if len(values.arrays) != 1:
+            raise DataError(f"{covariate.label!r} must be one column of numbers.")
+        require_finite(values.arrays[0][:, None], [covariate.label], self.places)
+        return pd.Series(values.arrays[0], index=self.places, name=covariate.label)
+
+    def _learnt(self, terms: Terms) -> Mapping[Factor, Values]:
+        return {
+            factor: self._values.get(factor) or self._covariates[factor].learn(self.data, self.places)
+            for factor in terms.factors
+        }
 
     def build(self, terms: Terms) -> tuple[Design, np.ndarray]:
-        return Design.build(terms, self.data, self.places)
+        return Design.build(terms, self._covariates, self._learnt(terms), self.places)
 
-    def without_intercept(self, terms: Terms) -> tuple[list[str], np.ndarray]:
-        """For models that condition the intercept away. Factors keep a reference level even under `0 +`."""
+    def block_design(self, block: str, terms: Terms) -> tuple[Design, np.ndarray]:
+        """A block's design, checked, and in the coordinates to solve in."""
+        design, matrix = self.build(terms)
+        rows: np.ndarray | slice = slice(None)
+        where = ""
+        if "sampling_weights" in self.roles and not (weights := self.numbers("sampling_weights")).all():
+            rows, where = weights > 0, " with sampling_weights above zero"
+        try:
+            return design, self.for_block(block, matrix, design.names, rows, where, lambda: self._far_products(design))
+        except DataError:
+            refuse_empty_cells(design, self._learnt(terms), rows, where)
+            raise
+
+    def design_within(self, terms: Terms, group: np.ndarray, informative: np.ndarray, where: str) -> np.ndarray:
+        """For models that condition each group's intercept away. Factors keep a reference level even under `0 +`."""
         design, matrix = self.build(terms.with_intercept())
-        return design.names[1:], matrix[:, 1:]
+        names, centred = design.names[1:], centred_within(matrix[:, 1:], group)
+        try:
+            require_variation(matrix[informative, 1:], centred[informative], names, where)
+            return self.for_block(
+                "mean", centred, names, informative, f" {where}", lambda: self._far_products(design)[1:]
+            )
+        except DataError:
+            refuse_empty_cells(design, self._learnt(terms), informative, f" {where}")
+            raise
+
+    def _far_products(self, design: Design) -> np.ndarray:
+        """The design's columns that are powers or products of a covariate far from zero."""
+        numbers = {
+            name: self.data[name].to_numpy(float) for name in design.columns if kinds.is_numeric(self.data[name])
+        }
+        far = {name for name, values in numbers.items() if abs(values.mean()) > _FAR * values.std()}
+
+        def is_far_product(factors: list[Factor]) -> bool:
+            is_plain = len(factors) == 1 and is_column(factors[0])
+            return not is_plain and any(far.intersection(design.covariates[factor].columns) for factor in factors)
+
+        return np.array([is_far_product(variables_of(term)) for term in design.owners])
 
     def for_block(
         self,
         block: str,
         matrix: np.ndarray,
         names: Sequence[str],
-        informative: np.ndarray | None = None,
+        rows: np.ndarray | slice = slice(None),
         where: str = "",
+        far_products: Callable[[], np.ndarray] | None = None,
     ) -> np.ndarray:
         """Checks a block's design on the informative rows, and returns it in the coordinates to solve in."""
         if len(set(names)) < len(names):
             raise DataError(f"Two terms have the same label among {listing(names)}. Rename the columns.")
         self.names[block] = names
-        basis = conditioning(matrix if informative is None else matrix[informative], names, where)
+        basis = conditioning(matrix[rows], names, where, far_products)
         if basis is None:
             return matrix
         self.bases[block] = basis
         return matrix @ basis
 
-    def reader(self, design: Design, offset: Column | None) -> Reader:
+    def reader(self, design: Design) -> Reader:
         """Codes a new table for `predict`, without keeping this one alive."""
-        offset_design = self.build(self.offset_terms)[0] if self.offset_terms else None
+        offset = self.arguments.get("offset")
+        offset_design = self.build(offset)[0] if isinstance(offset, Terms) else None
 
         def read(data: Data) -> tuple[np.ndarray, np.ndarray, pd.Index]:
             source = Source(data)

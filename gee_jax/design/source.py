@@ -9,7 +9,7 @@ import pandas as pd
 from narwhals.typing import IntoFrame
 from numpy.typing import ArrayLike
 
-from gee_jax.errors import DataError, unknown, warn
+from gee_jax.errors import DataError, unknown
 
 # A pandas, polars or Arrow table, or a dict of arrays.
 Data: TypeAlias = pd.DataFrame | IntoFrame | Mapping[str, ArrayLike]
@@ -23,12 +23,13 @@ class Source:
     """A pandas, polars or Arrow table, or a dict of arrays. Columns are converted only when asked for."""
 
     def __init__(self, data: Data) -> None:
+        self._labels: pd.Index | None = None  # pandas' labels of the rows
         if isinstance(data, Mapping):
-            self._data: Any = data  # each kind of table has its own kind of key
             self.names, self.index = list(data), pd.RangeIndex(_common_length(data))
-            _warn_of_other_orders(data)
+            aligned, self._labels = _aligned(data)
+            self._data: Any = aligned  # each kind of table has its own kind of key
         elif isinstance(data, pd.DataFrame):
-            self._data, self.names, self.index = data, list(data.columns), data.index
+            self._data, self.names, self.index, self._labels = data, list(data.columns), data.index, data.index
         else:
             frame = nw.from_native(data, pass_through=True)
             if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
@@ -46,19 +47,17 @@ class Source:
             raise unknown("column", name, self.names)
         if self.names.count(name) > 1:
             raise DataError(f"The table has several columns named {name!r}. Rename them.")
-        column = self._data[name]
-        if not isinstance(column, nw.Series):
-            return column
-        if column.dtype == nw.Categorical and column.implementation.is_polars():
-            column = column.cast(nw.String)  # polars keeps such levels in no meaningful order
-        return column.to_pandas()
+        return _in_numpy_types(self._data[name])
+
+    @property
+    def has_index(self) -> bool:
+        return isinstance(self._data, pd.DataFrame) and self.index.is_unique
 
     def column(self, name: object) -> pd.Series:
         values = self.raw(name)
         if np.ndim(values) != 1:
             raise DataError(f"Column {name!r} has shape {np.shape(values)}. It must hold one value per row.")
-        values = values.array if isinstance(values, pd.Series) else _as_array(values)
-        return pd.Series(values, index=self.places, name=name, copy=False)
+        return pd.Series(_as_array(values), index=self.places, name=name, copy=False)
 
     def given(self, role: str, column: Column) -> pd.Series:
         """An argument that names a column, or that holds a value for each row."""
@@ -66,17 +65,35 @@ class Source:
             return self.column(column)
         if np.shape(column) != (len(self.index),):
             raise DataError(f"{role} must be a column's name, or one value for each of the {len(self.index):,} rows.")
-        if (
-            isinstance(column, pd.Series)
-            and isinstance(self._data, pd.DataFrame)
-            and not column.index.equals(self.index)
-        ):
+        if isinstance(column, pd.Series) and self._labels is not None and not column.index.equals(self._labels):
             raise DataError(f"{role} is a Series whose index differs from the table's. Make it a column of the table.")
         return Source({role: column}).column(role).set_axis(self.places)
 
 
+def _in_numpy_types(values: ArrayLike) -> ArrayLike:
+    """Keeps the order of levels. In Arrow's floats and pandas' nullable ones, NaN would not count as missing."""
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        values = pd.Series(values)
+    if isinstance(values, pd.Series):
+        if isinstance(values.dtype, pd.ArrowDtype):
+            return pd.Series(values.array.__arrow_array__().to_pandas(integer_object_nulls=True).array)
+        if not isinstance(values.dtype, np.dtype) and values.dtype.kind == "f":
+            return pd.Series(values.to_numpy(float, na_value=np.nan))
+        return values
+    if not hasattr(values, "to_pandas"):
+        return values
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series) and series.dtype == nw.Categorical and series.implementation.is_polars():
+        return series.cast(nw.String).to_pandas()  # polars keeps such levels in no meaningful order
+    return values.to_pandas()  # type: ignore[union-attr]
+
+
 def _as_array(values: ArrayLike) -> ArrayLike:
-    return values if isinstance(values, list | tuple | pd.api.extensions.ExtensionArray) else np.asarray(values)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        values = pd.Series(values.data).mask(np.ma.getmaskarray(values))
+    if isinstance(values, pd.Series):
+        return values.array
+    return values if isinstance(values, list | tuple) else np.asarray(values)
 
 
 def _common_length(data: Mapping[str, object]) -> int:
@@ -87,14 +104,21 @@ def _common_length(data: Mapping[str, object]) -> int:
     return next(iter(lengths.values()), 0)
 
 
-def _warn_of_other_orders(data: Mapping[str, object]) -> None:
-    indexes = [(name, values.index) for name, values in data.items() if isinstance(values, pd.Series | pd.DataFrame)]
-    for name, index in indexes[1:]:
-        if not index.equals(indexes[0][1]) and index.isin(indexes[0][1]).all():
-            warn(
-                f"{name!r} and {indexes[0][0]!r} have the same index labels in other orders, but their rows are paired "
-                "by position. Align them, or pass arrays."
+def _aligned(data: Mapping[str, ArrayLike]) -> tuple[Mapping[str, ArrayLike], pd.Index | None]:
+    """Series are paired by their index, as in a data frame, and take the order of the first."""
+    labelled = {name: values for name, values in data.items() if isinstance(values, pd.Series | pd.DataFrame)}
+    if not labelled:
+        return data, None
+    first, labels = next((name, values.index) for name, values in labelled.items())
+    others = {name: values for name, values in labelled.items() if not values.index.equals(labels)}
+    all_labelled = len(labelled) == sum(map(_has_rows, data.values()))
+    for name, values in others.items():
+        if not (all_labelled and labels.is_unique and labels.isin(values.index).all()):
+            raise DataError(
+                f"{name!r} and {first!r} have different indexes, so it is unclear which rows belong together. Put the "
+                "columns in one data frame, or pass .to_numpy() of each to pair them by position."
             )
+    return {**data, **{name: values.reindex(labels) for name, values in others.items()}}, labels
 
 
 def _has_rows(values: object) -> TypeGuard[Sized]:

@@ -1,111 +1,100 @@
-"""Parses formulas, and finds the columns that they use."""
+"""Parses formulas into terms."""
 
 import ast
-import builtins
 import functools
-import re
-from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import formulaic
-import numpy as np
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from gee_jax.errors import DataError, caller, unknown
+from gee_jax.design.spelling import as_written, has_dot, respelt, revealed
+from gee_jax.errors import DataError
 
 
 @dataclass(frozen=True)
 class Terms:
-    """One side of a formula."""
+    """One side of a formula. Its factors hold code that is `respelt`."""
 
-    formula: formulaic.SimpleFormula
+    terms: tuple[Term, ...]
+    concerns: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
-        return [factor for term in self.formula for factor in term.factors if factor.eval_method.value != "literal"]
-
-    @property
-    def has_intercept(self) -> bool:
-        return any(str(term) == "1" for term in self.formula)
+        return list(dict.fromkeys(factor for term in self.terms for factor in variables_of(term)))
 
     def with_intercept(self) -> "Terms":
-        intercept = [] if self.has_intercept else list(one_sided("~ 1", "").formula)
-        return Terms(formulaic.SimpleFormula([*intercept, *self.formula]))
-
-    @property
-    def plain_columns(self) -> list[str]:
-        """The columns that stand alone, outside any function."""
-        return [factor.expr for factor in self.factors if factor.eval_method.value == "lookup"]
-
-    @property
-    def declared_factors(self) -> list[str]:
-        return [name for name in map(declared_column, self.factors) if name]
-
-    def resolve(self, available: Collection[Hashable]) -> tuple[list[str], dict[str, object]]:
-        """The columns that it reads, and the other names that it takes from the caller's code."""
-        columns, context, frame = dict.fromkeys(self.plain_columns), {}, caller()[0]
-        for name, is_called in (name for factor in self.factors for name in names_in(factor)):
-            if name in available and not is_called:
-                columns[name] = None
-            elif name in TRANSFORMS or name in columns:
-                continue
-            elif name in frame.f_locals or name in frame.f_globals:
-                context[name] = frame.f_locals[name] if name in frame.f_locals else frame.f_globals[name]
-                if hasattr(context[name], "iloc") or (hasattr(context[name], "ndim") and np.size(context[name]) > 50):
-                    raise DataError(f"The formula uses {name!r}, which is not in the table. Add it as a column.")
-            elif is_called and not hasattr(builtins, name):
-                hint = " Give an offset as offset=, outside the formula." if name == "offset" else ""
-                raise DataError(f"{unknown('function', name, TRANSFORMS)}{hint}")
-            elif not hasattr(builtins, name):
-                columns[name] = None
-        for name in columns:
-            if name not in available:
-                raise unknown("column", name, available)
-        return list(columns), context
+        intercept = one_sided("~ 1", "").terms
+        return replace(self, terms=(*intercept, *(term for term in self.terms if term not in intercept)))
 
 
-def declared_column(factor: Factor) -> str | None:
-    """The column that a factor such as `C(dose, ...)` wraps."""
-    wrapped = re.match(r"C\(\s*(?:`([^`]*)`|(\w+))\s*[,)]", factor.expr)
-    return (wrapped[1] or wrapped[2]) if wrapped else None
+def variables_of(term: Term) -> list[Factor]:
+    return [factor for factor in term.factors if factor.eval_method.value != "literal"]
 
 
-def names_in(factor: Factor) -> list[tuple[str, bool]]:
-    """The names in a factor, each with whether it is called."""
-    if factor.eval_method.value == "lookup":
-        return [(factor.expr, False)]
-    quoted = re.findall(r"`([^`]*)`", factor.expr)
-    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", factor.expr).strip(), mode="eval")))
+def is_column(factor: Factor) -> bool:
+    """Whether it is a name that stands alone, outside any function."""
+    return factor.eval_method.value == "lookup"
+
+
+def label_of(factor: Factor) -> str:
+    if not is_column(factor):
+        return as_written(factor.expr)
+    name = revealed(factor.expr)
+    return "`1`" if name == "1" else name  # or it would pass for the intercept
+
+
+def syntax_of(factor: Factor) -> ast.expr:
+    return ast.Name(factor.expr, ast.Load()) if is_column(factor) else ast.parse(factor.expr.strip(), mode="eval").body
+
+
+def dotted_name(node: ast.AST) -> str | None:
+    """`a.b` for that attribute, since R's users have columns of such names."""
+    if isinstance(node, ast.Attribute):
+        return (owner := dotted_name(node.value)) and f"{owner}.{node.attr}"
+    return revealed(node.id) if isinstance(node, ast.Name) else None
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The name in patsy's `Q("name")`."""
+    if isinstance(node, ast.Call) and dotted_name(node.func) == "Q" and node.args:
+        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
+    return None
+
+
+def possible_columns(factors: Iterable[Factor], inside: Sequence[str] | None = None) -> list[str]:
+    """Every name that may be a column, before the table is known. `inside` keeps the arguments of those functions."""
+    nodes: list[ast.AST] = [node for factor in factors for node in ast.walk(syntax_of(factor))]
     calls = [node for node in nodes if isinstance(node, ast.Call)]
-    for call in calls:
-        if (
-            isinstance(call.func, ast.Name)
-            and call.func.id == "Q"
-            and call.args
-            and isinstance(call.args[0], ast.Constant)
-        ):
-            quoted.append(str(call.args[0].value))
-    bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    if inside is not None:
+        nodes = [argument for call in calls if dotted_name(call.func) in inside for argument in call.args]
     called = [call.func for call in calls]
-    named = [(node.id, node in called) for node in nodes if isinstance(node, ast.Name) and node.id not in bound]
-    return [(name, False) for name in quoted] + named
+    names = (dotted_name(node) or quoted_name(node) for node in nodes if node not in called)
+    return list(dict.fromkeys(filter(None, names)))
 
 
-def two_sided(formula: str) -> tuple[Terms, Terms]:
-    left, right = _parse(_text(formula))
-    if left is None or len(left.formula) != 1 or len(left.formula[0].factors) != 1 or not left.factors:
+def two_sided(formula: str, dot: Sequence[str] = ()) -> tuple[Terms, Terms]:
+    """`dot` are the columns that a lone . stands for."""
+    left, right = _parse(_text(formula), tuple(dot))
+    if left is None or len(left.terms) != 1 or len(left.terms[0].factors) != 1 or not left.factors:
         raise DataError(f"The formula {formula!r} needs one response on the left of ~, as in 'y ~ x'.")
     return left, right
 
 
 def one_sided(formula: str, role: str) -> Terms:
-    left, right = _parse(_text(formula))
+    left, right = _parse(_text(formula), ())
     if left is not None:
         raise DataError(f"{role} takes a formula with nothing on the left, as in '~ x', not {formula!r}.")
+    if has_dot(formula):
+        raise DataError(f"In {role}, a dot has no plain meaning. Name the terms, as in '~ age + sex'.")
     return right
+
+
+def computed(code: str, role: str) -> Terms:
+    """One term, from Python code."""
+    return one_sided(f"~ 0 + I({code})", role)
 
 
 def _text(formula: object) -> str:
@@ -115,17 +104,57 @@ def _text(formula: object) -> str:
 
 
 @functools.lru_cache(maxsize=128)
-def _parse(text: str) -> tuple[Terms | None, Terms]:
+def _parse(text: str, dot: tuple[str, ...]) -> tuple[Terms | None, Terms]:
+    code = respelt(text, dot)
     try:
-        parsed = formulaic.Formula(text)
+        operations = list(_operations(DefaultFormulaParser().get_ast(code)))
+        if any(operation.operator.symbol == "|" for operation in operations):
+            raise _no_random_effects(text)
+        concerns = tuple(filter(None, map(_vanishing_square, operations)))
+        parsed = formulaic.Formula(code)
         left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
         if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right) if side is not None):
-            raise DataError(f"The formula {text!r} has parts split by |. Give clusters as cluster=, outside it.")
-        sides = None if left is None else Terms(left), Terms(right)
-        for side in sides:
-            for factor in side.factors if side else ():
-                names_in(factor)
+            raise DataError(f"The formula {text!r} has several parts. Write it as in 'y ~ x + z'.")
     except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        raise DataError(f"Cannot read the formula {text!r}: {reason}. Put names with spaces in `backticks`.") from None
-    return sides
+        if "Operator `|`" in str(error):
+            raise _no_random_effects(text) from None
+        reason = as_written(str(error).splitlines()[0].rstrip("."))
+        raise DataError(
+            f"Cannot read the formula {text!r}: {reason}. Put names with spaces in `backticks`, and inside a call "
+            "write Python, such as ~a for !a and x.isin([1, 2]) for %in%."
+        ) from None
+    return None if left is None else Terms(tuple(left)), Terms(tuple(right), concerns)
+
+
+def _no_random_effects(text: str) -> DataError:
+    return DataError(
+        f"The formula {text!r} has parts split by |. These models have no random effects: give clusters as cluster=, "
+        "outside the formula."
+    )
+
+
+def _operations(node: ASTNode | Token | None) -> Iterator[ASTNode]:
+    waiting = [node]  # a long sum is too deep for recursion
+    while waiting:
+        if isinstance(node := waiting.pop(), ASTNode):
+            yield node
+            waiting.extend(node.args)
+
+
+def _vanishing_square(operation: ASTNode) -> str | None:
+    """Among terms, a product of x with itself is x."""
+    if operation.operator.symbol not in ("**", "^", "*", ":") or len(operands := list(operation.args)) != 2:
+        return None
+    base, other = operands
+    if not isinstance(base, Token) or base.kind is Token.Kind.VALUE:
+        return None
+    name = as_written(base.token)
+    if operation.operator.symbol in ("**", "^") and str(other) != "1":
+        power = as_written(str(other)) if isinstance(other, Token) else "2"
+        raise DataError(
+            f"In a formula, {name}**{power} and {name}^{power} cross {name} with itself, which leaves just {name}. "
+            f"For the power, write I({name}**{power})."
+        )
+    if isinstance(other, Token) and other.token == base.token:
+        return f"The formula crosses {name} with itself, which leaves just {name}. For its square, write I({name}**2)."
+    return None

@@ -17,7 +17,8 @@ def distinct_times(sample: Sample, cluster: np.ndarray, labels: pd.Index, what: 
 
 def require_distinct(sample: Sample, time: np.ndarray, cluster: np.ndarray, labels: pd.Index, what: str) -> np.ndarray:
     order = np.lexsort((time, cluster))
-    tied = (np.diff(cluster[order]) == 0) & (np.diff(time[order]) <= TIME_TOLERANCE)
+    gaps, within = np.diff(time[order]), np.diff(cluster[order]) == 0
+    tied = within & (gaps <= TIME_TOLERANCE * min(1, gaps[within].max(initial=0)))
     if tied.any():
         raise DataError(
             f"{sample.roles['time'].name!r} has tied times in cluster {listing(labels[cluster[order][1:][tied]])}, but "
@@ -47,6 +48,13 @@ def pairs_by_wave(wave: np.ndarray, cluster: np.ndarray, points: np.ndarray) -> 
         f"{points[j]:g}:{points[k]:g}": int(together[j, k])
         for j, k in zip(*np.triu_indices(len(points), 1), strict=True)
     }
+
+
+def unit_share(time: np.ndarray, cluster: np.ndarray) -> float:
+    """The share of neighbouring pairs that are one unit apart."""
+    order = np.lexsort((time, cluster))
+    gaps = np.diff(time[order])[np.diff(cluster[order]) == 0]
+    return float(np.mean(np.abs(gaps - 1) <= TIME_TOLERANCE))
 
 
 def pairs_at_lag(time: np.ndarray, cluster: np.ndarray, lag: int) -> int:

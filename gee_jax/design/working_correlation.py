@@ -11,6 +11,7 @@ from gee_jax.errors import DataError, UnsolvableError, listing
 from gee_jax.limits import require_pairs_fit
 from gee_jax.models.correlations import (
     AR1,
+    ContinuousAR1,
     Correlation,
     Exchangeable,
     FixedExchangeable,
@@ -20,6 +21,7 @@ from gee_jax.models.correlations import (
 )
 
 USE_INDEPENDENCE = "Use corr='independence': its sandwich errors are still valid."
+_LEAST_UNIT_SHARE = 0.1
 
 
 def adapt(
@@ -35,6 +37,13 @@ def adapt(
         time = timing.distinct_times(sample, cluster, labels, what)
     elif "time" in sample.roles:
         sample.notes.append(f"The {corr.name} working correlation does not depend on time.")
+
+    if isinstance(corr, ContinuousAR1) and sizes.max() == 1:
+        corr = AR1()  # which can do without pairs
+    elif time is not None and isinstance(corr, AR1) and sizes.max() > 1:
+        share = timing.unit_share(time, cluster)
+        if share < _LEAST_UNIT_SHARE or timing.pairs_at_lag(time, cluster, 1) <= p:
+            corr = continuous_instead(sample, f"Too few neighbouring visits are one unit apart ({share:.0%})")
 
     if isinstance(corr, FixedExchangeable):
         require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
@@ -60,7 +69,7 @@ def adapt(
         name for name, count in pairs.items() if count == 0 and (isinstance(corr, Unstructured) or sizes.max() == 1)
     ]
     if scarce := [name for name, count in pairs.items() if count <= p and name not in unneeded]:
-        by_lag = isinstance(corr, AR1 | MDependent)
+        by_lag = isinstance(corr, MDependent)
         rescale = " Lags count units of time, so rescale it to put visits one apart." if by_lag else ""
         raise DataError(
             f"The correlation {listing(scarce)} rests on {pairs[scarce[0]]} pairs of rows, and needs more than the "
@@ -73,13 +82,17 @@ def adapt(
     return corr, time
 
 
+def continuous_instead(sample: Sample, reason: str) -> Correlation:
+    sample.notes.append(
+        f"{reason}, so the AR(1) correlation is estimated from all neighbouring visits, as corr='car1'."
+    )
+    return ContinuousAR1()
+
+
 def require_exchangeable_bounds(alpha: float, largest: int, kind: str) -> None:
-    require_within(alpha, -1 / max(largest - 1, 1), f"{kind} exchangeable", f"in a cluster of {largest:,} rows")
-
-
-def require_within(alpha: float, lower: float, kind: str, where: str) -> None:
-    if not lower < alpha < 1:
+    if not (lower := -1 / max(largest - 1, 1)) < alpha < 1:
         raise UnsolvableError(
-            f"The working correlation is not positive definite: the {kind} correlation is {alpha:.4g}, but {where} it "
-            f"must lie between the bounds {lower:.4g} and 1. {USE_INDEPENDENCE}"
+            f"The working correlation is not positive definite: the {kind} exchangeable correlation is {alpha:.4g}, "
+            f"but in a cluster of {largest:,} rows it must lie between the bounds {lower:.4g} and 1. "
+            f"{USE_INDEPENDENCE}"
         )

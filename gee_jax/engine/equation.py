@@ -4,18 +4,37 @@ import abc
 import functools
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from gee_jax.engine.clusters import Rows
 from gee_jax.engine.tracing import Traced
 from gee_jax.errors import DataError, choose, is_number
 from gee_jax.types import ArrayFunction, Theta
 
 LEVELS = ("row", "cluster", "sample")
 LONE_BLOCK = "theta"
+
+
+class Separable(NamedTuple):
+    """A regression whose estimates run to infinity if its terms separate the responses.
+
+    Attributes:
+        block: The block that holds its coefficients.
+        design: `[..., p]`, for some rows.
+        side: 1 or −1 where only an infinite linear predictor of that sign gives the response, and otherwise 0.
+        used: The rows that count.
+        has_false_roots: Whether the equations may vanish all the same, as under a working correlation.
+    """
+
+    block: str
+    design: jax.Array
+    side: jax.Array
+    used: jax.Array
+    has_false_roots: bool
 
 
 class System(eqx.Module):
@@ -28,6 +47,10 @@ class System(eqx.Module):
     def expose(self, theta: Mapping[str, Theta]) -> Theta:
         """The parameters as the system's own functions see them."""
         return theta
+
+    def separable(self, rows: Rows, mask: jax.Array) -> Separable | None:
+        """For arrays of JAX or of NumPy, with any leading axes."""
+        return None
 
 
 class Equation(System):

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError, listing
+from gee_jax.files.labels import merged
+from gee_jax.files.missing import MISSING, MissingCodes
 from gee_jax.files.request import Request
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")
 _MISSING_AMONG_NUMBERS = ("na", "none", "nan", "null", "n/a")
 
 
@@ -28,6 +29,12 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED_DATE = re.compile(rf"(?:\d{{1,2}}[ -]?{_MONTH}[ -]?|{_MONTH} \d{{1,2}},? )(?:\d{{4}}|\d\d)" + _CLOCK, re.I)
 
 
+class StoredNumber(str):
+    """A spreadsheet's number, whose point is a decimal mark whatever the text around it uses."""
+
+    __slots__ = ()
+
+
 def _tidy(cell: str) -> str:
     return cell if cell.isascii() else re.sub("[\u00a0\u202f\u2009]", " ", cell).replace("−", "-")
 
@@ -43,14 +50,17 @@ def _marks(cells: Iterable[str]) -> set[str]:
 
 def decimal_evidence(columns: Iterable[Sequence[str]]) -> set[str]:
     """The decimal marks that some column of the file can only be read with."""
-    found = (_marks({cell.strip() for cell in column[:1000]}) for column in columns)
+    found = (
+        _marks({cell.strip() for cell in column[:1000] if not isinstance(cell, StoredNumber)}) for column in columns
+    )
     return {mark for marks in found if len(marks) == 1 for mark in marks}
 
 
 def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: str) -> pd.Series:
     """`evidence` is the whole file's `decimal_evidence`."""
     codes, distinct = pd.factorize(cells)
-    values = [None if (cell := text.strip()) in MISSING or cell in request.missing else cell for text in distinct]
+    missing, stored = MissingCodes(request.missing), {cell for cell in distinct if isinstance(cell, StoredNumber)}
+    values = [None if (cell := text.strip()) in MISSING or cell in missing else cell for text in distinct]
     present = [cell for cell in values if cell is not None]
 
     def where(cell: str) -> str:
@@ -61,7 +71,10 @@ def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: s
     elif present and all(cell.casefold() in ("true", "false") for cell in present):
         lookup = {cell: cell.casefold() == "true" for cell in present}
     else:
-        lookup = _dates(present, request, where) or _numbers(present, request, evidence, delimiter, where)
+        lookup = _dates(present, request, where) or _numbers(present, stored, request, evidence, delimiter, where)
+    if not lookup and (spelling := merged(present, cells.name, request.notes)):
+        return convert(cells.map(lambda cell: spelling.get(cell.strip(), cell)), request, evidence, delimiter)
+    lookup |= {cell: None for cell, value in lookup.items() if value in missing}
     converted = pd.Series([lookup.get(cell, cell) if cell else None for cell in values], dtype=object)
     if converted.notna().all() or pd.api.types.infer_dtype(converted) != "integer":  # large labels must not be rounded
         converted = converted.infer_objects()
@@ -80,9 +93,16 @@ def _labels(cells: Sequence[str]) -> dict[str, object]:
 
 
 def _numbers(
-    cells: Sequence[str], request: Request, evidence: set[str], delimiter: str, where: Callable[[str], str]
+    cells: Sequence[str],
+    stored: set[StoredNumber],
+    request: Request,
+    evidence: set[str],
+    delimiter: str,
+    where: Callable[[str], str],
 ) -> dict[str, object]:
     def value(cell: str, mark: str) -> float | None:
+        if cell in stored:
+            return float(cell)
         if not _NUMBER[mark].fullmatch(cell := _tidy(cell)):
             return None
         return float(re.sub(r"[ '’.]" if mark == "," else r"[ '’,]", "", cell).replace(",", "."))
@@ -90,7 +110,7 @@ def _numbers(
     plain = pd.Series(cells, dtype=object).str.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?").all()
     if plain and (request.decimal == "." or (not request.decimal and delimiter == ",")):  # by far the commonest case
         return dict(zip(cells, np.array(cells, dtype=float).tolist(), strict=True))
-    marks = {request.decimal} if request.decimal else _marks(cells)
+    marks = {request.decimal} if request.decimal else _marks(cell for cell in cells if cell not in stored)
     if len(marks) > 1 and (unclear := next((cell for cell in cells if value(cell, ".") != value(cell, ",")), None)):
         marks = evidence if evidence or "," in unclear or delimiter == ";" else {"."}
         if len(marks) != 1:
@@ -124,7 +144,10 @@ def _dates(cells: Sequence[str], request: Request, where: Callable[[str], str]) 
     for cell in cells:
         try:
             dayfirst = orders == {"dmy"} and bool(_NUMERIC_DATE.fullmatch(cell))
-            dates[cell] = pd.to_datetime(cell, dayfirst=dayfirst, format="mixed").tz_localize(None)
+            dates[cell] = pd.to_datetime(cell, dayfirst=dayfirst, format="mixed")
         except (ValueError, OverflowError):
             raise DataError(f"{where(cell)} is not a real date. Correct it.") from None
+    naive = [cell for cell, date in dates.items() if getattr(date, "tzinfo", None) is None]
+    if 0 < len(naive) < len(dates):
+        raise DataError(f"{where(naive[0])} has no time zone, though others in its column do. Give all or none one.")
     return dates

@@ -115,7 +115,7 @@ def table_from(rows: list[Row], name: str, request: Request, delimiter: str) -> 
     columns = []
     for k, column in enumerate(names):
         cells_of_column = pd.Series([cells[k] for _, cells in body], index=index, name=column, dtype=object)
-        wanted = column in request.columns or not request.columns
+        wanted = request.wants(column)
         columns.append(convert(cells_of_column, request, evidence, delimiter) if wanted else cells_of_column)
     return pd.concat(columns, axis=1)
 

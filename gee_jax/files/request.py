@@ -18,6 +18,7 @@ class Request:
         columns: Those that the model may use. They also identify the header and the sheet. Empty means all.
         labels: Those among them that are labels, where `007` is not `7`.
         encoding: This and the rest are the options that settle an ambiguous file.
+        keeps_all: Whether the other columns are wanted too.
         notes: Collects what was assumed while reading.
     """
 
@@ -30,7 +31,11 @@ class Request:
     sheet: str | None = None
     header_line: int | None = None
     missing: Sequence[str] = ()
+    keeps_all: bool = False
     notes: list[str] = field(default_factory=list)
+
+    def wants(self, column: object) -> bool:
+        return self.keeps_all or not self.columns or column in self.columns
 
     def matches(self, cells: Sequence[object]) -> int:
         return len(set(map(folded, self.columns)) & set(map(folded, cells)))

@@ -3,9 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
@@ -28,7 +26,6 @@ from gee_jax.simulation.replicate import Contrast, Draws, Recipe, stream
 from gee_jax.simulation.runner import Plan, run_spans
 from gee_jax.simulation.snapshot import Snapshot
 from gee_jax.solver.solve import Solver
-from gee_jax.types import Numbers, Theta
 
 
 class Calibration(Table):
@@ -81,6 +78,7 @@ def calibrate(
         (_contrast(estimates, hypothesis),),
         tuple(methods),
         None if estimates.parameters.basis is None else estimates.reported_basis,
+        on_flat=True,
     )
     plan, blocks = Plan(recipe, [hypothesis.values], level, Snapshot(jax.enable_x64.value)), []
     with progress("Calibrating", replicates) as advance:
@@ -103,11 +101,7 @@ def _contrast(estimates: Estimates, hypothesis: Hypothesis) -> Contrast:
     if not estimates.derived:
         return hypothesis.contrasts @ estimates.jacobian
 
-    def value(theta: Theta) -> Numbers:
-        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(theta) if eqx.is_inexact_array(leaf)])
-        return hypothesis.contrasts @ estimates.coefficients(estimates.parameters.full_basis @ flat)
-
-    return value
+    return lambda flat: hypothesis.contrasts @ estimates.coefficients(estimates.parameters.full_basis @ flat)
 
 
 def _as_frame(estimates: Estimates, plan: Plan, replicate: int) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Explains why equations do not vanish, by block and by term."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,21 +8,65 @@ import numpy as np
 from gee_jax.checks.evidence import jumps_in, jumps_over_zero, shows_separation
 from gee_jax.checks.non_finite import faulty_rows
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
 from gee_jax.engine.tracing import traces_in
 from gee_jax.errors import ConvergenceError, UnsolvableError, listing
 from gee_jax.fits.estimates import Estimates
 from gee_jax.solver.host import HostProblem
+from gee_jax.solver.separation import separating
 
-_SEPARATION = (
-    "The equations flatten as the estimates grow, and have no finite root. That is separation: a term predicts some "
-    "responses perfectly. Drop or merge that term."
-)
+_PERFECT = "That is separation: a term predicts some responses perfectly. Drop or merge that term."
+_SEPARATION = f"The equations flatten as the estimates grow, and have no finite root. {_PERFECT}"
 _JUMP = (
     "The equations jump over zero there, at a step in the parameters or at a kink in a loss. Use a smooth version, "
     "such as h * jax.nn.softplus(x / h) for jnp.maximum(x, 0)."
 )
+
+
+# A built-in model chooses its own start, and its equations are sound, so the cause lies in the data or the model.
+_FOR_MODELS = {
+    Status.NON_FINITE: "Check that every value is finite and suits the family, and rescale any that are huge.",
+    Status.SINGULAR: "The bread is singular, so the data do not determine every parameter. Drop or merge terms.",
+    Status.DIVERGED: "The estimates keep growing. Drop or merge a term that the data say too little about.",
+    Status.OUT_OF_DOMAIN: (
+        "The steps lead to fitted values that the model does not allow. Use a link that keeps them in range, such as "
+        "the log for positive means, or a simpler model."
+    ),
+    Status.NO_ROOT: "No step brings the equations nearer to zero, so they may have no root. Use a simpler model.",
+    Status.STEP_LIMIT: (
+        "The step limit came before the equations vanished. Raise max_steps; if that fails, use a simpler model."
+    ),
+}
+_AT_RISK_OF_ONE = {
+    "log": "A fitted risk reaches 1. For risk ratios use Poisson regression, family='poisson'",
+    "identity": "A fitted risk reaches 0 or 1. For risk differences use family='gaussian'",
+}
+
+
+def advice_for(status: Status, problem: Problem) -> str:
+    if traces_in(problem):
+        return status.message
+    family = getattr(problem.system, "family", None) if isinstance(problem, DataProblem) else None
+    at_edge = status in (Status.OUT_OF_DOMAIN, Status.NO_ROOT, Status.DIVERGED)
+    if at_edge and family is not None and family.name == "binomial" and family.link.name in _AT_RISK_OF_ONE:
+        return f"{_AT_RISK_OF_ONE[family.link.name]}, whose sandwich variance is still valid (Zou, 2004)."
+    return _FOR_MODELS[status]
+
+
+def refuse_separation(problem: Problem, names: Mapping[str, Sequence[str]], bases: Mapping[str, np.ndarray]) -> None:
+    """`names` and `bases` are those of a front end, by block."""
+    if (found := separating(problem)) is None:
+        return
+    block, design, direction = found
+    basis = bases.get(block, np.eye(len(direction)))
+    reach = np.abs(basis @ direction) * np.abs(np.linalg.solve(basis.T, design.T)).max(1)
+    terms = np.array(names.get(block) or [f"{block}[{k}]" for k in range(len(direction))], object)
+    raise ConvergenceError(
+        f"In block {block!r}, {listing(terms[reach > 1e-3 * reach.max()])} ran away. "
+        f"The data allow no finite estimate. {_PERFECT}"
+    )
 
 
 def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float) -> bool:
@@ -79,7 +124,11 @@ class Failure(NamedTuple):
         if self.status != Status.DIVERGED and traces_in(self.host.problem) and jumps_over_zero(self.host, self.end):
             return UnsolvableError(f"{self._naming(unsettled)} did not settle. {_JUMP}")
         verb = "ran away" if self.status == Status.DIVERGED else "did not settle"
-        return ConvergenceError(f"{self._naming(unsettled)} {verb}{self._from_start(unsettled)}. {self.status.message}")
+        return ConvergenceError(f"{self._naming(unsettled)} {verb}{self._from_start(unsettled)}. {self._advice}")
+
+    @property
+    def _advice(self) -> str:
+        return advice_for(self.status, self.host.problem)
 
     def _naming(self, parameters: np.ndarray) -> str:
         terms = np.array(self.estimates.parameters.labels, object)[parameters]
@@ -109,6 +158,8 @@ class Failure(NamedTuple):
                 "A log, root, power or division has no derivative at zero. Guard its input with jnp.where, not only "
                 "its output, or choose another init."
             )
+        if not traces_in(problem):
+            advice = self._advice
         if missing or rows is None or not traces_in(problem):
             advice = (
                 "If values are missing there, drop those rows or replace the values with jnp.where before using them. "
@@ -128,6 +179,8 @@ class Failure(NamedTuple):
         return np.asarray(~own.any(1) & ~own.any(0) & at_issue & (self.status == Status.SINGULAR))
 
     def _flat(self, flat: np.ndarray) -> Exception:
+        if not traces_in(self.host.problem):
+            return UnsolvableError(f"{self._naming(flat)} could not move. {self._advice}")
         if jumps_in(self.host, self.end, int(flat.argmax())):
             return UnsolvableError(
                 f"{self._naming(flat)}: the equation is a step function, so the bread is singular and there is no "
@@ -149,7 +202,7 @@ class Failure(NamedTuple):
         alike = share > 1e-4 * share.max()
         at_a_root = (np.abs(self.scores.sum(0)) <= 1e-6 * np.abs(self.scores).sum(0)).all()
         start = "" if at_a_root else self._from_start(alike)
-        return UnsolvableError(f"{self._naming(alike)} cannot be told apart{start}. {self.status.message}")
+        return UnsolvableError(f"{self._naming(alike)} cannot be told apart{start}. {self._advice}")
 
     def _unsettled(self) -> np.ndarray:
         """The parameters whose Newton correction is still large beside their standard error."""

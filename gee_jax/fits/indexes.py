@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gee_jax.design.row_numbers import RowNumbers
 from gee_jax.engine.packing import Packing
 from gee_jax.errors import listing
 from gee_jax.types import Flags
@@ -14,6 +15,7 @@ from gee_jax.types import Flags
 class ClusterIndex:
     labels: pd.Index
     slots: np.ndarray  # each cluster's place in the solution
+    row_numbers: RowNumbers | None = None  # where the labels are no more than those
 
     def naming(self, flagged: Flags) -> str:
         """The labels of the flagged clusters, for a message."""

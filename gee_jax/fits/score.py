@@ -8,9 +8,10 @@ import scipy.linalg
 from gee_jax.engine.status import Status
 from gee_jax.errors import ConvergenceError, DataError
 from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.failure import advice_for
 from gee_jax.fits.hypothesis import Hypothesis
 from gee_jax.fits.variances import Variances, variances
-from gee_jax.fits.wald import joint_table, quadratic_form, require_independent
+from gee_jax.fits.wald import balancing, joint_table, quadratic_form, require_independent
 from gee_jax.inference.analysis import Method
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.refits import Refitting
@@ -35,14 +36,17 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
         miss = hypothesis.values - hypothesis.contrasts @ coef
         if not (np.isfinite(contrasts).all() and np.isfinite(miss).all()):
             break
-        solution = None
+        mixing = balancing(estimates, contrasts)
+        contrasts, miss, solution = mixing @ contrasts, mixing @ miss, None
         for start in _starts(point, contrasts, miss, reported, inverse):
             solution = restricted(estimates.solution, start, _null_space(contrasts))
             if int(solution.status) == Status.CONVERGED:
                 break
         else:
             assert solution is not None
-            raise ConvergenceError(f"{context} {Status(int(solution.status)).message}")
+            raise ConvergenceError(
+                f"{context} {advice_for(Status(int(solution.status)), estimates.solution.solved.problem)}"
+            )
         point, before = np.asarray(solution.flat, float), point
         settled = (np.abs(point - before)[reported] <= 1e-8 * spread + 1e-14 * np.abs(point[reported])).all()
         if not estimates.derived or settled:
@@ -75,6 +79,7 @@ def score_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> 
         raise DataError(f"cov={method.cov.name!r} has no form under a restriction. Use 'md' for the score test.")
     null = restricted_fit(estimates, hypothesis)
     contrasts = hypothesis.contrasts @ null.jacobian
+    contrasts = balancing(estimates, contrasts) @ contrasts
     plain = Method(method.cov, DEGREES_OF_FREEDOM["normal"])
     at_null = variances(null, [plain], contrasts, hypothesis.names, tests=False, restricted=True)
     at_estimate = variances(estimates, [method], hypothesis.contrasts @ estimates.jacobian, hypothesis.names)

@@ -88,6 +88,13 @@ def require_independent(contrasts: np.ndarray) -> None:
         )
 
 
+def balancing(estimates: Estimates, contrasts: np.ndarray) -> np.ndarray:
+    """Mixes contrasts into orthonormal ones. Those of a year and its square are otherwise too nearly parallel."""
+    if estimates.parameters.basis is None or len(contrasts) == 1:
+        return np.eye(len(contrasts))
+    return np.linalg.inv(np.linalg.qr(contrasts.T)[1].T)
+
+
 def quadratic_form(deviation: np.ndarray, matrix: np.ndarray, clusters: int) -> float:
     if not np.isfinite(matrix).all():
         return np.nan
@@ -122,10 +129,14 @@ def joint_table(
 
 
 def joint_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> Table:
-    require_independent(hypothesis.contrasts @ estimates.jacobian)
-    found = _variances(estimates, [method], hypothesis)
-    deviation = hypothesis.contrasts @ estimates.coef - hypothesis.values
-    form = quadratic_form(deviation, found.matrices[0], len(estimates.sizes))
+    require_independent(contrasts := hypothesis.contrasts @ estimates.jacobian)
+    mixing, names, q = balancing(estimates, contrasts), list(hypothesis.names), len(contrasts)
+    if not np.array_equal(mixing, np.eye(q)):  # the df remain those of the contrasts as given
+        contrasts, names = np.vstack([contrasts, mixing @ contrasts]), 2 * names
+    found = variances(estimates, [method], contrasts, names)
+    found = found._replace(df=[found.df[0][:q]])
+    deviation = mixing @ (hypothesis.contrasts @ estimates.coef - hypothesis.values)
+    form = quadratic_form(deviation, found.matrices[0][-q:, -q:], len(estimates.sizes))
     return joint_table(estimates, "Wald", hypothesis.names, method, form, found)
 
 

@@ -5,11 +5,12 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.design import columns as kinds
+from gee_jax.design.formula import Roles, read_formula
 from gee_jax.design.rank import centred_within, conditioning
 from gee_jax.design.responses import read_response
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Data
-from gee_jax.design.terms import one_sided, two_sided
+from gee_jax.design.terms import one_sided
 from gee_jax.errors import DataError, UnsolvableError, is_number, listing
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.fitting.gee import require_cluster, solve_regression
@@ -55,7 +56,7 @@ def augmented_gee(
         nuisance: `"estimated"` allows for fitting the outcome models, and `"known"` treats them as given.
     """
     require_cluster(cluster)
-    (left, right), outcome = two_sided(formula), one_sided(outcome_model, "outcome_model")
+    outcome = one_sided(outcome_model, "outcome_model")
     chance = propensity if is_number(propensity) else None
 
     def make_system(corr: Correlation) -> AugmentedGEE:
@@ -63,11 +64,12 @@ def augmented_gee(
         return AugmentedGEE(family, link, corr, outcome_family=outcome_family, propensity=constant, nuisance=nuisance)
 
     template = make_system(resolve_correlation(corr))
-    roles = {"cluster": cluster, "time": time, "propensity": propensity if chance is None else None}
-    sample = Sample(data, [left, right, outcome], roles, missing, [treatment])
+    roles: Roles = {"cluster": cluster, "time": time, "propensity": propensity if chance is None else None}
+    parsed = read_formula(formula, data, roles)
+    sample = Sample.of(parsed, missing, outcome, extra=[treatment])
     codes, labels = sample.clusters()
-    read_response(sample, left, template.outcome_family)
-    columns = {"y": read_response(sample, left, template.family), **sample.numeric_roles("propensity")}
+    read_response(sample, parsed.left, template.outcome_family)
+    columns = {"y": read_response(sample, parsed.left, template.family), **sample.numeric_roles("propensity")}
     arm = columns["a"] = kinds.binary(sample.data[treatment], "The treatment")[0]
     _require_constant(arm, codes, labels, f"The treatment {treatment!r}", "Randomisation must be by cluster.")
     if chance is None:
@@ -75,14 +77,13 @@ def augmented_gee(
         if not ((columns["propensity"] > 0) & (columns["propensity"] < 1)).all():
             raise DataError("The propensity is the chance of treatment, so it must lie in (0, 1) in every row.")
 
-    design, matrix = sample.build(right)
-    if treatment not in design.levels:
+    design, columns["x"] = sample.block_design("mean", parsed.right)
+    if treatment not in design.columns:
         raise DataError(f"The formula must contain the treatment {treatment!r}, as in 'y ~ {treatment}'.")
-    columns["x"] = sample.for_block("mean", matrix, design.names)
-    outcome_design, outcome_x = sample.build(outcome)
-    if treatment in outcome_design.levels:
+    outcome_design, columns["outcome_x"] = sample.block_design("outcome_0", outcome)
+    if treatment in outcome_design.columns:
         raise DataError(f"outcome_model is fitted in each arm alone, so it must not contain {treatment!r}. Drop it.")
-    columns["outcome_x"] = sample.for_block("outcome_0", outcome_x, outcome_design.names)
+    outcome_x = sample.build(outcome)[1]
     sample.names["outcome_1"] = outcome_design.names
     if "outcome_0" in sample.bases:
         sample.bases["outcome_1"] = sample.bases["outcome_0"]
@@ -93,16 +94,17 @@ def augmented_gee(
         name = f"arm {treatment} = {everyone.iloc[0]}"
         own, variance = columns["y"][arm == number], template.outcome_family.variance
         if np.ptp(own) == 0 and not variance(jnp.asarray(own[0])) > 0:
+            fix = "family='gaussian'" if own[0] in template.family.link.unreached else "outcome_family='gaussian'"
             raise UnsolvableError(
                 f"The response is {own[0]:g} throughout the {name}, so its outcome model ran away, as in separation. "
-                "Use outcome_family='gaussian'."
+                f"Use {fix}."
             )
         _check_arm(outcome_x[arm == number], codes[arm == number], outcome_design.names, name)
     sample.notes.append(
         f"The propensity of {name} is {propensity if chance is None else f'{chance:g}'}. Outcome models "
         f"{outcome_model} ({template.outcome_family.name}) are treated as {'known' if template.known else 'estimated'}."
     )
-    solver, reader = Solver(tol=tol, max_steps=max_steps), sample.reader(design, None)
+    solver, reader = Solver(tol=tol, max_steps=max_steps), sample.reader(design)
     return solve_regression(f"Augmented GEE: {formula}", sample, columns, template.corr, make_system, solver, reader)
 
 

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.design import columns as kinds
-from gee_jax.design.rank import centred_within, require_variation
+from gee_jax.design.formula import read_formula
 from gee_jax.design.responses import read_cases
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Data
-from gee_jax.design.terms import two_sided
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError, listing
 from gee_jax.fits.fit import Fit
@@ -22,7 +21,7 @@ def clogit(
     formula: str,
     data: Data,
     *,
-    strata: Column,
+    strata: Column | None = None,
     trials: Column | None = None,
     cluster: Column | None = None,
     missing: str = "drop",
@@ -41,36 +40,32 @@ def clogit(
         tol: The largest remaining Newton correction, in standard errors.
         max_steps: The most Newton steps.
     """
-    if strata is None:
-        raise DataError("strata must name the column of matched sets.")
-    left, right = two_sided(formula)
-    sample = Sample(data, [left, right], {"strata": strata, "trials": trials, "cluster": cluster}, missing)
-    cases, subjects = read_cases(sample, sample.response(left), whole=True)
+    parsed = read_formula(formula, data, {"strata": strata, "trials": trials, "cluster": cluster})
+    if parsed.roles["strata"] is None:
+        raise DataError("strata must name the column of matched sets. Or add + strata(set) to the formula.")
+    sample = Sample.of(parsed, missing)
+    cases, subjects = read_cases(sample, sample.response(parsed.left), whole=True)
     stratum, stratum_labels = kinds.codes_of(sample.roles["strata"])
-    codes, labels = sample.clusters("strata" if cluster is None else "cluster")
+    codes, labels = sample.clusters("cluster" if "cluster" in sample.roles else "strata")
 
     total_cases, total_subjects = np.bincount(stratum, cases), np.bincount(stratum, subjects)
     mixed = (total_cases > 0) & (total_cases < total_subjects)
     if not mixed.any():
         raise DataError("No stratum has both cases and controls, so there is no information. Check strata=.")
-    names, matrix = sample.without_intercept(right)
-    matrix, where = centred_within(matrix, stratum), "within a stratum that has both cases and controls"
-    require_variation(matrix[mixed[stratum]], names, where)
+    matrix = sample.design_within(
+        parsed.right, stratum, mixed[stratum], "within a stratum that has both cases and controls"
+    )
     if idle := int((~mixed | (np.bincount(stratum, matrix.any(1)) == 0)).sum()):
         sample.notes.append(
             f"{idle:,} of {len(mixed):,} strata carry no information: they have no cases, no controls or no variation "
             "in the terms. They still count as clusters."
         )
-    columns = {
-        "y": cases,
-        "x": sample.for_block("mean", matrix, names, mixed[stratum], f" {where}"),
-        "trials": subjects,
-    }
-    if cluster is not None:
+    columns = {"y": cases, "x": matrix, "trials": subjects}
+    if "cluster" in sample.roles:
         columns["stratum"] = _number_within(stratum, stratum_labels, codes)
 
     most = 1 << (int(total_subjects.max()) - 1).bit_length()  # rounded up, to share compilations
-    work = np.bincount(codes).max() * 2.5 * most**0.5 * len(names) * 80
+    work = np.bincount(codes).max() * 2.5 * most**0.5 * matrix.shape[1] * 80
     require_memory(work, f"A stratum of {int(total_subjects.max()):,} subjects", "With strata so large, use glm.")
     packing = plan_packing(codes)
     job = Job(

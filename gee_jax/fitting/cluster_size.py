@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from gee_jax.design.rank import centred_within, require_variation
+from gee_jax.design.formula import Roles, read_formula
 from gee_jax.design.responses import read_cases
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Data
-from gee_jax.design.terms import two_sided
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError
 from gee_jax.fits.fit import Fit, estimates_of, with_estimates
@@ -51,7 +50,8 @@ def cluster_weighted_gee(
     require_cluster(cluster)
     _require_seed_applies(resamples, seed)
     system, solver = ClusterWeightedGEE(family, link), Solver(tol=tol, max_steps=max_steps)
-    roles, kind = {"cluster": cluster, "offset": offset}, "Cluster-weighted GEE"
+    roles: Roles = {"cluster": cluster, "offset": offset}
+    kind = "Cluster-weighted GEE"
     fit = fit_regression(kind, formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
     return fit if resamples is None else with_estimates(fit, resampled(estimates_of(fit), resamples, seed))
 
@@ -86,22 +86,19 @@ def paired_gee(
     """
     require_cluster(cluster)
     _require_seed_applies(resamples, seed)
-    system, (left, right) = PairedGEE(weighting), two_sided(formula)
-    sample = Sample(data, [left, right], {"cluster": cluster}, missing)
+    system, parsed = PairedGEE(weighting), read_formula(formula, data, {"cluster": cluster})
+    sample = Sample.of(parsed, missing)
     if resamples is not None:
         system = PairedGEE("cluster")
         sample.notes.append("Paired resampling draws one pair per cluster, so it weights clusters alike, not pairs.")
-    cases = read_cases(sample, sample.response(left), whole=True)[0]
+    cases = read_cases(sample, sample.response(parsed.left), whole=True)[0]
     codes, labels = sample.clusters()
     sizes, totals = np.bincount(codes), np.bincount(codes, cases).astype(int)
     pairs = totals * (sizes - totals)
     if not pairs.any():
         raise DataError("There are no discordant pairs: no cluster has both a 0 and a 1. Use gee instead.")
     require_pairs_fit(sizes.max(), "paired_gee", "Use clogit with the clusters as strata.")
-    names, matrix = sample.without_intercept(right)
-    matrix, informative, where = centred_within(matrix, codes), pairs[codes] > 0, "within a discordant pair"
-    require_variation(matrix[informative], names, where)
-    columns = {"y": cases, "x": sample.for_block("mean", matrix, names, informative, f" {where}")}
+    columns = {"y": cases, "x": sample.design_within(parsed.right, codes, pairs[codes] > 0, "within a discordant pair")}
     sample.notes.append(
         f"{pairs.sum():,} discordant pairs. {(pairs == 0).sum():,} of {len(pairs):,} clusters have none."
     )

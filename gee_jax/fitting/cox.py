@@ -1,13 +1,15 @@
 """`cox`."""
 
 import numpy as np
+import pandas as pd
 
 from gee_jax.design import columns as kinds
-from gee_jax.design.rank import centred_within, require_variation
+from gee_jax.design.formula import read_formula
 from gee_jax.design.responses import read_cases
+from gee_jax.design.risk_sets import linked_risk_sets
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Data
-from gee_jax.design.terms import two_sided
+from gee_jax.design.times import tied
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError, counted
 from gee_jax.fits.fit import Fit
@@ -21,7 +23,7 @@ def cox(
     formula: str,
     data: Data,
     *,
-    event: Column,
+    event: Column | None = None,
     entry: Column | None = None,
     strata: Column | None = None,
     cluster: Column | None = None,
@@ -33,9 +35,9 @@ def cox(
     """Fits Cox's proportional hazards model, with Lin and Wei's (1989) U_j = ∫(x_j − x̄(t)) dM_j(t).
 
     Args:
-        formula: Such as `"time ~ treatment"`, with the exit time on the left.
+        formula: Such as `"time ~ treatment"`, with the exit time on the left, or R's `"Surv(time, event) ~ treatment"`.
         data: A pandas, polars or Arrow table.
-        event: The column that is 1 for an event and 0 for censoring.
+        event: The column that is 1 for an event and 0 for censoring, or else 2 and 1.
         entry: The column of entry times. A row is at risk on (entry, exit].
         strata: The column of strata, each with a baseline hazard of its own.
         cluster: The column of cluster labels. Without it each row is one.
@@ -44,24 +46,18 @@ def cox(
         tol: The largest remaining Newton correction, in standard errors.
         max_steps: The most Newton steps.
     """
-    if event is None:
-        raise DataError("event must name the column that is 1 for an event and 0 for censoring.")
-    system, (left, right) = Cox(ties), two_sided(formula)
-    sample = Sample(
-        data, [left, right], {"event": event, "entry": entry, "strata": strata, "cluster": cluster}, missing
-    )
-    exits = sample.response(left)
-    columns = {"time": kinds.numbers(exits, "The exit time"), **sample.numeric_roles("entry")}
-    died = columns["event"] = read_cases(sample, sample.roles["event"], whole=True, role="The event")[0]
-    if not died.any():
-        raise DataError(f"There are no events: {sample.roles['event'].name!r} is 0 in every row. Code events as 1.")
-    if entry is not None and (early := columns["time"] <= columns["entry"]).any():
+    system = Cox(ties)
+    parsed = read_formula(formula, data, {"event": event, "entry": entry, "strata": strata, "cluster": cluster})
+    if parsed.roles["event"] is None:
         raise DataError(
-            f"The exit is at or before the entry in {kinds.rows_of(exits, early)}. Correct or drop those rows."
+            "event must name the column that is 1 for an event and 0 for censoring. Or write Surv(time, event) ~ x."
         )
+    sample = Sample.of(parsed, missing)
+    columns = _times(sample, sample.response(parsed.left))
+    died = columns["event"] = _events(sample)
 
     stratum = np.zeros(len(died), int)
-    if strata is not None:
+    if "strata" in sample.roles:
         stratum = columns["stratum"] = kinds.codes_of(sample.roles["strata"])[0]
     eventful = np.bincount(stratum, died) > 0
     sample.notes.append(f"{counted(int(died.sum()), 'event')}.")
@@ -69,15 +65,35 @@ def cox(
         sample.notes.append(
             f"{(~eventful).sum():,} of {len(eventful):,} strata have no events, and carry no information."
         )
-    names, matrix = sample.without_intercept(right)
-    matrix = centred_within(matrix, stratum)
-    where = "among the rows" if strata is None else "within a stratum with events"
-    require_variation(matrix[eventful[stratum]], names, where)
-    require_memory(120 * len(died) * (len(names) + 1) * len(names), "This Cox model", "Use fewer terms or rows.")
-    columns["x"] = sample.for_block("mean", matrix, names, eventful[stratum], f" {where}")
+    group = linked_risk_sets(stratum, columns.get("entry"), columns["time"], died > 0)
+    where = f"within {'a stratum with events, in ' * ('strata' in sample.roles)}any risk set"
+    columns["x"] = sample.design_within(parsed.right, group, group >= 0, where)
+    width = columns["x"].shape[1]
+    require_memory(120 * len(died) * (width + 1) * width, "This Cox model", "Use fewer terms or rows.")
 
     codes, labels = sample.clusters()
     packing = plan_packing(codes)
     heading = f"Cox: {formula} ({'Efron' if system.efron else 'Breslow'} ties)"
     job = Job(system, sample, packing, packing.pack(columns), labels, heading)
     return Fit(job.fit(Solver(tol=tol, max_steps=max_steps)))
+
+
+def _times(sample: Sample, exits: pd.Series) -> dict[str, np.ndarray]:
+    given = {"time": kinds.numbers(exits, "The exit time"), **sample.numeric_roles("entry")}
+    times = dict(zip(given, tied(np.array(list(given.values()))), strict=True))
+    if "entry" in times and (early := times["time"] <= times["entry"]).any():
+        raise DataError(
+            f"The exit is at or before the entry in {kinds.rows_of(exits, early)}. Correct or drop those rows."
+        )
+    return times
+
+
+def _events(sample: Sample) -> np.ndarray:
+    status = sample.roles["event"]
+    if kinds.is_numeric(status) and set(status.unique()) == {1, 2}:
+        sample.notes.append(f"The event is {status.name} = 2, and 1 is censoring, as in R.")
+        return status.to_numpy(float) - 1
+    died = read_cases(sample, status, whole=True, role="The event")[0]
+    if not died.any():
+        raise DataError(f"There are no events: {status.name!r} is 0 in every row. Code events as 1.")
+    return died

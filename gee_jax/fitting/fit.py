@@ -1,7 +1,7 @@
 """`fit`, for the user's own equations."""
 
 from gee_jax.design.sample import Sample
-from gee_jax.design.source import Column, Data
+from gee_jax.design.source import Column, Data, Source
 from gee_jax.engine.equation import Equation, System
 from gee_jax.engine.packing import plan_packing
 from gee_jax.engine.traced_system import is_built_in
@@ -42,7 +42,10 @@ def fit(
             f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
             "To join models, fit each and use gj.joint."
         )
-    solver, sample = Solver(derivative, optimizer, tol, max_steps), Sample(data, [], {"cluster": cluster}, "drop")
+    solver, sample = (
+        Solver(derivative, optimizer, tol, max_steps),
+        Sample(Source(data), [], {"cluster": cluster}, "drop"),
+    )
     codes, labels = sample.clusters()
     # A cluster-level function may rely on the width of balanced clusters, so theirs is never rounded up.
     packing = plan_packing(codes, round_sizes=all(each.level != "cluster" for each in system.blocks().values()))

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from gee_jax.design.formula import Roles, read_formula
 from gee_jax.design.responses import read_response, refuse_exact_fit
-from gee_jax.design.sample import Reader, Roles, Sample
+from gee_jax.design.sample import Reader, Sample
 from gee_jax.design.source import Column, Data
-from gee_jax.design.terms import two_sided
-from gee_jax.design.working_correlation import adapt
+from gee_jax.design.working_correlation import adapt, continuous_instead
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError
 from gee_jax.fits.regression import Predictor, RegressionFit
 from gee_jax.fitting.job import Job
-from gee_jax.fitting.working_correlation import diagnose_correlation, nuisance_note
+from gee_jax.fitting.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
 from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import GEE, GLM
@@ -52,8 +52,9 @@ def gee(
         formula: Such as `"y ~ treatment * visit"`. It is Python code, and runs with your rights.
         data: A pandas, polars or Arrow table.
         cluster: The column of cluster labels.
-        corr: `"independence"`, `"exchangeable"`, `"ar1"`, `"unstructured"`, `"m-dependent"`, a fixed exchangeable
-            number, or a fixed matrix over the sorted distinct times.
+        corr: `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"unstructured"`, `"m-dependent"`, a fixed
+            exchangeable number, or a fixed matrix over the sorted distinct times. `"ar1"` becomes `"car1"`, with a
+            note, where few visits are one unit apart or those give no valid estimate.
         time: The column of visit times: numbers, dates, or a categorical with its levels in order.
         m: The greatest lag of an m-dependent correlation. The default is 1.
         family: `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"inverse_gaussian"`, `"negative_binomial(α)"`,
@@ -124,14 +125,11 @@ def fit_regression(
     make_system: Callable[[Correlation], GEE],
     solver: Solver,
 ) -> RegressionFit:
-    left, right = two_sided(formula)
-    sample = Sample(data, [left, right], roles, missing)
-    columns = {"y": read_response(sample, left, family), **sample.numeric_roles(*NUMERIC_ROLES)}
-    design, columns["x"] = sample.build(right)
-    columns["x"] = sample.for_block("mean", columns["x"], design.names)
-    return solve_regression(
-        f"{kind}: {formula}", sample, columns, corr, make_system, solver, sample.reader(design, roles.get("offset"))
-    )
+    parsed = read_formula(formula, data, roles)
+    sample = Sample.of(parsed, missing)
+    columns = {"y": read_response(sample, parsed.left, family), **sample.numeric_roles(*NUMERIC_ROLES)}
+    design, columns["x"] = sample.block_design("mean", parsed.right)
+    return solve_regression(f"{kind}: {formula}", sample, columns, corr, make_system, solver, sample.reader(design))
 
 
 def solve_regression(
@@ -154,12 +152,19 @@ def solve_regression(
     packing = plan_packing(cluster, pairwise=corr.pairwise)
     clusters = packing.pack(columns if time is None else {**columns, "time": time})
     columns.clear()
-    heading = f"{title} ({describe(system.family)}{f', {corr.name}' if 'cluster' in sample.roles else ''})"
 
-    job = Job(system, sample, packing, clusters, labels, heading)
-    estimates = job.fit(solver, partial(diagnose_correlation, corr=corr))
-    predictor = Predictor(system.family, reader, lambda theta: system.scale or theta["scale"])
-    return RegressionFit(estimates.noting(nuisance_note(estimates, system)), predictor)
+    def fitted(system: GEE) -> RegressionFit:
+        heading = f"{title} ({describe(system.family)}{f', {system.corr.name}' if 'cluster' in sample.roles else ''})"
+        job = Job(system, sample, packing, clusters, labels, heading)
+        estimates = job.fit(solver, partial(diagnose_correlation, corr=system.corr))
+        predictor = Predictor(system.family, reader, lambda theta: system.scale or theta["scale"])
+        return RegressionFit(estimates.noting(nuisance_note(estimates, system)), predictor)
+
+    try:
+        return fitted(system)
+    except InvalidAR1Error as error:
+        reason = str(error)
+    return fitted(make_system(continuous_instead(sample, reason)))
 
 
 def describe(family: Family) -> str:

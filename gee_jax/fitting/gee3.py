@@ -9,11 +9,12 @@ import pandas as pd
 
 from gee_jax.design import columns as kinds
 from gee_jax.design import timing
+from gee_jax.design.formula import read_formula
 from gee_jax.design.pairs import PairCovariates
 from gee_jax.design.responses import read_response, refuse_exact_fit
 from gee_jax.design.sample import Sample
-from gee_jax.design.source import Column, Data, Source
-from gee_jax.design.terms import one_sided, two_sided
+from gee_jax.design.source import Column, Data
+from gee_jax.design.terms import one_sided
 from gee_jax.engine.clusters import Packed, Rows
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.packing import plan_packing
@@ -68,29 +69,28 @@ def gee3(
             and the members' `time` values in `<time>_1` and `<time>_2`, in either order.
     """
     require_cluster(cluster)
-    left, right = two_sided(formula)
-    source, family = Source(data), resolve_family(family, link)
+    parsed = read_formula(formula, data, {"cluster": cluster, "time": time, "offset": offset})
+    family = resolve_family(family, link)
     scale_terms = one_sided(scale, "scale") if isinstance(scale, str) else None
     covariates = None
     if isinstance(corr, str) and "~" in corr:
-        structure, covariates = "regression", PairCovariates(one_sided(corr, "corr"), source, pairs)
+        structure, covariates = "regression", PairCovariates(one_sided(corr, "corr"), parsed.source, pairs)
     elif pairs is not None:
         raise DataError("pairs applies only when corr is a formula, such as '~ kinship'.")
     else:
         structure = choose("correlation", corr, {name: name for name in STRUCTURES if name != "regression"})
     if scale is None:
         raise DataError("scale must be a formula such as '~ 1', or a number.")
-    roles, extra = {"cluster": cluster, "time": time, "offset": offset}, covariates.data_columns if covariates else []
-    sample = Sample(source, [left, right, *filter(None, [scale_terms])], roles, missing, extra)
+    sample = Sample.of(
+        parsed, missing, *filter(None, [scale_terms]), extra=covariates.data_columns if covariates else []
+    )
     codes, labels = sample.clusters()
 
-    columns = {"y": read_response(sample, left, family), **sample.numeric_roles("offset")}
-    design, matrix = sample.build(right)
-    columns["x"] = sample.for_block("mean", matrix, design.names)
+    columns = {"y": read_response(sample, parsed.left, family), **sample.numeric_roles("offset")}
+    design, columns["x"] = sample.block_design("mean", parsed.right)
     refuse_exact_fit(columns, family)
     if scale_terms:
-        scale_design, matrix = sample.build(scale_terms)
-        columns["scale_x"] = sample.for_block("scale", matrix, scale_design.names)
+        columns["scale_x"] = sample.block_design("scale", scale_terms)[1]
     order, points = _arrange(structure, sample, codes, labels, columns, pairs is not None)
     fixed = None if isinstance(scale, str) else scale
     system = GEE3(family, scale=fixed, scale_link=scale_link, corr=structure, corr_link=corr_link, time_points=points)
@@ -108,7 +108,7 @@ def gee3(
     estimates = job.fit(Solver(tol=tol, max_steps=max_steps), partial(_diagnose, system, scale_x, sample.places))
     theta = estimates.parameters.expose(estimates.parameters.point)
     predictor = Predictor(
-        family, sample.reader(design, offset), lambda _: np.asarray(row_scales(system, theta, Rows(scale_x=scale_x)))
+        family, sample.reader(design), lambda _: np.asarray(row_scales(system, theta, Rows(scale_x=scale_x)))
     )
     return RegressionFit(estimates, predictor)
 

@@ -19,7 +19,7 @@ from gee_jax.engine.traced_system import starting_from, to_be_traced, with_forwa
 from gee_jax.engine.tracing import uses
 from gee_jax.errors import DataError, UnsolvableError, listing, warn
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.failure import Failure
+from gee_jax.fits.failure import Failure, refuse_separation
 from gee_jax.fits.indexes import ClusterIndex, RowIndex
 from gee_jax.fits.parameters import Parameters
 from gee_jax.report.activity import Activity
@@ -48,6 +48,7 @@ class Job:
         """
         activity = Activity()
         problem, start = self._bind(to_be_traced(self.system), solver, ahead=True)
+        refuse_separation(problem, self.sample.names, self.sample.bases)
         attempt = newton_alone(HostProblem(problem, activity.evaluated), start, solver, activity)
         estimates = self._estimates(problem, attempt, solver)
         if not attempt.converged:
@@ -106,7 +107,7 @@ class Job:
             block_diag(*bases) if sample.bases else None,
         )
         solution = solution_of(problem, attempt, solver.settings)
-        clusters = ClusterIndex(self.labels, self.packing.slots)
+        clusters = ClusterIndex(self.labels, self.packing.slots, sample.row_numbers)
         rows = RowIndex(self.packing, sample.source.index, sample.kept)
         return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
 

@@ -1,5 +1,6 @@
 """Several fits as one, matched by cluster label."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -29,13 +30,14 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
 
     Args:
         fits: The fits by name. Equal cluster labels must mean the same cluster. Fits without `cluster` are matched by
-            their table's index.
+            their table's index, or without one by position.
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise DataError('joint needs a dict of fits, as in joint({"pain": fit1, "clearance": fit2}).')
     names, parts = tuple(map(str, fits)), [estimates_of(fit) for fit in fits.values()]
     if any(type(part) is not Estimates for part in parts):
         raise DataError("A resampled fit has no scores of its own to join. Fit it without resamples.")
+    _require_same_numbering(names, parts)
     clusters = _all_clusters(names, parts)
     count, places = round_count(len(clusters)), [clusters.get_indexer(_plain(part.clusters.labels)) for part in parts]
     layout = joint_layout(names, [part.layout for part in parts])
@@ -80,6 +82,17 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         )
     index = ClusterIndex(clusters, np.arange(len(clusters)))
     return Fit(Estimates(solution, parameters, index, f"Joint model of {', '.join(names)}", notes, derived))
+
+
+def _require_same_numbering(names: tuple[str, ...], parts: list[Estimates]) -> None:
+    numbered = {name: rows for name, part in zip(names, parts, strict=True) if (rows := part.clusters.row_numbers)}
+    for (first, rows), (second, others) in itertools.combinations(numbered.items(), 2):
+        if rows.conflicts_with(others):
+            raise DataError(
+                f"The fits {first!r} and {second!r} have no cluster, so their rows would be matched by number, but one "
+                "table looks like a filtered or sorted copy of the other. Give each fit cluster=, with a column that "
+                "identifies the rows, or fit both to the whole table."
+            )
 
 
 def _plain(labels: pd.Index) -> pd.Index:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.design.working_correlation import USE_INDEPENDENCE, require_exchangeable_bounds, require_within
+from gee_jax.design.working_correlation import USE_INDEPENDENCE, require_exchangeable_bounds
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.errors import UnsolvableError, listing
@@ -16,6 +16,7 @@ from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.failure import Failure
 from gee_jax.models.correlations import (
     AR1,
+    ContinuousAR1,
     Correlation,
     Exchangeable,
     pair_mask,
@@ -26,23 +27,38 @@ from gee_jax.models.gee import GEE
 def nuisance_note(estimates: Estimates, system: GEE) -> str:
     theta = estimates.parameters.expose(estimates.parameters.point)
     note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
-    if system.corr.estimated:
+    if isinstance(system.corr, ContinuousAR1):
+        note += f"; working correlation {_decay(*map(float, theta['decay']))}"
+    elif system.corr.estimated:
         values = np.ravel(theta["corr"])
         each, extent = ", ".join(f"{value:.3f}" for value in values), f"from {values.min():.3f} to {values.max():.3f}"
         note += f"; working correlation {each if len(values) <= 6 else extent}"
     return f"{note}."
 
 
+def _decay(rho: float, tau: float) -> str:
+    if rho <= 0:
+        return "0, since the residuals of neighbouring visits are not positively correlated"
+    return f"{rho**tau:.4g} at one unit of time" + f", and {rho:.3f} at a typical gap of {1 / tau:.3g}" * (
+        abs(tau - 1) > 1e-6
+    )
+
+
+class InvalidAR1Error(UnsolvableError):
+    """The pairs that are one unit apart give no correlation that is possible at these times."""
+
+
 def diagnose_correlation(failure: Failure, corr: Correlation) -> None:
     """Raises if the solver was stopped by a moment estimate that is not positive definite."""
-    if not corr.estimated or not np.isfinite(failure.bread).all():
+    if not corr.estimated or isinstance(corr, ContinuousAR1) or not np.isfinite(failure.bread).all():
         return
     alpha = failure.own_step("corr")
     if isinstance(corr, Exchangeable):
         require_exchangeable_bounds(alpha[0], failure.estimates.sizes.max(), "estimated")
     elif isinstance(corr, AR1):
         gaps = np.concatenate([np.ravel(columns["gap"]) for columns in failure.estimates.data_problem.prepared])
-        require_within(alpha[0], 0 if (gaps % 1).any() else -1, "estimated ar1", "at these times")
+        if not (0 if (gaps % 1).any() else -1) < alpha[0] < 1:
+            raise InvalidAR1Error(f"Visits one unit apart give the impossible correlation {alpha[0]:.4g}")
     else:
         require_positive_definite(failure.estimates, partial(corr.matrix, jnp.asarray(alpha)), alpha, USE_INDEPENDENCE)
 

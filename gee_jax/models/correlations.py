@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
+from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import matvec
 from gee_jax.errors import DataError, choose, is_number, whole_number
 
@@ -80,6 +82,10 @@ class Correlation:
     def start(self, rows: Rows) -> Array:
         return jnp.zeros(())
 
+    def parameters(self, theta: Blocks) -> Array:
+        """The `alpha` of the other methods."""
+        return theta.get("corr", 0.0)
+
     def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
         """R⁻¹e, NaN unless R is positive definite."""
         return e
@@ -125,40 +131,85 @@ class FixedExchangeable(Exchangeable):
 
 
 @dataclass(frozen=True)
-class AR1(Correlation):
-    """R_jk = α^|t_j − t_k|. The process is Markov, so R⁻¹ links each row to its neighbours in time alone."""
+class Markov(Correlation):
+    """R_jk = α^|t_j − t_k|. R⁻¹ then links each row to its neighbours in time alone."""
 
-    name = "ar1"
     estimated = True
     needs_time = True
+
+    def at_gap(self, alpha: Array, gap: Array) -> Array:
+        raise NotImplementedError
 
     def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         time = jnp.where(mask, times(rows, mask), jnp.inf)
         order = jnp.argsort(time)
-        rank, last = jnp.zeros_like(order).at[order].set(jnp.arange(len(mask))), len(mask) - 1
-        before, after = order[jnp.maximum(rank - 1, 0)], order[jnp.minimum(rank + 1, last)]
-        partner = order[jnp.minimum(jnp.searchsorted(time[order], time + 1 - TIME_TOLERANCE), last)]
-        gap = jnp.where(mask & (rank > 0), time - time[before], 1)
+        rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(mask)))
+        before, after = order[jnp.maximum(rank - 1, 0)], order[jnp.minimum(rank + 1, len(mask) - 1)]
+        follows = mask & (rank > 0)
+        links = {"before": before, "after": after, "follows": follows, "leads": rank < mask.sum() - 1}
+        return {**links, "gap": jnp.where(follows, time - time[before], 1), "time_order": order}
+
+    def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
+        rho = only(rows["follows"] & mask, self.at_gap(alpha, rows["gap"]))
+        innovation = (e - rho * e[rows["before"]]) / (1 - rho**2)
+        return innovation - only(rows["leads"], (rho * innovation)[rows["after"]])
+
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
+        return self.at_gap(alpha, jnp.where(pair_mask(mask), lags(rows, mask), 1))
+
+
+@dataclass(frozen=True)
+class AR1(Markov):
+    """α is the correlation of the pairs that are one unit apart."""
+
+    name = "ar1"
+
+    def at_gap(self, alpha: Array, gap: Array) -> Array:
+        return jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** gap
+
+    def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
+        links, time = super().prepare(rows, mask), jnp.where(mask, times(rows, mask), jnp.inf)
+        order, gap = links.pop("time_order"), links["gap"]
+        partner = order[jnp.minimum(jnp.searchsorted(time[order], time + 1 - TIME_TOLERANCE), len(mask) - 1)]
         return {
-            "before": before,
-            "after": after,
-            "follows": mask & (rank > 0),
-            "leads": rank < mask.sum() - 1,
+            **links,
             "gap": jnp.where(jnp.abs(gap - jnp.round(gap)) <= TIME_TOLERANCE, jnp.round(gap), gap),
             "partner": partner,
             "has_partner": mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE),
         }
 
-    def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
-        rho = only(rows["follows"] & mask, jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** rows["gap"])
-        innovation = (e - rho * e[rows["before"]]) / (1 - rho**2)
-        return innovation - only(rows["leads"], (rho * innovation)[rows["after"]])
-
-    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
-        return alpha ** jnp.where(pair_mask(mask), lags(rows, mask), 1)
-
     def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         return only(rows["has_partner"], e * e[rows["partner"]]).sum(), rows["has_partner"].sum()
+
+
+@dataclass(frozen=True)
+class ContinuousAR1(Markov):
+    """α solves Σ{e_je_k − α^gap q} = 0 over neighbours, with q = (e_j² + e_k²)/2.
+
+    α itself may be 1e-300 or 0.999999, as the unit of time has it. So block `"decay"` holds ρ = Σe_je_k/Σq and the
+    τ for which α = ρ^τ. The equation in τ is convex, and Newton steps on it are the same in any unit.
+    """
+
+    name = "car1"
+
+    def parameters(self, theta: Blocks) -> Array:
+        return theta["decay"]
+
+    def start(self, rows: Rows) -> Array:
+        return jnp.stack([0.3, rows["follows"].sum() / only(rows["follows"], rows["gap"]).sum()])
+
+    def at_gap(self, alpha: Array, gap: Array) -> Array:
+        rho, tau = alpha
+        xp = namespace(alpha, gap)
+        return xp.where((rho < 1) & (tau > 0), (rho > 0) * xp.abs(rho) ** (tau * gap), xp.nan)
+
+    def equations(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
+        (rho, tau), pairs = alpha, rows["follows"] & mask
+        earlier, gap = e[rows["before"]], only(pairs, rows["gap"])
+        q = only(pairs, (e**2 + earlier**2) / 2)
+        # Where ρ ≤ 0, α is 0 whatever τ is, and |ρ| keeps τ determined.
+        excess = jnp.expm1((tau * gap - 1) * jnp.log(jnp.maximum(jnp.abs(rho), 1e-12)))
+        return jnp.stack([only(pairs, e * earlier).sum() - rho * q.sum(), (q * excess).sum()])
 
 
 @dataclass(frozen=True)
@@ -229,7 +280,7 @@ class FixedMatrix(Dense):
 # A structure's name, a fixed exchangeable correlation, or a fixed matrix.
 CorrelationLike: TypeAlias = str | float | ArrayLike | Correlation
 
-_NAMED = {kind.name: kind for kind in (Correlation, Exchangeable, AR1, Unstructured, MDependent)}
+_NAMED = {kind.name: kind for kind in (Correlation, Exchangeable, AR1, ContinuousAR1, Unstructured, MDependent)}
 
 
 def resolve_correlation(corr: CorrelationLike, m: int | None = None, time_points: int | None = None) -> Correlation:

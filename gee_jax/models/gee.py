@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,14 +10,15 @@ from jax import Array
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
-from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.working import working
 from gee_jax.errors import DataError, is_number
-from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
+from gee_jax.models.correlations import ContinuousAR1, Correlation, CorrelationLike, resolve_correlation
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.links import LinkLike
-from gee_jax.models.mean import Fitted, combine, fitted, start_mean, start_scale
+from gee_jax.models.mean import Fitted, combine, fitted, separable_mean, start_mean, start_scale
+from gee_jax.types import Theta
 
 
 class GEE(System):
@@ -24,6 +26,7 @@ class GEE(System):
 
     With Pearson residuals e, the nuisance blocks `"scale"` and `"corr"` solve φ = Σe²/(N − p) and
     α = Σe_je_k/(φ(pairs − p)). Under a fixed scale α still uses that Pearson estimate, as block `"dispersion"`.
+    `"car1"` solves a block `"decay"` instead of `"corr"`, and `theta["corr"]` is derived from it.
 
     Reads the columns `"y"` `[K, n]` and `"x"` `[K, n, p]`, and where present `"offset"`, `"trials"`,
     `"precision_weights"` and `"time"`. Without `"time"` a row's time is its position. For `"unstructured"` and a
@@ -78,15 +81,27 @@ class GEE(System):
                 nuisance=True,
                 adjustment=lambda theta: theta["mean"].size * theta[self._pearson_block],
             )
-        if self.corr.estimated:
+        if isinstance(self.corr, ContinuousAR1):
+            blocks["decay"] = Equation(
+                partial(self._decay, self.corr), self._start_corr, level="cluster", nuisance=True, names=("rho", "tau")
+            )
+        elif self.corr.estimated:
             blocks["corr"] = Equation(
                 self._corr,
-                lambda theta, rows, mask: self.corr.start(rows),
+                self._start_corr,
                 level="cluster",
                 nuisance=True,
                 adjustment=lambda theta: theta["mean"].size * theta[self._pearson_block] * theta["corr"],
             )
         return blocks
+
+    def expose(self, theta: Mapping[str, Theta]) -> Theta:
+        if isinstance(self.corr, ContinuousAR1) and "decay" in theta:
+            return Blocks(theta, corr=self.corr.at_gap(theta["decay"], 1.0))  # type: ignore[arg-type]
+        return theta
+
+    def separable(self, rows: Rows, mask: Array) -> Separable | None:
+        return separable_mean(self.family, rows, mask, correlated=self.corr != Correlation())
 
     @property
     def _pearson_block(self) -> str:
@@ -105,7 +120,7 @@ class GEE(System):
     ) -> Array:
         """D'V⁻¹ times a residual."""
         scale = theta["scale"] if self.scale is None else self.scale
-        slope, precision, alpha, scale = working((fit.slope, fit.precision, theta.get("corr", 0.0), scale))
+        slope, precision, alpha, scale = working((fit.slope, fit.precision, self.corr.parameters(theta), scale))
         whitened = self.corr.solve(alpha, rows, mask, only(mask, precision * residual))
         return combine(design, slope * precision * whitened) / jnp.where(scale > 0, scale, jnp.nan)
 
@@ -119,6 +134,12 @@ class GEE(System):
 
     def _scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return (self._pearson(theta, rows, mask) ** 2).sum() - mask.sum() * theta[self._pearson_block]
+
+    def _start_corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        return self.corr.start(rows)
+
+    def _decay(self, corr: ContinuousAR1, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        return corr.equations(theta["decay"], rows, mask, self._pearson(theta, rows, mask))
 
     def _corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         products, pairs = self.corr.moments(rows, mask, self._pearson(theta, rows, mask))

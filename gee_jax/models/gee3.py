@@ -9,7 +9,7 @@ from jax import Array
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
-from gee_jax.engine.equation import Equation, System
+from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.working import working
@@ -18,7 +18,7 @@ from gee_jax.models.correlations import by_wave, dense_solve, lags, pair_mask, w
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import fixed_scale
 from gee_jax.models.links import CORRELATION_LINKS, SCALE_LINKS, Link, LinkLike, resolve_link
-from gee_jax.models.mean import combine, fitted, least_squares, linear, start_mean, start_scale
+from gee_jax.models.mean import combine, fitted, least_squares, linear, separable_mean, start_mean, start_scale
 
 STRUCTURES = {name: name for name in ("independence", "exchangeable", "ar1", "unstructured", "regression")}
 
@@ -77,6 +77,9 @@ class GEE3(System):
             blocks["corr"] = Equation(self._corr, self._start_corr, level="cluster")
         return blocks
 
+    def separable(self, rows: Rows, mask: Array) -> Separable | None:
+        return separable_mean(self.family, rows, mask, correlated=self.corr != "independence")
+
     def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         fit = fitted(self.family, theta["mean"], rows)
         slope, precision = working((fit.slope, fit.precision / jnp.sqrt(row_scales(self, theta, rows))))
@@ -100,6 +103,8 @@ class GEE3(System):
         columns = {} if "scale_x" in rows else {"scale_x": jnp.ones((len(mask), 1))}
         if self.corr == "unstructured":
             columns |= waves(rows, mask, self.time_points)
+        if self.corr == "ar1":
+            columns["next_gap"] = jnp.where(pair_mask(mask), lags(rows, mask), jnp.inf).min(1)
         if self.corr == "regression":  # each row's share of the normal equations for the start
             design = only(pair_mask(mask), rows["pair_x"])
             columns |= {"pair_gram": jnp.einsum("jka,jkb->jab", design, design), "pair_sum": design.sum(1)}
@@ -114,7 +119,10 @@ class GEE3(System):
 
     def _start_corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """Slightly positive: at zero, AR(1) has no slope unless rows are one unit apart, and a log link no value."""
-        constant = self.corr_link.forward(jnp.asarray(0.3 if self.corr == "ar1" else 0.01))
+        if self.corr == "ar1":
+            followed = jnp.isfinite(rows["next_gap"])
+            return self.corr_link.forward(0.3 ** (followed.sum() / only(followed, rows["next_gap"]).sum()))[None]
+        constant = self.corr_link.forward(jnp.asarray(0.01))
         if self.corr == "regression":
             return constant * invert(only(mask, rows["pair_gram"]).sum(0))[0] @ only(mask, rows["pair_sum"]).sum(0)
         return jnp.full(wave_pairs(rows) if self.corr == "unstructured" else 1, constant)

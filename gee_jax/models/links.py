@@ -23,6 +23,7 @@ class Link:
     forward: Elementwise  # μ → η
     inverse: Elementwise  # η → μ
     is_probability: bool = False
+    unreached: tuple[int, ...] = ()  # those of the means 0 and 1 that need an infinite η
 
     def mean_and_slope(self, eta: Array) -> tuple[Array, Array]:
         """A probability stays just inside (0, 1) and keeps the slope it has there, so a row far out still counts."""
@@ -35,7 +36,7 @@ class Link:
 # A link's name, or a function that is the link or its inverse.
 LinkLike: TypeAlias = str | Link | Elementwise
 
-_probability = functools.partial(Link, is_probability=True)
+_probability = functools.partial(Link, is_probability=True, unreached=(0, 1))
 
 
 def _normal_quantile(mu: Array) -> Array:
@@ -50,11 +51,11 @@ LINKS = {
     link.name: link
     for link in (
         Link("identity", _same, _same),
-        Link("log", jnp.log, jnp.exp),
+        Link("log", jnp.log, jnp.exp, unreached=(0,)),
         _probability("logit", lambda mu: jnp.log(mu / (1 - mu)), jax.nn.sigmoid),
         _probability("probit", _normal_quantile, lambda eta: jax.lax.erfc(-eta * 0.5**0.5) / 2),
         _probability("cloglog", lambda mu: jnp.log(-jnp.log1p(-mu)), lambda eta: -jnp.expm1(-jnp.exp(eta))),
-        Link("inverse", jnp.reciprocal, jnp.reciprocal),
+        Link("inverse", jnp.reciprocal, jnp.reciprocal, unreached=(0,)),
         Link("inverse_squared", lambda mu: mu**-2, jax.lax.rsqrt),
         Link("sqrt", jnp.sqrt, lambda eta: jnp.where(eta > 0, eta**2, jnp.nan)),
     )
@@ -77,12 +78,15 @@ def _from_function(function: Elementwise) -> Link:
     name, elementwise = getattr(function, "__name__", "custom"), jnp.vectorize(function)
     try:
         with jax.ensure_compile_time_eval():
-            probe = np.asarray(elementwise(jnp.array([-3.0, -1.0, 0.0, 1.0, 3.0])))
+            values = np.asarray(elementwise(jnp.array([-3.0, -1.0, 0.0, 1.0, 3.0, -80.0, 80.0])))
+            probe, far_out = values[:5], values[5:]
     except TypeError as error:
         raise DataError(f"The link {name!r} must be a function of one number, written with jax.numpy.") from error
     if (probe > 0).all() and (np.diff(probe) > 0).all():
-        return Link(f"inverse of {name}", _Inverse(elementwise, 0.0), elementwise)
-    return Link(name, elementwise, _Inverse(elementwise, 0.5))
+        limits = tuple(mean for mean in (0, 1) if abs(far_out[mean] - mean) < 0.01)
+        return Link(f"inverse of {name}", _Inverse(elementwise, 0.0), elementwise, unreached=limits)
+    poles = tuple(mean for mean in (0, 1) if abs(probe[2 + mean]) > 1e6)
+    return Link(name, elementwise, _Inverse(elementwise, 0.5), unreached=poles)
 
 
 @dataclass(frozen=True)

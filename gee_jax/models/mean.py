@@ -10,9 +10,10 @@ from jax import Array
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
+from gee_jax.engine.equation import Separable
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import FUSED_SIZE, invert, matmul
-from gee_jax.models.families import Family
+from gee_jax.models.families import Family, Polynomial
 
 Values = TypeVar("Values", Array, np.ndarray)
 
@@ -64,6 +65,16 @@ def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x") -> Ar
     targets = targets - jnp.reshape(rows.get("offset", 0), (-1, 1))
     step, fallback = least_squares(rows[design], targets, only(mask, (near.slope * near.precision) ** 2)).T
     return jnp.where(jnp.isfinite(only(mask, fitted(family, step, rows, design).pearson).sum()), step, fallback)
+
+
+def separable_mean(family: Family, rows: Rows, mask: Array, *, correlated: bool) -> Separable | None:
+    is_positive = isinstance(family.variance, Polynomial) and family.variance.power >= 2
+    if not family.link.unreached or is_positive:
+        return None
+    y, trials = rows["y"], rows.get("trials", 1)
+    side = 1.0 * ((y == trials) & (1 in family.link.unreached)) - 1.0 * ((y == 0) & (0 in family.link.unreached))
+    used = mask & (trials * rows.get("sampling_weights", 1) * rows.get("precision_weights", 1) > 0)
+    return Separable("mean", rows["x"], side, used, correlated)
 
 
 def zero_coefficients(theta: Blocks, rows: Rows, mask: Array) -> Array:

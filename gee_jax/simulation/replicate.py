@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -16,12 +17,13 @@ from gee_jax.engine.binding import Model, ModelData, bind
 from gee_jax.engine.clusters import Clusters, Group
 from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.solution import Root, Solution, assemble, solved
+from gee_jax.engine.solution import Root, Solution, assemble
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.record import Record
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.rounds import Batch, find_roots
+from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.solve import Solver
 from gee_jax.types import Numbers, Theta
 
@@ -94,6 +96,7 @@ class Recipe(eqx.Module):
         contrasts: For each target, rows of contrasts or a function of `theta`.
         methods: The covariance and df pairs.
         basis: As in `Record`.
+        on_flat: Whether those functions take the flat parameters instead.
     """
 
     draws: Draws
@@ -102,6 +105,10 @@ class Recipe(eqx.Module):
     contrasts: tuple[Contrast, ...]
     methods: tuple[Method, ...] = eqx.field(static=True)
     basis: Numbers | None = None
+    on_flat: bool = eqx.field(static=True, default=False)
+
+    def theta(self, problem: Problem, flat: Array) -> Theta:
+        return flat if self.on_flat else problem.expose(flat)
 
     def data(self, index: Numbers | np.uint32) -> ModelData:
         return self.draws.data(index)
@@ -122,10 +129,15 @@ class Recipe(eqx.Module):
         return problem, self.solver.improved(problem, start)
 
     def _concluded(self, problem: Problem, root: Root) -> tuple[Raw[Array], list[Array]]:
-        solution = assemble(problem, root, self.solver.settings)
+        solution, theta = (
+            assemble(problem, unless_separated(problem, root), self.solver.settings),
+            partial(self.theta, problem),
+        )
         for method in self.methods:
             method.check(solution)
-        estimates, contrasts, hidden = zip(*(_linearised(solution, each) for each in self.contrasts), strict=True)
+        estimates, contrasts, hidden = zip(
+            *(_linearised(solution, each, theta) for each in self.contrasts), strict=True
+        )
         analysis = Analysis(
             Record(solution, basis=None if self.basis is None else jnp.asarray(self.basis)), jnp.concatenate(contrasts)
         )
@@ -146,7 +158,7 @@ def stream(seed: int, scenario: str) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(f"{seed}:{scenario}".encode()).digest()[:8], dtype="<u4")
 
 
-def _linearised(solution: Solution, contrast: Contrast) -> tuple[Array, Array, Array]:
+def _linearised(solution: Solution, contrast: Contrast, theta: Callable[[Array], Theta]) -> tuple[Array, Array, Array]:
     """A target's estimates, its contrasts, and whether it depends on a nuisance block."""
     if not callable(contrast):
         if contrast.shape[1] != len(solution.coef):
@@ -154,10 +166,10 @@ def _linearised(solution: Solution, contrast: Contrast) -> tuple[Array, Array, A
                 f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients."
             )
         return jnp.matmul(contrast, solution.coef), jnp.asarray(contrast), jnp.asarray(False)
-    problem, layout = solved(solution).problem, solution.layout
+    layout = solution.layout
 
     def value(flat: Array) -> Array:
-        return contrast(problem.expose(flat))
+        return contrast(theta(flat))
 
     slopes = jax.jacfwd(value)(solution.flat)
     hidden = solution.converged & (jnp.abs(slopes[:, np.flatnonzero(~layout.is_reported)]) > 0).any()

@@ -59,7 +59,7 @@ def _with_traced_analysis(recipe: Recipe) -> Recipe:
         if functions := list(filter(callable, contrasts)):
             problem, start = bind(model, data, recipe.solver.exact)
             for function in functions:
-                function(problem.expose(start))
+                function(recipe.theta(problem, start))
 
     targets = tuple(to_trace(partial(_vector, c), POWERS_OF_ZERO) if callable(c) else c for c in recipe.contrasts)
     model, contrasts = recorded((to_be_traced(recipe.model), targets), use)

@@ -18,6 +18,7 @@ from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved
 from gee_jax.engine.traced_system import traced
 from gee_jax.errors import DataError, choose, is_number, whole_number
 from gee_jax.solver.newton import find_root
+from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.warm_start import Optimizer, warm_start
 from gee_jax.types import Numbers
 
@@ -57,7 +58,7 @@ class Solver(eqx.Module):
         return start if self.optimizer is None else warm_start(problem, start, self.optimizer)
 
     def root(self, problem: Problem, start: Array) -> Root:
-        return find_root(problem, self.improved(problem, start), self.settings)
+        return unless_separated(problem, find_root(problem, self.improved(problem, start), self.settings))
 
 
 def _as_array(value: float | Array, dtype: type) -> Numbers:
@@ -110,7 +111,7 @@ def _solve(solver: Solver, system: Model, clusters: ModelData) -> Solution:
 
 def refit(solution: Solution, problem: Problem) -> Root:
     """Solves a changed problem, starting from the solution."""
-    return find_root(problem, solution.flat, solved(solution).settings)
+    return unless_separated(problem, find_root(problem, solution.flat, solved(solution).settings))
 
 
 def reporting(solution: Solution, layout: Layout) -> Solution:

@@ -8,7 +8,7 @@ import pandas as pd
 from gee_jax.engine.binding import Model, ModelData
 from gee_jax.engine.traced_system import traced
 from gee_jax.fits.estimates import Estimates
-from gee_jax.fits.failure import Failure
+from gee_jax.fits.failure import Failure, refuse_separation
 from gee_jax.fits.fit import Fit
 from gee_jax.fits.indexes import ClusterIndex
 from gee_jax.fits.parameters import Parameters
@@ -24,6 +24,7 @@ def as_fit(model: Model, solver: Solver, data: ModelData, heading: str) -> Fit:
     # A float32 replicate is replayed at the precision of the host's own calculations.
     data = jax.tree.map(lambda array: array.astype(float) if eqx.is_inexact_array(array) else array, data)
     problem, start = bind_on_host(traced(model, data, solver.exact), data, solver.exact)
+    refuse_separation(problem, {}, {})
     activity = Activity()
     attempt = newton_alone(HostProblem(problem, activity.evaluated), start, solver, activity)
     solution = solution_of(problem, attempt, solver.settings)
