@@ -127,6 +127,7 @@ class Sample:
         before = self.roles["cluster"].nunique() if "cluster" in self.roles else 0
         self.data = {name: column[~dropped] for name, column in self.data.items()}
         self.roles = {role: column[~dropped] for role, column in self.roles.items()}
+        self._values = {factor: values.taking(~dropped) for factor, values in self._values.items()}
         self.kept, self.places = self.kept[~dropped], self.places[~dropped]
         emptied = before and before - self.roles["cluster"].nunique()
         self.notes.append(f"Dropped {what}" + (f", which emptied {counted(emptied, 'cluster')}." if emptied else "."))

@@ -16,7 +16,7 @@ class Need(Enum):
 
     INFORMATION = (
         "it needs Ω_i to be the model's variance of U_i, which does not hold for this fit. Use a sandwich "
-        "covariance with df='fg', or declare Equation(..., information=True) if that is true of your equations"
+        "covariance with df='fg'. If it does hold for equations of your own, declare Equation(..., information=True)"
     )
     EQUATIONS = "it refits the equations, and this fit holds only their scores. Use 'jackknife_approx'"
 

@@ -103,3 +103,11 @@ def test_a_faulty_config_is_refused_before_any_work(run, old, new, message):
     Path("study.toml").write_text(CONFIG.replace(old, new))
     assert message in run("simulate", "study.toml", "--out", "run")[0]
     assert not Path("run").exists()
+
+
+def test_spellings_of_r_on_the_command_line(run):
+    FRAME[["exit", "event", "id", "x", "w"]].rename(columns={"w": "base.line"}).to_csv("few.csv", index=False)
+    code, out, _ = run("fit", "few.csv", "Surv(exit, event) ~ . + cluster(id)", "--model", "cox", "--format", "csv")
+    assert not code
+    expected = gj.cox("exit ~ x + w", FRAME, event="event", cluster="id")
+    assert_allclose(pd.read_csv(io.StringIO(out))["std_error"], expected.se())

@@ -139,10 +139,10 @@ def test_one_mask_covers_every_column(role):
         (FRAME, {"m": 2}, "m applies only"),
         (FRAME, {"corr": "exchangable"}, "Did you mean 'exchangeable'"),
         (FRAME, {"corr": -0.4}, "bounds -0.3333 and 1.*independence"),
-        (FRAME, {"corr": "ar1", "time": 7 * FRAME["t"]}, "rescale"),
+        (FRAME, {"corr": "m-dependent", "time": 7 * FRAME["t"]}, "rescale"),
         (FRAME, {"corr": "unstructured", "time": "w"}, "limited to 30 time points"),
         (FRAME, {"offset": FRAME["w"].iloc[::-1]}, "index differs"),
-        (FRAME, {"formula": "count ~ x + offset(w)"}, "offset="),
+        (FRAME, {"formula": "count ~ x:offset(w)"}, "a term of its own"),
         (
             FRAME.assign(count=10 * (FRAME["t"] > 2) + FRAME["event"], id=FRAME["id"].where(FRAME["id"] > 3, 0)),
             {},

@@ -115,10 +115,10 @@ def test_a_product_of_boolean_dummies_counts():
     assert_allclose(fit.coef, FRAME.groupby("site")["y"].mean())
 
 
-def test_masked_values_are_missing_and_series_in_other_orders_are_named():
+def test_masked_values_are_missing_and_series_in_other_orders_are_aligned():
     assert_allclose(mean_of(lambda r: jnp.isnan(r["y"]), {"y": np.ma.masked_equal([1, 2, -99] * 20, -99)}), 1 / 3)
-    with pytest.warns(gj.InferenceWarning, match="paired by position"):
-        mean_of(lambda r: r["x"] * r["y"], {"x": FRAME["x"], "y": FRAME["y"].sort_values()})
+    product = mean_of(lambda r: r["x"] * r["y"], {"x": FRAME["x"], "y": FRAME["y"].sort_values()})
+    assert_allclose(product, (FRAME["x"] * FRAME["y"]).mean())
 
 
 def test_a_loss_may_hold_a_while_loop_but_an_equation_no_custom_vjp():
