@@ -43,6 +43,14 @@ class _Binder(ast.NodeTransformer):
         site = [ast.Constant(self._calls), ast.Constant(node not in self._looped)]
         return ast.Call(ast.Name("_call", ast.Load()), [*site, node.func, *node.args], node.keywords)
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        return (
+            ast.Call(self._slot(_either_alone), [node.left, node.right], [])
+            if isinstance(node.op, ast.BitXor)
+            else node
+        )
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = dotted_name(node)
         if name is not None and name in self._available and self._contexts[node] != "called":
@@ -107,7 +115,7 @@ class Expression:
             self._states, self._summaries = {}, {}
             try:
                 return self._run(data, rows)
-            except _EvaluationError as error:
+            except DataError as error:
                 errors.append(error)
         raise errors[0]
 
@@ -138,11 +146,14 @@ class Expression:
         except Exception as error:  # the caller's code may raise anything
             reason = f"{type(error).__name__}: {str(error).rstrip('.')}"
             hint = " For a power, write ** and not ^." if "^" in self._label else ""
-            raise _EvaluationError(f"Cannot evaluate the term {self._label!r}. {reason}.{hint}") from None
+            raise DataError(f"Cannot evaluate the term {self._label!r}. {reason}.{hint}") from None
 
 
-class _EvaluationError(DataError):
-    pass
+def _either_alone(left: pd.Series, right: pd.Series) -> pd.Series:
+    """On whole numbers Python's ^ would flip bits, where R's takes a power."""
+    if not all(np.asarray(operand).dtype == bool for operand in (left, right)):
+        raise TypeError("^ applies to truth values")
+    return left ^ right
 
 
 def _is_summary(value: object, rows: int) -> bool:

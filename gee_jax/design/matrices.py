@@ -112,7 +112,9 @@ class Design:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return spec.get_model_matrix(pd.DataFrame(index=range(len(places))), context=context)
-        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+        except DataMismatchWarning:
+            raise DataError(f"In {str(formula)!r}, a list of levels lacks some that occur. List them all.") from None
+        except (FormulaicError, TypeError, ValueError) as error:
             raise DataError(f"Cannot code the formula's terms {str(formula)!r}: {error}") from None
 
 

@@ -13,10 +13,11 @@ _UNITS = {"D": "day", "s": "second", "ms": "millisecond", "us": "microsecond", "
 def tied(times: np.ndarray) -> np.ndarray:
     """Times that differ only by rounding become the earliest of them.
 
-    The tolerance is that of R's survival, but measured from the first time, so that neither unit nor origin matters.
+    The tolerance is that of R's survival, but relative to the median time since the first. So neither the unit, nor
+    the origin, nor one huge time matters.
     """
     distinct, which = np.unique(times, return_inverse=True)
-    tolerance = max(_ROUNDING * np.mean(distinct - distinct[0]), 1e-13 * np.abs(distinct).max())
+    tolerance = np.maximum(_ROUNDING * np.median(distinct - distinct[0]), 1e-13 * np.abs(distinct))
     is_new = np.diff(distinct, prepend=-np.inf) > tolerance
     return distinct[is_new][np.cumsum(is_new) - 1][which].reshape(times.shape)
 

@@ -120,6 +120,7 @@ def test_a_missing_computed_category_is_a_missing_value(model):
     [
         ("x + x^2", FRAME, r"I\(x\*\*2\)"),
         ("x + np.log(w)**3", FRAME, r"I\(np.log\(w\)\*\*3\)"),
+        ("x + I(2^t)", FRAME, r"write \*\* and not"),
         ("x + (1|id)", FRAME, "cluster="),
         ("cr(x, df=3)", FRAME, "constraints='center'"),
         ("s(x)", FRAME, r"ns\(x"),

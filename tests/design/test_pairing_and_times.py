@@ -58,6 +58,14 @@ def test_visits_keep_their_identity_when_nobody_has_both_the_first_and_the_last(
     assert_allclose(gj.gee("y ~ x", dated, **options).coef, gj.gee("y ~ x", data, **options).coef)
 
 
+def test_one_huge_time_does_not_tie_the_others():
+    fits = (
+        gj.cox("exit ~ x", FRAME.assign(exit=FRAME["exit"].mask(FRAME.index == 0, last)), event="event")
+        for last in (1e3, 1e14)
+    )
+    assert_allclose(*(fit.coef for fit in fits))
+
+
 def start_stop():
     rows = FRAME.loc[FRAME.index.repeat(last := FRAME["exit"].clip(upper=4).astype(int))]
     stop = rows.groupby(level=0).cumcount() + 1
