@@ -34,10 +34,8 @@ def _free_memories() -> Iterator[int]:
     yield psutil.virtual_memory().available
     if sys.platform == "linux":
         process = psutil.Process()
-        for kind, used in (
-            (psutil.RLIMIT_AS, process.memory_info().vms),
-            (psutil.RLIMIT_DATA, process.memory_info().data),
-        ):
+        memory = process.memory_info()
+        for kind, used in ((psutil.RLIMIT_AS, memory.vms), (psutil.RLIMIT_DATA, memory.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 yield max(0, limit - used)
         with suppress(OSError):

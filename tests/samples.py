@@ -95,6 +95,13 @@ MODELS = {
 }
 
 
+def with_terms(model, terms):
+    """The terms go where that model has its covariates."""
+    if model == "augmented_gee":
+        return {"outcome_model": f"~ {terms}"}
+    return {"formula": f"{MODELS[model][1].split('~')[0]} ~ {terms}"}
+
+
 def fit_model(name, data, formula=None, **changes):
     function, own_formula, options = MODELS[name]
     return function(formula or own_formula, data, **(options | changes))

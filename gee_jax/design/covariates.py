@@ -94,8 +94,7 @@ class ComputedCovariate(Covariate):
         return True
 
     def _digest(self, data: Columns) -> bytes:
-        columns = (data[name].astype(float) if kinds.is_numeric(data[name]) else data[name] for name in self.columns)
-        return hashlib.sha256(b"".join(kinds.hashes_of(column).tobytes() for column in columns)).digest()
+        return hashlib.sha256(b"".join(kinds.hashes_of(data[name]).tobytes() for name in self.columns)).digest()
 
 
 def covariates_of(factors: Iterable[Factor], available: Collection[Hashable]) -> dict[Factor, Covariate]:

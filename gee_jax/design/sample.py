@@ -171,10 +171,10 @@ class Sample:
         return pd.Series(values.arrays[0], index=self.places, name=covariate.label)
 
     def _learnt(self, terms: Terms) -> Mapping[Factor, Values]:
-        return {
-            factor: self._values.get(factor) or self._covariates[factor].learn(self.data, self.places)
-            for factor in terms.factors
-        }
+        """Computed values are kept, since an offset's are needed again for `reader`."""
+        new = {f: self._covariates[f].learn(self.data, self.places) for f in terms.factors if f not in self._values}
+        self._values |= {factor: values for factor, values in new.items() if not is_column(factor)}
+        return self._values | new
 
     def build(self, terms: Terms) -> tuple[Design, np.ndarray]:
         return Design.build(terms, self._covariates, self._learnt(terms), self.places)

@@ -16,12 +16,10 @@ def distinct_times(sample: Sample, cluster: np.ndarray, labels: pd.Index, what: 
 
 
 def require_distinct(sample: Sample, time: np.ndarray, cluster: np.ndarray, labels: pd.Index, what: str) -> np.ndarray:
-    order = np.lexsort((time, cluster))
-    gaps, within = np.diff(time[order]), np.diff(cluster[order]) == 0
-    tied = within & (gaps <= TIME_TOLERANCE * min(1, gaps[within].max(initial=0)))
-    if tied.any():
+    gaps, owners = _neighbour_gaps(time, cluster)
+    if (tied := gaps <= TIME_TOLERANCE * min(1, gaps.max(initial=0))).any():
         raise DataError(
-            f"{sample.roles['time'].name!r} has tied times in cluster {listing(labels[cluster[order][1:][tied]])}, but "
+            f"{sample.roles['time'].name!r} has tied times in cluster {listing(labels[owners[tied]])}, but "
             f"{what} needs distinct times in a cluster. Remove repeated rows, or use corr='exchangeable'."
         )
     return time
@@ -52,9 +50,14 @@ def pairs_by_wave(wave: np.ndarray, cluster: np.ndarray, points: np.ndarray) -> 
 
 def unit_share(time: np.ndarray, cluster: np.ndarray) -> float:
     """The share of neighbouring pairs that are one unit apart."""
+    return float(np.mean(np.abs(_neighbour_gaps(time, cluster)[0] - 1) <= TIME_TOLERANCE))
+
+
+def _neighbour_gaps(time: np.ndarray, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The time from each visit to the next in its cluster, and that cluster."""
     order = np.lexsort((time, cluster))
-    gaps = np.diff(time[order])[np.diff(cluster[order]) == 0]
-    return float(np.mean(np.abs(gaps - 1) <= TIME_TOLERANCE))
+    within = np.diff(cluster[order]) == 0
+    return np.diff(time[order])[within], cluster[order][1:][within]
 
 
 def pairs_at_lag(time: np.ndarray, cluster: np.ndarray, lag: int) -> int:

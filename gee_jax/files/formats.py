@@ -44,21 +44,20 @@ def parse_table(raw: bytes, name: str, request: Request) -> pd.DataFrame:
         text, notes = decode(raw, name, request.encoding, request.columns)
         request.notes += notes
         return read_text(text, name, request)
-    with _opening(name, kind):
-        if kind == "gzip":
-            raw = gzip.decompress(raw)
-        elif kind == "Excel":
-            sheets = _sheets(raw)
-        else:
-            tables = sas_library(raw, request) if kind == "SAS transport" else {"": _READERS[kind](raw, request)}
     if kind == "gzip":
+        with _opening(name, kind):
+            raw = gzip.decompress(raw)
         return parse_table(raw, name, request)
     if kind == "Excel":
+        with _opening(name, kind):
+            sheets = _sheets(raw)
         headers = {
             sheet: max((row for _, row in rows[:200]), key=request.matches, default=[])
             for sheet, rows in sheets.items()
         }
         return table_from(sheets[_chosen(headers, name, request)], name, request, "\t")
+    with _opening(name, kind):
+        tables = sas_library(raw, request) if kind == "SAS transport" else {"": _READERS[kind](raw, request)}
     return _tidied(tables[_chosen({member: list(table) for member, table in tables.items()}, name, request)], request)
 
 

@@ -83,10 +83,10 @@ def augmented_gee(
     outcome_design, columns["outcome_x"] = sample.block_design("outcome_0", outcome)
     if treatment in outcome_design.columns:
         raise DataError(f"outcome_model is fitted in each arm alone, so it must not contain {treatment!r}. Drop it.")
-    outcome_x = sample.build(outcome)[1]
-    sample.names["outcome_1"] = outcome_design.names
+    outcome_x, sample.names["outcome_1"] = columns["outcome_x"], outcome_design.names
     if "outcome_0" in sample.bases:
         sample.bases["outcome_1"] = sample.bases["outcome_0"]
+        outcome_x = sample.build(outcome)[1]  # each arm is checked on the terms as written
     for number in (0, 1):
         everyone = sample.data[treatment].iloc[np.full(len(arm), np.argmax(arm == number))].set_axis(sample.places)
         assigned = design.matrix({**sample.data, treatment: everyone}, sample.places)

@@ -42,10 +42,8 @@ def fit(
             f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
             "To join models, fit each and use gj.joint."
         )
-    solver, sample = (
-        Solver(derivative, optimizer, tol, max_steps),
-        Sample(Source(data), [], {"cluster": cluster}, "drop"),
-    )
+    solver = Solver(derivative, optimizer, tol, max_steps)
+    sample = Sample(Source(data), [], {"cluster": cluster}, "drop")
     codes, labels = sample.clusters()
     # A cluster-level function may rely on the width of balanced clusters, so theirs is never rounded up.
     packing = plan_packing(codes, round_sizes=all(each.level != "cluster" for each in system.blocks().values()))

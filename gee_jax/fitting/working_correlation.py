@@ -39,9 +39,8 @@ def nuisance_note(estimates: Estimates, system: GEE) -> str:
 def _decay(rho: float, tau: float) -> str:
     if rho <= 0:
         return "0, since the residuals of neighbouring visits are not positively correlated"
-    return f"{rho**tau:.4g} at one unit of time" + f", and {rho:.3f} at a typical gap of {1 / tau:.3g}" * (
-        abs(tau - 1) > 1e-6
-    )
+    at_one_unit = f"{rho**tau:.4g} at one unit of time"
+    return f"{at_one_unit}, and {rho:.3f} at a typical gap of {1 / tau:.3g}" if abs(tau - 1) > 1e-6 else at_one_unit
 
 
 class InvalidAR1Error(UnsolvableError):

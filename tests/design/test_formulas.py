@@ -42,10 +42,8 @@ def built(formula, data=FRAME):
     return Sample.of(parsed, "drop").build(parsed.right)
 
 
-def with_terms(model, terms, data=FRAME, **changes):
-    if model == "augmented_gee":
-        return fit_model(model, data, outcome_model=f"~ {terms}", **changes)
-    return fit_model(model, data, f"{MODELS[model][1].split()[0]} ~ {terms}", **changes)
+def fit_terms(model, terms, data=FRAME, **changes):
+    return fit_model(model, data, **samples.with_terms(model, terms), **changes)
 
 
 def predicted(fit, data=None):
@@ -92,7 +90,7 @@ def standardize(values):
 )
 @pytest.mark.parametrize("model", ["gee", "glm", "gee3", "cluster_weighted_gee"])
 def test_a_term_of_the_whole_column_is_refused_on_other_rows(model, term):
-    fit = with_terms(model, term)
+    fit = fit_terms(model, term)
     assert_allclose(predicted(fit, FRAME), predicted(fit))
     with pytest.raises(gj.DataError, match=r"whole column.*center\(\)"):
         fit.predict(FRAME.tail(9))
@@ -107,11 +105,11 @@ def test_the_callers_function_wins():
 @pytest.mark.parametrize("model", MODELS)
 def test_a_missing_computed_category_is_a_missing_value(model):
     term, inside = "x + C(pd.cut(w, [0, 1, 1.8]))", FRAME["w"] <= 1.8
-    fit = with_terms(model, term)
-    assert_allclose(fit.coef, with_terms(model, term, FRAME[inside]).coef)
+    fit = fit_terms(model, term)
+    assert_allclose(fit.coef, fit_terms(model, term, FRAME[inside]).coef)
     assert f"Dropped {(~inside).sum()} rows" in " ".join(fit.summary(df="normal").notes)
     with pytest.raises(gj.DataError, match="missing values"):
-        with_terms(model, term, missing="raise")
+        fit_terms(model, term, missing="raise")
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -131,7 +129,7 @@ def test_a_missing_computed_category_is_a_missing_value(model):
 )
 def test_what_cannot_be_fitted_gets_a_spelling_that_works(model, terms, data, message):
     with pytest.raises(gj.DataError, match=message):
-        with_terms(model, terms, data)
+        fit_terms(model, terms, data)
 
 
 def test_the_advice_on_an_empty_cell_works():
@@ -189,7 +187,7 @@ def test_ns_equals_that_of_r():
 @pytest.mark.parametrize("model", [name for name in MODELS if name != "augmented_gee"])
 def test_calendar_years_with_a_square_and_an_interaction(model):
     data = FRAME[FRAME["t"] < 4]
-    far, near = (with_terms(model, "u * (t + I(t**2))", data.assign(t=data["t"] + start)) for start in (2017, -2))
+    far, near = (fit_terms(model, "u * (t + I(t**2))", data.assign(t=data["t"] + start)) for start in (2017, -2))
     tested = [term for term in far.coef.index if "u" in term.split(".")[-1]]
     assert_allclose(far.summary().frame.loc[tested[-1]], near.summary().frame.loc[tested[-1]], rtol=1e-4)
     for test in ("joint_test", "score_test"):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from tests import samples
-from tests.samples import fit_model
+from tests.samples import fit_model, with_terms
 
 FRAME = samples.visits()
 every_model = pytest.mark.parametrize("model", samples.MODELS)
@@ -28,13 +28,6 @@ LABELS = [
 @functools.cache
 def clean(model):
     return fit_model(model, FRAME)
-
-
-def with_terms(model, terms):
-    """The terms go where that model has its covariates."""
-    if model == "augmented_gee":
-        return {"outcome_model": f"~ {terms}"}
-    return {"formula": f"{samples.MODELS[model][1].split('~')[0]} ~ {terms}"}
 
 
 def gaps(column, rows, value=np.nan):
