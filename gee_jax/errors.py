@@ -31,8 +31,9 @@ def caller() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and its depth below the function that asks."""
     frame, depth = inspect.currentframe(), 0
     assert frame is not None
-    # The package reads a formula's names from inside the standard library's walk over its syntax.
-    while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(("gee_jax.", "ast.")):
+    # The package reads a formula's names from inside a walk over its syntax, or the constructor of an equinox module.
+    inside = ("gee_jax.", "ast.", "equinox.")
+    while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(inside):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

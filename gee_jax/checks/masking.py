@@ -21,7 +21,7 @@ from gee_jax.errors import DataError
 def require_mask_is_honoured(subject: Subject) -> None:
     """Balanced clusters have no padding, so there a cluster-level function may ignore the mask."""
     levels = ("sample", "cluster") if subject.is_padded else ("sample",)
-    at_risk = [block for block in subject.problem.blocks if block.equation.level in levels]
+    at_risk = [block for block in subject.problem.blocks if block.equation.level in levels and not block.is_ready_made]
     if not at_risk:
         return
     problem, wider = subject.problem, None
@@ -29,8 +29,10 @@ def require_mask_is_honoured(subject: Subject) -> None:
         wider = recorded(problem, lambda each: _scores_on(each, jnp.asarray(subject.flat), _widened)).system
     before, *others = map(np.asarray, _scores_under_other_padding(problem, wider, subject.flat))
     slack = np.finfo(before.dtype).eps ** 0.5 * np.abs(np.nan_to_num(before)).max(0)
+    with np.errstate(invalid="ignore"):  # the scores may be infinite
+        changed = (np.abs(np.array(others) - before) > slack).any((0, 1))
     for block in at_risk:
-        if any((np.abs(after - before) > slack)[:, block.span].any() for after in others):
+        if changed[block.span].any():
             raise DataError(
                 f"Block {block.block.name!r} gives another result when the padding changes, so it ignores its mask. "
                 "Zero the padded rows with jnp.where(mask, values, 0) before summing, and count rows with mask.sum()."

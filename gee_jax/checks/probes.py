@@ -13,13 +13,14 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.jaxprs import Rewrite
 from gee_jax.engine.linalg import epsilon
-from gee_jax.engine.tracing import rewritten, traces_in
+from gee_jax.engine.traced_system import users_traces
+from gee_jax.engine.tracing import rewritten
 
 
 def changed_by(probe: Rewrite, subject: Subject) -> np.ndarray:
     """`[K, P]`: the scores that the probe changes."""
     problem = subject.problem
-    if not any(trace.holds(probe) for trace in traces_in(problem.system)):
+    if not any(trace.holds(probe) for trace in users_traces(problem.system)):
         return np.zeros(subject.linear.scores.shape, bool)
     before, after = map(np.asarray, _with_and_without(problem, subject.flat, probe))
     return differ(before, after)

@@ -9,10 +9,12 @@ from functools import partial
 
 import jax
 import numpy as np
+from jax import Array
 
 from gee_jax.checks.dependence import DECLARED_CONSTANT, OWN_DERIVATIVE, Dependence, dependence
 from gee_jax.checks.subject import Subject
 from gee_jax.engine.compilation import Compiled
+from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.jaxprs import Rewrite
 from gee_jax.engine.tracing import rewritten, uses
 from gee_jax.solver.host import HostProblem
@@ -26,7 +28,6 @@ _REACHES = (2, 1, 0.25)  # in standard errors; the shorter ones stay inside a na
 
 _WHOLE_DERIVATIVE = Rewrite(lambda operation: operation.primitive.name == "stop_gradient", lambda _, same: same)
 
-_scores = Compiled(lambda problem, flat: problem.scores(flat))
 _along = Compiled(lambda problem, flat, direction: jax.jvp(problem.total, (flat,), (direction,)))
 
 # ΣU_i and its slope: at a point and along a direction, or at a multiple of one direction from the root.
@@ -66,7 +67,7 @@ def _total_and_slope(subject: Subject) -> Along:
     """A small problem's bread is compiled already, and serves where it is the plain derivative."""
     problem = subject.problem
     is_small = sum(group.mask.size for group in problem.groups) * problem.layout.size**2 <= _SMALL
-    if not is_small or uses(problem.system, *DECLARED_CONSTANT) or any(b.equation.symmetric for b in problem.blocks):
+    if not is_small or _holds_factors_constant(problem) or any(b.equation.symmetric for b in problem.blocks):
         return _along.given(rewritten(problem, _WHOLE_DERIVATIVE))
     host = HostProblem(problem)
 
@@ -77,20 +78,32 @@ def _total_and_slope(subject: Subject) -> Along:
     return along
 
 
+def _holds_factors_constant(problem: DataProblem) -> bool:
+    return uses(problem.system, *DECLARED_CONSTANT) or any(
+        each.is_ready_made or each.is_moments for each in problem.blocks
+    )
+
+
 def _on_line(along: Along, flat: np.ndarray, direction: np.ndarray, multiple: float) -> tuple[np.ndarray, np.ndarray]:
     return jax.device_get(along(flat + float(multiple) * direction, direction))
 
 
+@Compiled
+def _users_scores(problem: DataProblem, flat: Array) -> list[Array]:
+    parts = problem.layout.split(flat)
+    return [problem.block_scores(block, parts) for block in problem.blocks if not block.is_ready_made]
+
+
 def _compares_parameters(subject: Subject) -> bool:
-    jaxpr = _scores.jaxpr(subject.problem, subject.flat)
+    jaxpr = _users_scores.jaxpr(subject.problem, subject.flat)
     inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.SMOOTH]
     return dependence(jaxpr, inputs) == Dependence.MAY_JUMP
 
 
 def _departs_from_its_bread(subject: Subject, directions: np.ndarray, in_errors: np.ndarray) -> bool:
     """A quick look for a step that needs no comparison, such as e/|e|. Curvature may be the cause too."""
-    if uses(subject.problem.system, *DECLARED_CONSTANT, *OWN_DERIVATIVE):  # then the bread is not meant to be the slope
-        return False
+    if _holds_factors_constant(subject.problem) or uses(subject.problem.system, *OWN_DERIVATIVE):
+        return False  # the bread is not meant to be the slope
     host, flat = HostProblem(subject.problem), subject.flat
     for direction in _mixed(directions, 2):
         secant = (host.total(flat + direction) - host.total(flat - direction)) / 2

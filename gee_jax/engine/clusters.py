@@ -14,6 +14,8 @@ from gee_jax.errors import DataError, unknown
 from gee_jax.types import Numbers
 
 T = TypeVar("T")
+# In the name of a column that a ready block made for itself.
+PRIVATE = "::"
 
 
 class UnknownColumnError(DataError):
@@ -35,7 +37,7 @@ class Rows(dict[str, Any]):
     """
 
     def __missing__(self, name: str) -> Array:
-        raise UnknownColumnError(name, list(self))
+        raise UnknownColumnError(name, [each for each in self if PRIVATE not in str(each)])
 
     def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
         names = tuple(sorted(self))

@@ -17,10 +17,10 @@ from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, m
 from gee_jax.engine.clusters import Clusters, Group, Rows, all_rows, split_by_group
 from gee_jax.engine.equation import Start, System, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
-from gee_jax.engine.linalg import transpose
+from gee_jax.engine.linalg import invert, matmul, transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.engine.scores import BoundBlock, Parts, replaced
-from gee_jax.engine.working import holding_working_factors
+from gee_jax.engine.working import holding_working_factors, working
 from gee_jax.errors import DataError
 from gee_jax.types import Numbers, Theta
 
@@ -62,11 +62,12 @@ class DataProblem(Problem):
         if not layout.is_reported.any():
             raise DataError("Every block is a nuisance block. Leave nuisance=False on those to be reported.")
         pairwise = any(equation.level == "cluster" for equation in system.blocks().values())
-        problem = cls(layout, system, groups, prepared, _whole_sample(system, groups), exact, pairwise)
+        problem = cls(layout, system, groups, prepared, _whole_sample(system, groups, prepared), exact, pairwise)
         return problem, layout.flatten(theta)
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
-        return replace(self, groups=tuple(groups), prepared=tuple(prepared), sample=_whole_sample(self.system, groups))
+        sample = _whole_sample(self.system, groups, prepared)
+        return replace(self, groups=tuple(groups), prepared=tuple(prepared), sample=sample)
 
     @property
     def blocks(self) -> list[BoundBlock]:
@@ -97,7 +98,11 @@ class DataProblem(Problem):
         count = (self.sizes() > 0).sum() if self.all_clusters is None else self.all_clusters
         return scores + only(live, block.adjustment(parts)[None, :] / count)
 
-    def _block_scores(self, block: BoundBlock, parts: Parts) -> Array:
+    def block_scores(self, block: BoundBlock, parts: Parts) -> Array:
+        if block.is_moments:
+            with holding_working_factors():
+                moments, slope = self.moments(block, parts)
+            return matmul(moments, working(_efficient_weights(moments, slope)))
         if block.equation.level != "sample":
             return jnp.concatenate([self._on_chunk(block, parts, *data) for data in self.data()])
         assert self.sample is not None
@@ -106,8 +111,18 @@ class DataProblem(Problem):
         scores = jax.ops.segment_sum(only(mask, block.contribution(parts, rows, mask)), slot, len(live))
         return self._adjusted(block, parts, scores, live)
 
+    def moments(self, block: BoundBlock, parts: Parts) -> tuple[Array, Array]:
+        """For a block of `Moments`: g_i, and the derivative of their sum in the block's own parameters."""
+
+        def total(own: Array) -> tuple[Array, Array]:
+            moved = replaced(parts, block.number, own)
+            moments = jnp.concatenate([self._on_chunk(block, moved, *data) for data in self.data()])
+            return moments.sum(0), moments
+
+        return jax.jacfwd(total, has_aux=True)(parts[block.number])[::-1]
+
     def _all_scores(self, parts: Parts, chunk: tuple[Rows, Array] | None = None) -> Array:
-        scores = [self._on_chunk(b, parts, *chunk) if chunk else self._block_scores(b, parts) for b in self.blocks]
+        scores = [self._on_chunk(b, parts, *chunk) if chunk else self.block_scores(b, parts) for b in self.blocks]
         return jnp.concatenate(scores, axis=1)
 
     def scores(self, flat: Array) -> Array:
@@ -155,7 +170,7 @@ class DataProblem(Problem):
     @property
     def is_indivisible(self) -> bool:
         """Whether Ω_i can only be had whole, and for all clusters at once."""
-        return self.sample is not None or any(block.equation.symmetric for block in self.blocks)
+        return self.sample is not None or any(block.equation.symmetric or block.is_moments for block in self.blocks)
 
     def _fold(self, fn: Callable[..., Fold], items: PyTree, directions: int, least: int = 1) -> Fold:
         """Applies `fn(data, items, fresh)` to chunks of every group, of at least `least` clusters."""
@@ -229,7 +244,7 @@ class DataProblem(Problem):
         parts = self.layout.split(flat)
 
         def total(own: Array) -> tuple[Array, Array]:
-            value = self._block_scores(self.blocks[block], replaced(parts, block, own)).sum(0)
+            value = self.block_scores(self.blocks[block], replaced(parts, block, own)).sum(0)
             return -value, value
 
         with holding_working_factors(not self.exact):
@@ -238,7 +253,7 @@ class DataProblem(Problem):
     def objective(self, flat: Array, block: int, anchor: Array) -> Array:
         bound, parts, count = self.blocks[block], self.layout.split(flat), self.sizes().sum()
         if not bound.is_loss:
-            return jnp.square(self._block_scores(bound, parts).sum(0) / count).sum() / 2
+            return jnp.square(self.block_scores(bound, parts).sum(0) / count).sum() / 2
         if bound.equation.level == "sample":
             assert self.sample is not None
             loss = only(self.sample[1], bound.loss(parts, *self.sample[:2])).sum()
@@ -262,11 +277,19 @@ class DataProblem(Problem):
         return self._on(groups, prepared)
 
 
-def _whole_sample(system: System, groups: Sequence[Group]) -> tuple[Rows, Array, Array] | None:
+def _whole_sample(
+    system: System, groups: Sequence[Group], prepared: Sequence[Rows]
+) -> tuple[Rows, Array, Array] | None:
     if not any(equation.level == "sample" for equation in system.blocks().values()):
         return None
-    rows, mask, slot = all_rows(groups)
+    rows, mask, slot = all_rows([group.with_columns(extra) for group, extra in zip(groups, prepared, strict=True)])
     return Rows({**rows, **_prepare(system, "sample", rows, mask)}), mask, slot
+
+
+def _efficient_weights(moments: Array, slope: Array) -> Array:
+    """−S⁻¹G, with the sign that makes the bread G'S⁻¹G positive. NaN where S is singular."""
+    inverse, determined = invert(moments.T @ moments)
+    return jnp.where(determined.all(), -matmul(inverse, slope), jnp.nan)
 
 
 def _bootstrap_room(slots: int, total: int) -> int:

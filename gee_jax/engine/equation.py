@@ -3,7 +3,7 @@
 import abc
 import functools
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -48,9 +48,13 @@ class System(eqx.Module):
         """The parameters as the system's own functions see them."""
         return theta
 
-    def separable(self, rows: Rows, mask: jax.Array) -> Separable | None:
+    def separable(self, rows: Rows, mask: jax.Array) -> Sequence[Separable]:
         """For arrays of JAX or of NumPy, with any leading axes."""
-        return None
+        return ()
+
+    def resolved(self) -> "System":
+        """With equations in place of whatever is only `Declared`, for data that are arrays."""
+        return self
 
 
 class Equation(System):
@@ -131,11 +135,46 @@ class Equation(System):
         return {LONE_BLOCK: self}
 
     def expose(self, theta: Mapping[str, Theta]) -> Theta:
-        return theta.get(LONE_BLOCK)
+        return lone_block(theta)
 
 
 class LossEquation(Equation):
     """An equation whose `fn` is a loss. The engine takes its gradient, since only it knows the block's name."""
+
+
+class ReadyEquation(Equation):
+    """One whose functions are all this package's own, so that the checks of a user's code pass it by."""
+
+
+class ReadyFunction:
+    """Reads nothing from outside and compares by value, as a built-in model does. So it needs no trace."""
+
+
+class Moments(Equation):
+    """More equations g than parameters, solved by iterated GMM (Hansen, 1982): U_i = working(G'S⁻¹) g_i.
+
+    G = Σ∂g_i/∂θ' and S = Σg_i g_i' are sums over clusters, and S is not centred. `Fit.overidentification` tests
+    whether all the equations can hold.
+
+    Args:
+        fn: As for `Equation`, but it returns the moments g: at least one for each parameter.
+        init: The starting value.
+        names: A name for each parameter.
+        level: `"row"` or `"cluster"`.
+        nuisance: As for `Equation`.
+    """
+
+    def __init__(
+        self,
+        fn: ArrayFunction,
+        init: Theta,
+        *,
+        names: Sequence[str] | None = None,
+        level: str = "row",
+        nuisance: bool = False,
+    ) -> None:
+        level = choose("level of Moments", level, {"row": "row", "cluster": "cluster"})
+        super().__init__(fn, init, level=level, names=names, nuisance=nuisance)
 
 
 class Start(eqx.Module):
@@ -175,22 +214,81 @@ class Stack(System):
         return dict(zip(self.names, self.equations, strict=True))
 
 
-def stack(**blocks: Equation) -> System:
-    """Stacks named equations into one system, U_i = (U_i^1, U_i^2, …).
+class Composite(Stack):
+    """Blocks with the hooks of the system that they came from. Those are part of every cache key."""
 
-    Each block's function gets `theta`, a dict of every block's value. Blocks may depend on each other both ways.
+    exposing: Callable[[Mapping[str, Theta]], Theta]
+    separating: tuple[Callable[[Rows, jax.Array], Sequence[Separable]], ...] = ()
+
+    def expose(self, theta: Mapping[str, Theta]) -> Theta:
+        return self.exposing(theta)
+
+    def separable(self, rows: Rows, mask: jax.Array) -> Sequence[Separable]:
+        return [regression for find in self.separating for regression in find(rows, mask)]
+
+
+def lone_block(theta: Mapping[str, Theta]) -> Theta:
+    return theta.get(LONE_BLOCK)
+
+
+def all_blocks(theta: Mapping[str, Theta]) -> Theta:
+    return theta
+
+
+class Declared(System):
+    """A block that becomes equations only once its neighbours are known, as a regression by formula does."""
+
+    @abc.abstractmethod
+    def among(self, members: Mapping[str, "Equation | Declared"]) -> System:
+        """The equations of a whole stack that holds this block."""
+
+    def blocks(self) -> Mapping[str, Equation]:
+        return self.resolved().blocks()
+
+
+class Draft(System):
+    """A stack in which some blocks are only declared."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    parts: tuple[Equation | Declared, ...]
+
+    @property
+    def members(self) -> dict[str, Equation | Declared]:
+        return dict(zip(self.names, self.parts, strict=True))
+
+    def resolved(self) -> System:
+        return next(part for part in self.parts if isinstance(part, Declared)).among(self.members)
+
+    def blocks(self) -> Mapping[str, Equation]:
+        return self.resolved().blocks()
+
+
+def stack(**blocks: Equation | Declared) -> System:
+    """Stacks named blocks into one system, U_i = (U_i^1, U_i^2, …). Each is an `Equation`, `Moments` or `Regression`.
+
+    Each block's function gets `theta`, a dict of every block's value. Equations may depend on each other both ways.
     """
     if not blocks:
         raise DataError("stack needs at least one named equation, as in stack(mean=Equation(...)).")
     for name, block in blocks.items():
-        if not isinstance(block, Equation):
-            raise DataError(f"Block {name!r} is a {type(block).__name__}. Wrap its function as Equation(fn, init).")
-    return Stack(tuple(blocks), tuple(blocks.values()))
+        if not isinstance(block, Equation | Declared):
+            raise DataError(
+                f"Block {name!r} is a {type(block).__name__}. Wrap its function as Equation(fn, init), or for a GLM "
+                "or a GEE write Regression(formula)."
+            )
+    equations = tuple(block for block in blocks.values() if isinstance(block, Equation))
+    if len(equations) < len(blocks):
+        return Draft(tuple(blocks), tuple(blocks.values()))
+    return Stack(tuple(blocks), equations)
 
 
 def is_start_function(init: object) -> bool:
     """Equinox modules are callable too, but they are parameters."""
-    return inspect.isfunction(init) or hasattr(init, "__self__") or isinstance(init, functools.partial | Traced)
+    return (
+        inspect.isfunction(init)
+        or hasattr(init, "__self__")
+        or isinstance(init, functools.partial | Traced | ReadyFunction)
+    )
 
 
 def as_parameters(init: Theta) -> Theta:

@@ -91,9 +91,12 @@ class Block:
         found = [leaf.shape for leaf in leaves]
         if not same_keys or list(map(_squeezed, found)) != list(map(_squeezed, expected)):
             wanted = "one value per row and parameter" if rows else "one value per parameter, structured like init"
+            is_surplus = same_keys and not rows and sum(leaf.size for leaf in leaves) > self.size
             raise DataError(
                 f"Block {self.name!r} returned {_shapes(found) if same_keys else 'other keys than init has'}, but "
                 f"must return {wanted}: {_shapes(expected)}. Change the function's result, or the shape of init."
+                + " For more equations than parameters, use gj.Moments."
+                * is_surplus
             )
         return jnp.concatenate([leaf.reshape(*rows, -1) for leaf in leaves], axis=-1)
 

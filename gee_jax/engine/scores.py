@@ -11,12 +11,12 @@ from jaxtyping import PyTree
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
-from gee_jax.engine.equation import Equation, LossEquation, System
+from gee_jax.engine.equation import Equation, LossEquation, Moments, ReadyEquation, System
 from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.tracing import operations_of, uses
 from gee_jax.engine.working import holding_working_factors
-from gee_jax.errors import DataError
+from gee_jax.errors import DataError, counted
 from gee_jax.types import Theta
 
 # The flat parameters cut by block, so that autodiff can tell which blocks an equation does not use.
@@ -49,9 +49,17 @@ class BoundBlock:
         return isinstance(self.equation, LossEquation)
 
     @property
+    def is_moments(self) -> bool:
+        return isinstance(self.equation, Moments)
+
+    @property
+    def is_ready_made(self) -> bool:
+        return isinstance(self.equation, ReadyEquation)
+
+    @property
     def selects(self) -> bool:
         """Whether a user's function chooses between numbers, as `jnp.where` does."""
-        operations = operations_of(self.equation.fn)
+        operations = [] if self.is_ready_made else operations_of(self.equation.fn)
         return any(each.primitive.name == "select_n" and is_float(each.outvars[0]) for each in operations)
 
     def theta(self, parts: Parts) -> Theta:
@@ -77,10 +85,21 @@ class BoundBlock:
                 return -gradient(lambda own: self.loss(replaced(parts, self.number, own), *data))(parts[self.number])
         with explaining(self.block.name):
             value = self.equation.fn(self.theta(parts), *data)
+        if self.is_moments:
+            return self._as_moments(value)
         return self.block.flatten(value, data[1].shape if whole_sample else ())
 
+    def _as_moments(self, value: PyTree) -> Array:
+        leaves = [jnp.ravel(jnp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(value)]
+        if (count := sum(map(len, leaves))) < self.block.size:
+            raise DataError(
+                f"Block {self.block.name!r} has {counted(count, 'moment')} for {self.block.size} parameters. It "
+                "needs at least one for each."
+            )
+        return jnp.concatenate(leaves)
+
     def on_cluster(self, parts: Parts, rows: Rows, mask: Array, *, loss: bool = False) -> Array:
-        """U_i, or the loss, of a row-level or cluster-level block."""
+        """U_i, or the loss, or the moments g_i, of a row-level or cluster-level block."""
         evaluate = self.loss if loss else self.contribution
         if self.equation.level == "row":
             return only(mask, jax.vmap(evaluate, (None, 0), axis_size=len(mask))(parts, rows)).sum(0)

@@ -11,12 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from gee_jax.engine.binding import Model, ModelData, bind
-from gee_jax.engine.equation import LONE_BLOCK, Equation, Stack, Start, System, is_start_function
+from gee_jax.engine.equation import (
+    Composite,
+    Equation,
+    ReadyEquation,
+    ReadyFunction,
+    Start,
+    System,
+    all_blocks,
+    is_start_function,
+    lone_block,
+)
 from gee_jax.engine.joint_problem import Joint
 from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
 from gee_jax.engine.problem import Problem
+from gee_jax.engine.trace import Trace
 from gee_jax.engine.tracing import Frozen, Traced, recorded, to_trace
 from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
@@ -24,15 +36,6 @@ from gee_jax.types import ArrayFunction, Theta
 
 T = TypeVar("T")
 SomeModel = TypeVar("SomeModel", bound=Model)
-
-
-class _Rebuilt(Stack):
-    """Another system's blocks, after some change."""
-
-    exposing: Callable[[Mapping[str, Theta]], Theta]
-
-    def expose(self, theta: Mapping[str, Theta]) -> Theta:
-        return self.exposing(theta)
 
 
 def traced(system: SomeModel, data: ModelData, exact: bool) -> SomeModel:
@@ -56,11 +59,22 @@ def is_built_in(system: Model) -> bool:
     return type(system).__module__.startswith("gee_jax.models.")
 
 
+def users_traces(tree: PyTree) -> list[Trace]:
+    """Those of functions that a user wrote."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, ReadyEquation | Trace))
+    return [node for node in nodes if isinstance(node, Trace)]
+
+
 def with_functions(system: System, change: Callable[[ArrayFunction], ArrayFunction]) -> System:
     def changed(_: str, equation: Equation) -> Equation:
-        return _with_fields(equation, {name: change(function) for name, function in _functions(equation).items()})
+        return changing(equation, lambda _, function: change(function))
 
     return _with_equations(system, changed)
+
+
+def changing(equation: Equation, change: Callable[[str, ArrayFunction], ArrayFunction]) -> Equation:
+    """`change` gets each of the equation's functions, after the name of its argument."""
+    return _with_fields(equation, {name: change(name, function) for name, function in _functions(equation).items()})
 
 
 def with_forward_losses(system: System) -> System:
@@ -72,25 +86,17 @@ def starting_from(system: System, theta: Mapping[str, Theta]) -> System:
 
 
 def _with_equations(system: System, change: Callable[[str, Equation], Equation]) -> System:
+    """Where possible without the system, whose functions would then be part of every cache key."""
+    system = system.resolved()
     blocks = system.blocks()
-    return _Rebuilt(tuple(blocks), tuple(change(*block) for block in blocks.items()), _exposing(system))
-
-
-def _exposing(system: System) -> Callable[[Mapping[str, Theta]], Theta]:
-    """`system.expose`, where possible without the system, whose functions would then be part of every cache key."""
-    if isinstance(system, _Rebuilt):
-        return system.exposing
+    equations = tuple(change(*block) for block in blocks.items())
+    if isinstance(system, Composite):
+        return dataclasses.replace(system, equations=equations)
     if isinstance(system, Equation):
-        return _lone_block
-    return _all_blocks if type(system).expose is System.expose else system.expose
-
-
-def _lone_block(theta: Mapping[str, Theta]) -> Theta:
-    return theta.get(LONE_BLOCK)
-
-
-def _all_blocks(theta: Mapping[str, Theta]) -> Theta:
-    return theta
+        return Composite(tuple(blocks), equations, lone_block)
+    exposing = all_blocks if type(system).expose is System.expose else system.expose
+    separating = () if type(system).separable is System.separable else (system.separable,)
+    return Composite(tuple(blocks), equations, exposing, separating)
 
 
 def _functions(equation: Equation) -> dict[str, ArrayFunction]:
@@ -100,7 +106,9 @@ def _functions(equation: Equation) -> dict[str, ArrayFunction]:
 
 
 def _to_be_traced(_: str, equation: Equation) -> Equation:
-    functions = {name: each for name, each in _functions(equation).items() if not isinstance(each, Traced)}
+    functions = {
+        name: each for name, each in _functions(equation).items() if not isinstance(each, Traced | ReadyFunction)
+    }
     if "init" in functions:
         functions["init"] = partial(_start, functions["init"])
     return _with_fields(equation, {name: to_trace(each, POWERS_OF_ZERO) for name, each in functions.items()})

@@ -11,9 +11,10 @@ from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
-from gee_jax.engine.tracing import traces_in
+from gee_jax.engine.traced_system import users_traces
 from gee_jax.errors import ConvergenceError, UnsolvableError, listing
 from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.overidentification import refuse_dependent_moments
 from gee_jax.solver.host import HostProblem
 from gee_jax.solver.separation import separating
 
@@ -46,7 +47,7 @@ _AT_RISK_OF_ONE = {
 
 
 def advice_for(status: Status, problem: Problem) -> str:
-    if traces_in(problem):
+    if users_traces(problem):
         return status.message
     family = getattr(problem.system, "family", None) if isinstance(problem, DataProblem) else None
     at_edge = status in (Status.OUT_OF_DOMAIN, Status.NO_ROOT, Status.DIVERGED)
@@ -62,7 +63,8 @@ def refuse_separation(problem: Problem, names: Mapping[str, Sequence[str]], base
     block, design, direction = found
     basis = bases.get(block, np.eye(len(direction)))
     reach = np.abs(basis @ direction) * np.abs(np.linalg.solve(basis.T, design.T)).max(1)
-    terms = np.array(names.get(block) or [f"{block}[{k}]" for k in range(len(direction))], object)
+    declared = {each.name: each.names for each in problem.layout.blocks}[block]
+    terms = np.array(names.get(block) or declared or [f"{block}[{k}]" for k in range(len(direction))], object)
     raise ConvergenceError(
         f"In block {block!r}, {listing(terms[reach > 1e-3 * reach.max()])} ran away. "
         f"The data allow no finite estimate. {_PERFECT}"
@@ -121,7 +123,7 @@ class Failure(NamedTuple):
         unsettled = self._unsettled()
         if self.status == Status.DIVERGED and shows_separation(self.host, self.start, self.end):
             return ConvergenceError(f"{self._naming(unsettled)} ran away. {_SEPARATION}")
-        if self.status != Status.DIVERGED and traces_in(self.host.problem) and jumps_over_zero(self.host, self.end):
+        if self.status != Status.DIVERGED and users_traces(self.host.problem) and jumps_over_zero(self.host, self.end):
             return UnsolvableError(f"{self._naming(unsettled)} did not settle. {_JUMP}")
         verb = "ran away" if self.status == Status.DIVERGED else "did not settle"
         return ConvergenceError(f"{self._naming(unsettled)} {verb}{self._from_start(unsettled)}. {self._advice}")
@@ -136,7 +138,7 @@ class Failure(NamedTuple):
 
     def _from_start(self, parameters: np.ndarray) -> str:
         """A built-in model chooses its own start, so there is nothing to tell."""
-        if not traces_in(self.host.problem):
+        if not users_traces(self.host.problem):
             return ""
         values = [f"{value:.4g}" for value in self.start[parameters]]
         return f" from the start {', '.join(values[:6])}{', …' * (len(values) > 6)}"
@@ -146,9 +148,11 @@ class Failure(NamedTuple):
         in_slopes = not bad_scores.any()
         bad = ~np.isfinite(self.bread).all(1) if in_slopes else bad_scores.any(0)
         bad |= not bad.any()  # finite numbers whose squares overflow
+        if isinstance(self.host.problem, DataProblem):
+            refuse_dependent_moments(self.host.problem, self.end, self.estimates.layout.owners[bad][0])
         where = "" if in_slopes else f", in clusters {self.estimates.clusters.naming(bad_scores.any(1))}"
         problem, rows, missing = self.host.problem, self.estimates.rows, False
-        if rows is not None and isinstance(problem, DataProblem) and traces_in(problem):
+        if rows is not None and isinstance(problem, DataProblem) and users_traces(problem):
             faulty = faulty_rows(problem, self.end, rows.packing, int(problem.layout.owners[bad][0]), in_slopes)
             where = f", in rows {listing(faulty.rows)} (counting from 0)" if faulty.rows else where
             missing = faulty.hold_missing
@@ -158,9 +162,9 @@ class Failure(NamedTuple):
                 "A log, root, power or division has no derivative at zero. Guard its input with jnp.where, not only "
                 "its output, or choose another init."
             )
-        if not traces_in(problem):
+        if not users_traces(problem):
             advice = self._advice
-        if missing or rows is None or not traces_in(problem):
+        if missing or rows is None or not users_traces(problem):
             advice = (
                 "If values are missing there, drop those rows or replace the values with jnp.where before using them. "
                 + advice
@@ -175,11 +179,11 @@ class Failure(NamedTuple):
         """The parameters whose equations do not respond to their own block."""
         owners = self.estimates.layout.owners
         own = np.where(owners[:, None] == owners[None, :], self.bread, 0)
-        at_issue = self.scores.any(0) | bool(traces_in(self.host.problem))
+        at_issue = self.scores.any(0) | bool(users_traces(self.host.problem))
         return np.asarray(~own.any(1) & ~own.any(0) & at_issue & (self.status == Status.SINGULAR))
 
     def _flat(self, flat: np.ndarray) -> Exception:
-        if not traces_in(self.host.problem):
+        if not users_traces(self.host.problem):
             return UnsolvableError(f"{self._naming(flat)} could not move. {self._advice}")
         if jumps_in(self.host, self.end, int(flat.argmax())):
             return UnsolvableError(

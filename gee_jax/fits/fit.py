@@ -15,6 +15,7 @@ from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.hypothesis import Hypothesis, HypothesisLike, parse_hypothesis
 from gee_jax.fits.influence import influence
+from gee_jax.fits.overidentification import overidentification
 from gee_jax.fits.score import score_test
 from gee_jax.fits.transform import transformed
 from gee_jax.fits.variances import count_refusal, variances
@@ -127,6 +128,13 @@ class Fit:
         """
         parsed = self._parse(np.eye(len(self._index)) if hypothesis is None else hypothesis)
         return wald.simultaneous(self._estimates, parsed, Method.resolve(cov, df), confidence_level(level), adjust)
+
+    def overidentification(self) -> Table:
+        """Hansen's test that all the equations of `Moments` hold: J = (Σg)'S⁻¹(Σg), against chi-square on q − p df.
+
+        In a stack, S allows for the estimation of the other blocks.
+        """
+        return overidentification(self._estimates)
 
     def transform(self, fn: Callable[[Theta], PyTree], names: Sequence[str] | None = None) -> "Fit":
         """A `Fit` for `fn(theta)` by the delta method, with covariance JVJ'.

@@ -17,7 +17,7 @@ from gee_jax.errors import DataError, is_number
 from gee_jax.models.correlations import ContinuousAR1, Correlation, CorrelationLike, resolve_correlation
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.links import LinkLike
-from gee_jax.models.mean import Fitted, combine, fitted, separable_mean, start_mean, start_scale
+from gee_jax.models.mean import Fitted, combine, fitted, separable_mean, start_mean, start_scale, unreached_means
 from gee_jax.types import Theta
 
 
@@ -100,8 +100,8 @@ class GEE(System):
             return Blocks(theta, corr=self.corr.at_gap(theta["decay"], 1.0))  # type: ignore[arg-type]
         return theta
 
-    def separable(self, rows: Rows, mask: Array) -> Separable | None:
-        return separable_mean(self.family, rows, mask, correlated=self.corr != Correlation())
+    def separable(self, rows: Rows, mask: Array) -> list[Separable]:
+        return separable_mean(unreached_means(self.family), rows, mask, correlated=self.corr != Correlation())
 
     @property
     def _pearson_block(self) -> str:

@@ -18,7 +18,16 @@ from gee_jax.models.correlations import by_wave, dense_solve, lags, pair_mask, w
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import fixed_scale
 from gee_jax.models.links import CORRELATION_LINKS, SCALE_LINKS, Link, LinkLike, resolve_link
-from gee_jax.models.mean import combine, fitted, least_squares, linear, separable_mean, start_mean, start_scale
+from gee_jax.models.mean import (
+    combine,
+    fitted,
+    least_squares,
+    linear,
+    separable_mean,
+    start_mean,
+    start_scale,
+    unreached_means,
+)
 
 STRUCTURES = {name: name for name in ("independence", "exchangeable", "ar1", "unstructured", "regression")}
 
@@ -77,8 +86,8 @@ class GEE3(System):
             blocks["corr"] = Equation(self._corr, self._start_corr, level="cluster")
         return blocks
 
-    def separable(self, rows: Rows, mask: Array) -> Separable | None:
-        return separable_mean(self.family, rows, mask, correlated=self.corr != "independence")
+    def separable(self, rows: Rows, mask: Array) -> list[Separable]:
+        return separable_mean(unreached_means(self.family), rows, mask, correlated=self.corr != "independence")
 
     def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         fit = fitted(self.family, theta["mean"], rows)

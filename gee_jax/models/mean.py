@@ -38,6 +38,8 @@ def linear(design: Array, coefficients: Array) -> Array:
 def combine(design: Array, values: Array) -> Array:
     """X'v."""
     columns = design.shape[-1]
+    if values.shape == (1,):  # a product of matrices for each lone row would be slow
+        return values * design[0]
     if columns > FUSED_SIZE or values.ndim > 1:
         return values @ design
     return jnp.stack([(values * design[:, column]).sum() for column in range(columns)])
@@ -67,14 +69,19 @@ def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x") -> Ar
     return jnp.where(jnp.isfinite(only(mask, fitted(family, step, rows, design).pearson).sum()), step, fallback)
 
 
-def separable_mean(family: Family, rows: Rows, mask: Array, *, correlated: bool) -> Separable | None:
+def unreached_means(family: Family) -> tuple[int, ...]:
+    """Those of the responses 0 and 1 that may occur, and that only an infinite linear predictor gives."""
     is_positive = isinstance(family.variance, Polynomial) and family.variance.power >= 2
-    if not family.link.unreached or is_positive:
-        return None
+    return () if is_positive else family.link.unreached
+
+
+def separable_mean(unreached: tuple[int, ...], rows: Rows, mask: Array, *, correlated: bool) -> list[Separable]:
+    if not unreached:
+        return []
     y, trials = rows["y"], rows.get("trials", 1)
-    side = 1.0 * ((y == trials) & (1 in family.link.unreached)) - 1.0 * ((y == 0) & (0 in family.link.unreached))
+    side = 1.0 * ((y == trials) & (1 in unreached)) - 1.0 * ((y == 0) & (0 in unreached))
     used = mask & (trials * rows.get("sampling_weights", 1) * rows.get("precision_weights", 1) > 0)
-    return Separable("mean", rows["x"], side, used, correlated)
+    return [Separable("mean", rows["x"], side, used, correlated)]
 
 
 def zero_coefficients(theta: Blocks, rows: Rows, mask: Array) -> Array:

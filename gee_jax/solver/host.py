@@ -18,6 +18,7 @@ from gee_jax.engine.problem import Linearization, Problem
 from gee_jax.engine.shards import rejoined, shards_of
 from gee_jax.engine.solution import Root, Settings, Solution, are_worth_storing, assemble, profiled_omegas, with_problem
 from gee_jax.engine.status import Status
+from gee_jax.engine.trace import Outline
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Point, point_at
 from gee_jax.types import Numbers
@@ -28,6 +29,7 @@ _COMPILATION_IN_DERIVATIVES, _SMALL_WORK = 60, 2**17
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
 _omegas = Compiled(profiled_omegas)
+_outlines: set[int] = set()
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ def bind_on_host(system: Model, data: ModelData, exact: bool, *, ahead: bool = F
         problem, start = _bind(system, data, exact)
         return problem, np.asarray(start)
     binding = _bind_without_data.on_each([(system, data, exact)])
-    if ahead:
+    if ahead and _is_new(Outline.of((system, data, exact))):
         with ThreadPoolExecutor() as background:
             blank, flat = binding.compile_in(background)
             HostProblem(replace(blank, system=system, groups=data.groups)).compile_in(background, np.asarray(flat))
@@ -129,6 +131,13 @@ def bind_on_host(system: Model, data: ModelData, exact: bool, *, ahead: bool = F
 
 
 _bind = Compiled(bind)
+
+
+def _is_new(outline: Outline) -> bool:
+    """Whether its programs may still need compiling. Keeping only a hash lets the trace go."""
+    is_new = hash(outline) not in _outlines
+    _outlines.add(hash(outline))
+    return is_new
 
 
 @Compiled

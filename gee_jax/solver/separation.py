@@ -68,8 +68,7 @@ def _regressions(problem: Problem) -> Iterator[Separable]:
         for part in problem.parts:
             yield from _regressions(part)
     elif isinstance(problem, DataProblem):
-        groups = [each for data in problem.data() if (each := problem.system.separable(*data)) is not None]
-        if groups:
+        for groups in zip(*(problem.system.separable(*data) for data in problem.data()), strict=True):
             blocks, designs, sides, used, has_false_roots = zip(*groups, strict=True)
             yield Separable(blocks[0], _rows(designs), _rows(sides), _rows(used), has_false_roots[0])
 
