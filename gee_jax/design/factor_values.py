@@ -61,7 +61,8 @@ class Values:
             return all(pd.isna(a) == pd.isna(b) and (pd.isna(a) or a == b) for a, b in pairs)
         if len(self.arrays) != len(other.arrays):
             return False
-        return np.allclose(self.arrays, other.arrays, rtol=1e-9, atol=1e-12 * np.abs(self.arrays).max(), equal_nan=True)
+        largest = np.abs(self.arrays).max(initial=0, where=np.isfinite(self.arrays))
+        return np.allclose(self.arrays, other.arrays, rtol=1e-9, atol=1e-12 * largest, equal_nan=True)
 
     def for_formulaic(self, levels: pd.Index | None) -> object:
         content = self.content

@@ -12,10 +12,10 @@ from gee_jax.design.source import Column, Data, Source
 from gee_jax.design.spelling import as_written, disguised, has_dot
 from gee_jax.design.terms import (
     Terms,
+    column_alone,
     computed,
     dotted_name,
     is_column,
-    one_sided,
     possible_columns,
     syntax_of,
     two_sided,
@@ -31,6 +31,7 @@ _ELSEWHERE = {
     "strata": "Write the column as a factor, or use cox or clogit.",
     "trials": "Give each subject a row, or use gee or glm.",
     "event": "Use cox.",
+    "cluster": "Give cluster= to gj.fit.",
 }
 
 
@@ -42,9 +43,9 @@ class Formula(NamedTuple):
     notes: list[str]
 
 
-def read_formula(text: str, data: Data, roles: Roles) -> Formula:
+def read_formula(text: str, data: Data | Source, roles: Roles) -> Formula:
     left, right = two_sided(text)
-    source, notes = Source(data), []
+    source, notes = data if isinstance(data, Source) else Source(data), []
     if isinstance(offset := roles.get("offset"), str) and offset not in source.names and "(" in offset:
         roles = {**roles, "offset": computed(offset, "offset")}
     if has_dot(text):
@@ -71,7 +72,7 @@ def _without_specials(formula: Formula) -> Formula:
 
     def as_terms(code: str) -> Terms:
         name = dotted_name(ast.parse(code, mode="eval").body)
-        return one_sided(f"~ 0 + {disguised(name)}", "") if name is not None and name in names else computed(code, "")
+        return column_alone(name) if name is not None and name in names else computed(code, "")
 
     def assign(role: str, code: str, call: ast.Call) -> None:
         written, before = as_written(ast.unparse(call)), roles.get(role)

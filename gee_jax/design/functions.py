@@ -1,9 +1,13 @@
 """The functions that a formula may call: the caller's own, formulaic's, and those that R's users type."""
 
 import builtins
+import re
 import types
+import unicodedata
 from collections import ChainMap
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +19,7 @@ from gee_jax.errors import DataError, caller, unknown
 
 # Their arguments are labels, and reach them as the table holds them.
 DECLARING = ("C", "factor", "as.factor", "relevel", "interaction")
+_remembered = ContextVar[dict[str, object]]("remembered")
 
 
 @stateful_transform
@@ -79,8 +84,9 @@ _SPELLINGS = {
     **dict.fromkeys(("offset", "strata", "cluster"), "It must be a term of its own, in the model's main formula."),
     **dict.fromkeys(("cbind", "Surv"), "It must stand alone on the left of ~."),
     "cut": "Write pd.cut(x, [0, 40, 65]).",
+    "previous": "It belongs in the dropout model of dropout_gee, around one column's name, as in log(previous(y)).",
     "sd": "Write x.std().",
-    "is.na": "Rows with missing values are dropped first, so make the indicator a column.",
+    "is.na": "In where=, write y.notna(). In a formula, make the indicator a column.",
 }
 
 
@@ -106,13 +112,32 @@ def value_named(name: str) -> object:
     names = _callers_names()
     if name not in names or name in ("np", "contr"):
         return ChainMap(_VALUES, vars(builtins))[name]
-    value = names[name]
-    is_array = not isinstance(value, types.ModuleType) and hasattr(value, "ndim") and getattr(value, "size", 0) > 50
-    if hasattr(value, "iloc") or is_array:
+    if _is_data(value := names[name]):
         raise DataError(f"The formula uses {name!r}, which is not in the table. Add it as a column.")
     return value
 
 
+def _is_data(value: object) -> bool:
+    is_array = not isinstance(value, types.ModuleType) and hasattr(value, "ndim") and getattr(value, "size", 0) > 50
+    return hasattr(value, "iloc") or is_array
+
+
+def callers_values(*texts: str) -> dict[str, object]:
+    """What the words of some formulas mean to the caller now, for formulas that are evaluated later."""
+    names, words = _callers_names(), re.findall(r"[^\W\d]\w*", unicodedata.normalize("NFKC", " ".join(texts)))
+    return {word: names[word] for word in words if word in names and not _is_data(names[word])}
+
+
+@contextmanager
+def meaning(values: dict[str, object]) -> Iterator[None]:
+    """Inside this context, `callers_values` win over what the names mean to the present caller."""
+    token = _remembered.set(values)
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
 def _callers_names() -> ChainMap[str, object]:
     frame = caller()[0]
-    return ChainMap(frame.f_locals, frame.f_globals)
+    return ChainMap(_remembered.get({}), frame.f_locals, frame.f_globals)

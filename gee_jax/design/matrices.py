@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -84,12 +84,30 @@ class Design:
     def on_new_rows(self, source: Source) -> np.ndarray:
         """The matrix for another table, with NaN in the rows that have missing values."""
         data = {name: source.column(name) for name in self.columns}
-        known = np.ones(len(source.index), bool)
-        for column in data.values():
-            known &= column.notna().to_numpy()
+        known = complete_rows(data.values(), len(source.index))
         matrix = np.full((len(known), len(self.names)), np.nan)
         if known.any():
             matrix[known] = self.matrix({n: c[known] for n, c in data.items()}, source.places[known])
+        return matrix
+
+    def where_defined(self, source: Source) -> np.ndarray:
+        """Like `on_new_rows`, with NaN too where a term is not finite or a level was not fitted."""
+        data = {name: source.column(name) for name in self.columns}
+        rows = np.flatnonzero(complete_rows(data.values(), len(source.index)))
+        matrix = np.full((len(source.index), len(self.names)), np.nan)
+        if not len(rows):
+            return matrix
+        data, places = {name: column.iloc[rows] for name, column in data.items()}, source.places[rows]
+        values = {factor: covariate.repeat(data, places) for factor, covariate in self.covariates.items()}
+        sound = np.ones(len(rows), bool)
+        for factor, each in values.items():
+            sound &= (
+                np.isfinite(each.arrays).all(0)
+                if each.labels is None
+                else each.labels.isin(self.levels[factor]).to_numpy()
+            )
+        if sound.any():
+            matrix[rows[sound]] = self._coded({f: each.taking(sound) for f, each in values.items()}, places[sound])
         return matrix
 
     def _coded(self, values: Mapping[Factor, Values], places: pd.Index) -> np.ndarray:
@@ -116,6 +134,13 @@ class Design:
             raise DataError(f"In {str(formula)!r}, a list of levels lacks some that occur. List them all.") from None
         except (FormulaicError, TypeError, ValueError) as error:
             raise DataError(f"Cannot code the formula's terms {str(formula)!r}: {error}") from None
+
+
+def complete_rows(columns: Iterable[pd.Series], count: int) -> np.ndarray:
+    known = np.ones(count, bool)
+    for column in columns:
+        known &= column.notna().to_numpy()
+    return known
 
 
 def require_finite(matrix: np.ndarray, names: list[str], places: pd.Index) -> np.ndarray:

@@ -39,6 +39,8 @@ class Sample:
         extra: Further columns that the model reads.
     """
 
+    fix_for_missing = "Fill them in, or use missing='drop'."
+
     def __init__(
         self, source: Source, sides: Sequence[Terms], roles: Roles, missing: str, extra: Iterable[str] = ()
     ) -> None:
@@ -64,16 +66,19 @@ class Sample:
         }
         self.kept, self.places = np.arange(len(source.index)), source.places
         self._require_labels()
-        self._drop_missing([*self.data.values(), *self.roles.values()])
+        self._choose_rows(sides)
         self.roles |= {role: self.response(terms) for role, terms in computed.items() if role != "offset"}
         self._require_labels()
-        self._evaluate([factor for side in sides for factor in side.factors if not is_column(factor)])
+        self._evaluate([f for side in sides for f in side.factors if not is_column(f) and f not in self._values])
 
     @classmethod
     def of(cls, formula: Formula, missing: str, *sides: Terms, extra: Iterable[str] = ()) -> Self:
         sample = cls(formula.source, [formula.left, formula.right, *sides], formula.roles, missing, extra)
         sample.notes += formula.notes
         return sample
+
+    def _choose_rows(self, sides: Sequence[Terms]) -> None:
+        self._drop_missing([*self.data.values(), *self.roles.values()])
 
     def _require_labels(self) -> None:
         for role in _LABELS:
@@ -97,7 +102,7 @@ class Sample:
         found = f"{counted(incomplete.sum(), 'row')} with missing values in {listing(masks)}"
         if self._refuses_missing:
             where = kinds.rows_of(self.places.to_series(), incomplete)
-            raise DataError(f"The table has {found} ({where}). Fill them in, or use missing='drop'.")
+            raise DataError(f"The table has {found} ({where}). {self.fix_for_missing}")
         self._drop(incomplete, found)
 
     def _drop_weightless(self) -> None:
@@ -125,12 +130,15 @@ class Sample:
         if dropped.all():
             raise DataError(f"No row is left after dropping {what}. Check those columns.")
         before = self.roles["cluster"].nunique() if "cluster" in self.roles else 0
-        self.data = {name: column[~dropped] for name, column in self.data.items()}
-        self.roles = {role: column[~dropped] for role, column in self.roles.items()}
-        self._values = {factor: values.taking(~dropped) for factor, values in self._values.items()}
-        self.kept, self.places = self.kept[~dropped], self.places[~dropped]
+        self._keep(~dropped)
         emptied = before and before - self.roles["cluster"].nunique()
         self.notes.append(f"Dropped {what}" + (f", which emptied {counted(emptied, 'cluster')}." if emptied else "."))
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self.data = {name: column[rows] for name, column in self.data.items()}
+        self.roles = {role: column[rows] for role, column in self.roles.items()}
+        self._values = {factor: values.taking(rows) for factor, values in self._values.items()}
+        self.kept, self.places = self.kept[rows], self.places[rows]
 
     def clusters(self, role: str = "cluster") -> tuple[np.ndarray, pd.Index]:
         """Each row's cluster number, and the labels. Without the role, each row is a cluster."""

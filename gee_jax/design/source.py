@@ -1,7 +1,8 @@
 """Reads columns from any kind of table."""
 
+import copy
 from collections.abc import Mapping, Sized
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, Self, TypeAlias, TypeGuard
 
 import narwhals as nw
 import numpy as np
@@ -24,6 +25,7 @@ class Source:
 
     def __init__(self, data: Data) -> None:
         self._labels: pd.Index | None = None  # pandas' labels of the rows
+        self._added: Mapping[object, ArrayLike] = {}
         if isinstance(data, Mapping):
             self.names, self.index = list(data), pd.RangeIndex(_common_length(data))
             aligned, self._labels = _aligned(data)
@@ -42,12 +44,19 @@ class Source:
         # How messages point to a row: by position, or by the line that a file reader recorded.
         self.places = self.index if self.index.name == LINE and self.index.is_unique else pd.RangeIndex(len(self.index))
 
+    def having(self, columns: Mapping[str, ArrayLike]) -> Self:
+        """The same table with further columns, given by position."""
+        wider = copy.copy(self)
+        wider.names = [*(name for name in self.names if name not in columns), *columns]
+        wider._added = {**self._added, **columns}  # type: ignore[dict-item]  # noqa: SLF001
+        return wider
+
     def raw(self, name: object) -> ArrayLike:
         if name not in self.names:
             raise unknown("column", name, self.names)
         if self.names.count(name) > 1:
             raise DataError(f"The table has several columns named {name!r}. Rename them.")
-        return _in_numpy_types(self._data[name])
+        return _in_numpy_types(self._added[name] if name in self._added else self._data[name])
 
     @property
     def has_index(self) -> bool:

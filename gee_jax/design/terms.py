@@ -10,7 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from gee_jax.design.spelling import as_written, has_dot, respelt, revealed
+from gee_jax.design.spelling import as_written, disguised, has_dot, respelt, revealed
 from gee_jax.errors import DataError
 
 
@@ -95,6 +95,10 @@ def one_sided(formula: str, role: str) -> Terms:
 def computed(code: str, role: str) -> Terms:
     """One term, from Python code."""
     return one_sided(f"~ 0 + I({code})", role)
+
+
+def column_alone(name: str) -> Terms:
+    return one_sided(f"~ 0 + {disguised(name)}", "")
 
 
 def _text(formula: object) -> str:
