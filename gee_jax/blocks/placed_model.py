@@ -1,0 +1,104 @@
+"""The functions of `GEE`, moved to a place in a stack.
+
+They read that place's private columns: those that `GEE` reads, and `"used"` if some rows stay out.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from gee_jax.blocks.place import Place
+from gee_jax.engine.chunks import only
+from gee_jax.engine.clusters import Rows
+from gee_jax.engine.equation import Separable
+from gee_jax.engine.working import working
+from gee_jax.models.correlations import Correlation
+from gee_jax.models.gee import GEE
+from gee_jax.models.mean import linear, separable_mean, unreached_means
+from gee_jax.types import Theta
+
+# Gives W for a cluster from the whole stack's `theta`, its rows and its mask.
+Weigher = Callable[[Theta, Rows, Array], Array]
+# Gives private columns from a cluster's own.
+Filler = Callable[[Rows], Mapping[str, Array]]
+_SPAN = " span"  # the part that holds what the correlation prepares for all the rows that V spans
+_STAND_IN = 0.5  # a mean and a response that every family allows
+
+
+@dataclass(frozen=True)
+class PlacedModel:
+    """It compares by value, so that equal stacks share a compilation. `spans_unused` is that of `Specification`."""
+
+    place: Place
+    model: GEE
+    spans_unused: bool
+
+    def prepare(self, fill: Filler, rows: Rows, mask: Array) -> dict[str, Array]:
+        filled, corr = fill(rows), self.model.corr
+        own = self.place.rows(Rows({**rows, **filled}))
+        links = self.place.stored(corr.prepare(own, mask & own.get("used", True)))
+        if self.spans_unused:
+            links |= self.place.stored(corr.prepare(own, mask), _SPAN)
+        return {**filled, **links}
+
+    def start(self, block: str, theta: Theta, rows: Rows, mask: Array) -> Theta:
+        return self.model.blocks()[block].init(self.place.theta(theta), *self._used(rows, mask))
+
+    def adjustment(self, block: str, theta: Theta) -> Theta:
+        adjustment = self.model.blocks()[block].adjustment
+        assert adjustment is not None
+        return adjustment(self.place.theta(theta))
+
+    def nuisance_score(self, block: str, theta: Theta, rows: Rows, mask: Array) -> Theta:
+        return self.model.blocks()[block].fn(self.place.theta(theta), *self._used(rows, mask))
+
+    def score(self, weigh: Weigher | None, theta: Theta, rows: Rows, mask: Array) -> Array:
+        own, spanned = self.spanned(rows, mask)
+        if self.model.sampling_weights:
+            weights = own["sampling_weights"] if weigh is None else weigh(theta, rows, mask)
+            weights = only(mask & own.get("used", True), weights)
+            # A negative weight has no meaning, so there the equations have no value.
+            own["sampling_weights"] = weights * working(jnp.where(weights < 0, jnp.nan, 1.0))
+        return self.model.blocks()["mean"].fn(self.place.theta(theta), own, spanned)
+
+    def separable(self, rows: Rows, mask: Array) -> list[Separable]:
+        own, unreached = self.place.rows(rows), unreached_means(self.model.family)
+        if "used" in own and unreached:
+            own["x"], mask = only(own["used"], own["x"]), mask & own["used"]
+        found = separable_mean(unreached, own, mask, correlated=self.model.corr != Correlation())
+        return [each._replace(block=self.place.name) for each in found]
+
+    def fitted_mean(self, part: str, theta: Theta, rows: Rows) -> Array:
+        """Under the setting `part`, for one row or for many."""
+        own, may_be_missing = self.place.rows(rows, part), "used" in self.place.rows(rows)
+        design, offset = own["x"], own.get("offset", 0.0)
+        if may_be_missing:  # a NaN inside the product would spoil the derivative even where the mean is discarded
+            known = jnp.isfinite(design).all(-1) & jnp.isfinite(offset)
+            design, offset = only(known, design), jnp.where(known, offset, self._stand_in_offset)
+        eta = linear(jnp.atleast_2d(design), theta[self.place.name]).reshape(design.shape[:-1]) + offset
+        mean = self.model.family.link.mean_and_slope(eta)[0]
+        return jnp.where(known, mean, jnp.nan) if may_be_missing else mean
+
+    def spanned(self, rows: Rows, mask: Array) -> tuple[Rows, Array]:
+        """As `GEE` sees the rows that V spans."""
+        own, used = self._used(rows, mask)
+        return (Rows({**own, **self.place.rows(rows, _SPAN)}), mask) if self.spans_unused else (own, used)
+
+    def _used(self, rows: Rows, mask: Array) -> tuple[Rows, Array]:
+        """As `GEE` sees the rows that are used. The others may hold NaN, and get harmless values."""
+        own = self.place.rows(rows)
+        if "used" not in own:
+            return own, mask
+        harmless = {"y": _STAND_IN, "sampling_weights": 0.0}
+        if not self.spans_unused:
+            harmless["trials"] = 1.0
+            own["x"] = only(own["used"], own["x"])
+            own["offset"] = jnp.where(own["used"], own.get("offset", 0.0), self._stand_in_offset)
+        own.update({name: jnp.where(own["used"], own[name], value) for name, value in harmless.items() if name in own})
+        return own, mask & own["used"]
+
+    @property
+    def _stand_in_offset(self) -> Array:
+        return self.model.family.link.forward(jnp.asarray(_STAND_IN))
