@@ -1,6 +1,6 @@
 """What a simulation estimates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -19,13 +19,14 @@ class Target:
     """A quantity to estimate in every replicate.
 
     Args:
-        contrast: A vector c for c'coef, or a function of `theta`, which gets the delta method. A matrix, or a
-            function with several values, gives simultaneous (max-t) rejection and coverage.
+        contrast: A term or a linear combination as text, such as `"b - a"`; a vector c for c'coef; or a function of
+            `theta`, which gets the delta method. Several of the first, a matrix, or a function with several values
+            give simultaneous (max-t) rejection and coverage.
         truth: The true value: a number, one per row, the name of a scenario parameter, or a function that takes a
             scenario's parameters as keywords.
     """
 
-    contrast: ArrayLike | ArrayFunction
+    contrast: str | Sequence[str] | ArrayLike | ArrayFunction
     truth: ArrayLike | str | Callable[..., ArrayLike] = 0.0
 
 
@@ -38,7 +39,7 @@ def contrast_of(target: Target) -> ArrayFunction | np.ndarray:
         rows = np.empty((0, 0))
     if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all() or not rows.any(1).all():
         raise DataError(
-            f"A contrast must be a function, or finite numbers with no row of zeros, not {target.contrast!r}."
+            f"A contrast must be text, a function, or finite numbers with no row of zeros, not {target.contrast!r}."
         )
     return rows
 

@@ -21,9 +21,10 @@ from gee_jax.simulation.progress import progress as progress_bar
 from gee_jax.simulation.replicate import Draws, Recipe, stream, with_keywords
 from gee_jax.simulation.runner import MOST_REPLICATES, Executor, Plan, run_spans
 from gee_jax.simulation.snapshot import Snapshot
-from gee_jax.simulation.targets import Target, contrast_of, truth_of
+from gee_jax.simulation.targets import Target, truth_of
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
+from gee_jax.studies.contrasts import contrasts_of
 from gee_jax.studies.description import plain, require_same_results, require_same_study
 from gee_jax.studies.folder import Folder
 from gee_jax.studies.replay import as_fit
@@ -88,10 +89,10 @@ class Study:
                 own[name] = takes(generate, parameters, skip=1)
         self._recipes, draw = {}, partial(with_keywords, generate)
         for name, arguments in as_arguments(generate, own).items():
-            contrasts = tuple(map(contrast_of, self._targets[name].values()))
-            self._recipes[name] = Recipe(
-                Draws(draw, arguments, stream(0, name)), models[name], solver, contrasts, parsed
-            )
+            draws = Draws(draw, arguments, stream(0, name))
+            with _in_scenario(name), jax.enable_x64(self._x64):
+                contrasts = contrasts_of(self._targets[name].values(), models[name], draws)
+            self._recipes[name] = Recipe(draws, models[name], solver, contrasts, parsed)
 
     def run(
         self,
