@@ -27,6 +27,8 @@ _HOMES = {
     "Fit": "fits.fit",
     "InferenceWarning": "errors",
     "Leverage": "inference.sandwiches",
+    "Moments": "engine.equation",
+    "Regression": "blocks.regression",
     "Solution": "engine.solution",
     "Status": "engine.status",
     "Study": "studies.study",
@@ -37,6 +39,7 @@ _HOMES = {
     "covariance": "inference.analysis",
     "cox": "fitting.cox",
     "degrees_of_freedom": "inference.analysis",
+    "dropout_gee": "fitting.dropout",
     "enable_compilation_cache": "engine.disk_cache",
     "fit": "fitting.fit",
     "from_scores": "fitting.from_scores",
@@ -57,9 +60,11 @@ __all__ = [*_HOMES, *_SUBMODULES]
 if _typing.TYPE_CHECKING:
     from gee_jax import models as models
     from gee_jax import random as random
+    from gee_jax.blocks.regression import Regression as Regression
     from gee_jax.engine.clusters import Clusters as Clusters
     from gee_jax.engine.disk_cache import enable_compilation_cache as enable_compilation_cache
     from gee_jax.engine.equation import Equation as Equation
+    from gee_jax.engine.equation import Moments as Moments
     from gee_jax.engine.equation import stack as stack
     from gee_jax.engine.solution import Solution as Solution
     from gee_jax.engine.status import Status as Status
@@ -73,6 +78,7 @@ if _typing.TYPE_CHECKING:
     from gee_jax.fitting.cluster_size import cluster_weighted_gee as cluster_weighted_gee
     from gee_jax.fitting.cluster_size import paired_gee as paired_gee
     from gee_jax.fitting.cox import cox as cox
+    from gee_jax.fitting.dropout import dropout_gee as dropout_gee
     from gee_jax.fitting.fit import fit as fit
     from gee_jax.fitting.from_scores import from_scores as from_scores
     from gee_jax.fitting.gee import gee as gee

@@ -1,7 +1,7 @@
 """What calibrate simulates from, and a user's own generator in that form."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from gee_jax.engine.binding import ModelData
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.solution import Solution
-from gee_jax.errors import unknown
+from gee_jax.errors import DataError, listing, unknown
 
 # New clusters, or only the columns that change; for a joint fit, either of those by model.
 Drawn = Clusters | Mapping[str, PyTree]
@@ -36,6 +36,17 @@ def own_simulator(generate: Callable[..., Drawn], null: Solution, clusters: Mode
 
 def _of_key_alone(generate: Callable[..., Drawn], key: jax.Array, *_: object) -> Drawn:
     return generate(key)
+
+
+def keeping(fixed: Collection[str], generate: Callable[..., Drawn], *arguments: PyTree) -> Drawn:
+    """Refuses new values that the equations would never see."""
+    new = generate(*arguments)
+    if unseen := [name for name in (new if isinstance(new, Mapping) else fixed) if name in fixed]:
+        raise DataError(
+            f"The generator replaces {listing(sorted(unseen))}, but a formula's design was built from that once and "
+            "for all. Return a dict with new responses only, or simulate whole data sets with gj.Study."
+        )
+    return new
 
 
 def redrawn(generate: Callable[..., Drawn], key: jax.Array, parameters: Mapping[str, PyTree]) -> ModelData:

@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gee_jax import models
+from gee_jax.blocks.regression import Regression
 from gee_jax.cli.output import print_notes
 from gee_jax.cli.schema import Config, TargetKeys, parse_config
 from gee_jax.engine.equation import System
@@ -25,6 +26,7 @@ from gee_jax.studies.study import Study
 
 # A config calls a system by its name in snake case: AugmentedGEE is augmented_gee.
 SYSTEMS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(models, name) for name in models.__all__}
+SYSTEMS["regression"] = Regression
 
 
 class _Code:
@@ -71,7 +73,9 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
         print_notes(request.notes)
         scenarios = {name: own | prepare(table, **takes(prepare, own, skip=1)) for name, own in scenarios.items()}
 
-    contrasts = {n: code(k.contrast) if isinstance(k.contrast, str) else k.contrast for n, k in config.targets.items()}
+    contrasts = {
+        n: code(str(k.contrast)) if ".py:" in str(k.contrast) else k.contrast for n, k in config.targets.items()
+    }
 
     def targets(**parameters: object) -> dict[str, Target]:
         chosen = (name for name, keys in config.targets.items() if _applies(keys, parameters))

@@ -20,7 +20,7 @@ from gee_jax.inference.analysis import Method
 from gee_jax.inference.df import DEFAULT_DF
 from gee_jax.report.table import Table, printout
 
-MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee")
+MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee", "dropout_gee")
 _LABELS = ("cluster", "strata")
 _COLUMNS = (
     *_LABELS,
@@ -117,7 +117,11 @@ def _wanted(formula: str, options: Mapping[str, object]) -> tuple[list[str], lis
     """The columns that the model may use, and those among them that are labels."""
     texts = {name: value for name, value in options.items() if isinstance(value, str)}
     sides: list[Terms] = [*two_sided(formula)]
-    sides += [one_sided(text, _flag(name)) for name, text in texts.items() if "~" in text and name != "pairs"]
+    sides += [
+        one_sided(text, _flag(name))
+        for name, text in texts.items()
+        if ("~" in text and name != "pairs") or name == "dropout"
+    ]
     if "(" in texts.get("offset", ""):
         sides.append(computed(texts["offset"], "--offset"))
     factors = [factor for side in sides for factor in side.factors]

@@ -48,7 +48,10 @@ def fit(
     data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file; - for stdin.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ treatment + age".')],
     model: Annotated[
-        str, typer.Option(help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee or paired_gee.")
+        str,
+        typer.Option(
+            help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee, paired_gee or dropout_gee."
+        ),
     ] = "gee",
     cluster: Annotated[Text, _option("The cluster labels.", "COLUMN")] = None,
     family: Annotated[
@@ -110,6 +113,7 @@ def fit(
     header_line: Annotated[int | None, _option("The line with the column names.", "N")] = None,
     na: Annotated[list[str] | None, _option("A further code for missing values. May be repeated.", "CODE")] = None,
     cache: _Cache = True,
+    dropout: Annotated[Text, _option('dropout_gee: the model for staying, such as "~ previous(y)".', "FORMULA")] = None,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())

@@ -13,7 +13,7 @@ class _Strict(BaseModel):
 
 
 class TargetKeys(_Strict):
-    contrast: list[float] | list[list[float]] | str
+    contrast: list[float] | list[list[float]] | str | list[str]
     truth: float | list[float] | str = 0.0
     only: dict[str, object] = {}
 

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from gee_jax.calibration.plain_clusters import plain_design, rectangle
-from gee_jax.calibration.simulator import Simulator, redrawn
-from gee_jax.engine.clusters import Clusters
+from gee_jax.calibration.simulator import Simulator, keeping, redrawn
+from gee_jax.engine.clusters import PRIVATE, Clusters
 from gee_jax.engine.solution import Solution, solved
 from gee_jax.errors import DataError, warn, whole_number
 from gee_jax.fits.estimates import Estimates
@@ -64,6 +64,9 @@ def calibrate(
         solved(estimates.solution).problem, estimates.cluster_numbers, len(estimates.clusters.slots)
     )
     simulate = simulator(null.solution, clusters)
+    if estimates.fixed_columns is not None:  # its generator sees the table's own columns, and not the solver's designs
+        theta = jax.device_put(null.parameters.expose(null.parameters.values))
+        simulate = simulate._replace(generate=partial(keeping, estimates.fixed_columns, simulate.generate), state=theta)
     for concern in simulate.concerns:
         warn(concern)
     settings = solved(estimates.solution).settings
@@ -114,5 +117,9 @@ def _as_frame(estimates: Estimates, plan: Plan, replicate: int) -> pd.DataFrame:
         raise DataError("Your generator changes the clusters, so its rows do not match the table's.")
     rows = rectangle(estimates.table_rows.packing.rows, estimates.cluster_numbers, *original.mask.shape)[original.mask]
     flat = {name: np.asarray(column)[original.mask][np.argsort(rows)] for name, column in data.columns.items()}
-    columns = {name: estimates.table_rows.spread(values) for name, values in flat.items() if values.ndim == 1}
+    columns = {
+        name: estimates.table_rows.spread(values)
+        for name, values in flat.items()
+        if values.ndim == 1 and PRIVATE not in name
+    }
     return pd.DataFrame(columns, index=estimates.table_rows.labels)

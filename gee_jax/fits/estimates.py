@@ -33,6 +33,7 @@ class Estimates:
         notes: What every table should say.
         derived: For a transformed fit, its coefficients.
         rows: For a fit to a table, where its rows sit.
+        fixed_columns: For a stack with formulas, the columns that went into their designs, and are not read again.
     """
 
     solution: Solution
@@ -42,6 +43,7 @@ class Estimates:
     notes: Sequence[str] = ()
     derived: Derived | None = None
     rows: RowIndex | None = None
+    fixed_columns: frozenset[str] | None = None
 
     @property
     def table_rows(self) -> RowIndex:
@@ -158,5 +160,5 @@ class Estimates:
         """Covariances of contrasts that the kernels do not supply, and warnings about them."""
         return {}, []
 
-    def noting(self, *notes: str) -> Self:
-        return replace(self, notes=(*self.notes, *notes))
+    def noting(self, *notes: str, first: bool = False) -> Self:
+        return replace(self, notes=(*notes, *self.notes) if first else (*self.notes, *notes))

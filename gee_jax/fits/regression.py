@@ -46,11 +46,13 @@ class Predictor:
         family: Its link maps the linear predictor to the response.
         read: Gives the design, the offset and the index of a new table. Rows with missing values are NaN.
         scale: Gives φ for the rows used, from `theta`.
+        prefix: Of the names of its columns, where it is one block of a stack.
     """
 
     family: Family
     read: Reader
     scale: Callable[[Blocks], np.ndarray | float]
+    prefix: str = ""
 
 
 class RegressionFit(Fit):
@@ -82,7 +84,7 @@ class RegressionFit(Fit):
         estimates, method, level = self._estimates, Method.resolve(cov, df), confidence_level(level)
         if data is None:
             design, index = estimates.table_rows.spread(self._rows["x"]), estimates.table_rows.labels
-            offset = estimates.table_rows.spread(self._rows.get("offset", 0 * self._rows["y"]))
+            offset = estimates.table_rows.spread(self._rows.get("offset", np.zeros(len(self._rows["y"]))))
         else:
             design, offset, index = self._predictor.read(data)
             design = design @ estimates.parameters.full_basis[self._span, self._span]
@@ -121,7 +123,8 @@ class RegressionFit(Fit):
                 largest model's.
         """
         fit, rows = self._fitted, self._rows
-        phi = self._predictor.scale(self.theta) if scale is None else fixed_scale(scale)
+        own_scale = self._predictor.scale(self.theta)
+        phi = own_scale if scale is None else fixed_scale(scale)
         sampling = rows.get("sampling_weights", 1) / phi
         weight = sampling * rows.get("trials", 1) * rows.get("precision_weights", 1)
         information = (rows["x"].T * (sampling * (fit.slope * fit.precision) ** 2)) @ rows["x"]
@@ -147,9 +150,12 @@ class RegressionFit(Fit):
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:
         """The columns of the rows used, with the design in the solver's coordinates."""
-        groups, packing = self._estimates.data_problem.groups, self._estimates.table_rows.packing
+        groups, packing = [rows for rows, _ in self._estimates.data_problem.data()], self._estimates.table_rows.packing
         wanted = ("y", "x", "offset", "trials", "precision_weights", "sampling_weights")
-        return {name: packing.unpack([g.columns[name] for g in groups]) for name in wanted if name in groups[0].columns}
+        stored = {name: self._predictor.prefix + name for name in wanted}
+        return {
+            name: packing.unpack([rows[key] for rows in groups]) for name, key in stored.items() if key in groups[0]
+        }
 
     @cached_property
     def _fitted(self) -> Fitted[np.ndarray]:

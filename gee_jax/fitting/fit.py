@@ -1,14 +1,16 @@
 """`fit`, for the user's own equations."""
 
+from dataclasses import replace
+
+from gee_jax.blocks.regression import members_of
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Data, Source
-from gee_jax.engine.equation import Equation, System
-from gee_jax.engine.packing import plan_packing
-from gee_jax.engine.traced_system import is_built_in
-from gee_jax.errors import DataError, warn
+from gee_jax.engine.equation import Declared, Equation, System
+from gee_jax.errors import DataError, counted
 from gee_jax.fits.fit import Fit
-from gee_jax.fitting.job import Job
-from gee_jax.fitting.own_columns import prepare
+from gee_jax.fitting.gee import describe
+from gee_jax.fitting.own_equations import solve_on_table
+from gee_jax.fitting.ready_blocks import FittedBlocks, described, fit_blocks
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
 
@@ -29,7 +31,7 @@ def fit(
     0, 1, … of their sorted or declared levels. If Newton steps fail from `init`, other strategies follow.
 
     Args:
-        system: An `Equation`, a `stack` or a system from `gj.models`.
+        system: An `Equation`, `Moments`, a `Regression`, a `stack` of those, or a system from `gj.models`.
         data: A pandas, polars or Arrow table, or a dict of arrays with rows on the first axis.
         cluster: The column of cluster labels. Without it each row is one.
         derivative: `"exact"` differentiates through `working` in Ω_i too.
@@ -42,15 +44,24 @@ def fit(
             f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
             "To join models, fit each and use gj.joint."
         )
-    solver = Solver(derivative, optimizer, tol, max_steps)
-    sample = Sample(Source(data), [], {"cluster": cluster}, "drop")
-    codes, labels = sample.clusters()
-    # A cluster-level function may rely on the width of balanced clusters, so theirs is never rounded up.
-    packing = plan_packing(codes, round_sizes=all(each.level != "cluster" for each in system.blocks().values()))
-    heading = "Estimating equations" + ("" if isinstance(system, Equation) else f": {', '.join(system.blocks())}")
-    prepared = prepare(system, sample.source, packing, solver.exact)
-    for concern in prepared.concerns:
-        warn(concern)
-    sample.notes += [*prepared.notes, *prepared.concerns]
-    job = Job(prepared.system, sample, packing, prepared.clusters, labels, heading)
-    return Fit(job.fit(solver) if is_built_in(system) else job.search(solver))
+    solver, source = Solver(derivative, optimizer, tol, max_steps), Source(data)
+    if members := members_of(system):
+        fitted = fit_blocks(members, source, cluster, solver)
+        estimates = fitted.estimates.noting(*(_note(fitted, name) for name in fitted.regressions), first=True)
+        names = [place.name for place in members]
+    else:
+        sample = Sample(source, [], {"cluster": cluster}, "drop")
+        estimates, names = solve_on_table(system, sample, solver), list(system.blocks())
+    heading = estimates.heading + ("" if isinstance(system, Equation | Declared) else f": {', '.join(names)}")
+    return Fit(replace(estimates, heading=heading))
+
+
+def _note(fitted: FittedBlocks, name: str) -> str:
+    regression = fitted.regressions[name]
+    sample, model = regression.sample, regression.block.model
+    structure = f", {model.corr.name}" * regression.block.specification.is_correlated
+    rows = f", on {len(sample.kept):,} of the rows" * (not sample.is_used.all())
+    if rows and "cluster" in sample.roles:
+        rows += f", in {counted(sample.roles['cluster'].nunique(), 'cluster')}"
+    title = f"{name}: {regression.block.specification.formula} ({describe(model.family)}{structure}){rows}."
+    return " ".join([title, *described(fitted, name)])

@@ -158,7 +158,8 @@ def solve_regression(
         job = Job(system, sample, packing, clusters, labels, heading)
         estimates = job.fit(solver, partial(diagnose_correlation, corr=system.corr))
         predictor = Predictor(system.family, reader, lambda theta: system.scale or theta["scale"])
-        return RegressionFit(estimates.noting(nuisance_note(estimates, system)), predictor)
+        theta = estimates.parameters.expose(estimates.parameters.point)
+        return RegressionFit(estimates.noting(nuisance_note(theta, system)), predictor)
 
     try:
         return fitted(system)

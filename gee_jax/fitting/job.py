@@ -58,10 +58,11 @@ class Job:
             raise failure.error()
         return estimates
 
-    def search(self, solver: Solver) -> Estimates:
+    def search(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
         """For the user's own equations, already traced: tries every strategy, and checks what it finds."""
         activity = Activity()
-        problem, start = self._bind(self.system, solver)
+        problem, start = self._bind(self.system, solver, ahead=not uses(self.system, "custom_vjp_call"))
+        refuse_separation(problem, self.sample.names, self.sample.bases)
         if _may_need_forward_mode(problem, start):
             problem = replace(problem, system=with_forward_losses(problem.system))
         _require_forward_mode(problem, start)
@@ -72,7 +73,10 @@ class Job:
         )
         concerns = list(check_equations(subject))
         if not attempt.converged:
-            error = Failure.of(self._estimates(problem, attempt, solver), start).error()
+            failure = Failure.of(self._estimates(problem, attempt, solver), start)
+            if diagnose is not None:
+                diagnose(failure)
+            error = failure.error()
             raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
         concerns += check_root(subject)
         for concern in concerns:

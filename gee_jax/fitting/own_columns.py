@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+from jax import Array
 from jax.extend.core import JaxprEqn
 
 from gee_jax.checks.arithmetic import is_boolean_product
@@ -12,12 +13,12 @@ from gee_jax.checks.text import refuse_comparison_with_text
 from gee_jax.design.arrays import coded, numeric_columns
 from gee_jax.design.source import Source
 from gee_jax.engine.advice import BooleanArithmeticError
-from gee_jax.engine.clusters import Packed, UnknownColumnError
-from gee_jax.engine.equation import System
-from gee_jax.engine.packing import Packing
-from gee_jax.engine.traced_system import traced
-from gee_jax.engine.tracing import operations_of
+from gee_jax.engine.clusters import Packed, Rows, UnknownColumnError
+from gee_jax.engine.equation import Equation, System, stack
+from gee_jax.engine.packing import Packing, plan_packing
+from gee_jax.engine.traced_system import traced, users_traces
 from gee_jax.errors import DataError, listing, unknown
+from gee_jax.solver.host import HostProblem, bind_on_host
 
 
 @dataclass
@@ -30,16 +31,20 @@ class Prepared:
     concerns: list[str] = field(default_factory=list)
 
 
-def prepare(system: System, source: Source, packing: Packing, exact: bool) -> Prepared:
-    """Text is coded, and booleans become floats, only if the equations turn out to need that."""
+def prepare(
+    system: System, source: Source, packing: Packing, exact: bool, private: Mapping[str, np.ndarray]
+) -> Prepared:
+    """Text is coded, and booleans become floats, only if the equations turn out to need that.
+
+    `private` are the columns of ready blocks, which stay as they are.
+    """
     keep_order = any(equation.level == "sample" for equation in system.blocks().values())
     columns, codings = numeric_columns(source), dict[str, str]()
 
     def attempt(booleans_as_floats: bool) -> Prepared:
         while True:
-            clusters = packing.pack(
-                _without_booleans(columns) if booleans_as_floats else columns, keep_order=keep_order
-            )
+            own = _without_booleans(columns) if booleans_as_floats else columns
+            clusters = packing.pack({**own, **private}, keep_order=keep_order)
             try:
                 return Prepared(traced(system, clusters, exact), clusters)
             except UnknownColumnError as error:
@@ -48,11 +53,19 @@ def prepare(system: System, source: Source, packing: Packing, exact: bool) -> Pr
                 columns[error.name], codings[error.name] = coded(source, error.name)
 
     prepared = _with_usable_booleans(attempt)
-    if not columns:
+    if not columns and not private:
         raise DataError("The equations read no column of the table. Take the data from their second argument.")
     refuse_comparison_with_text(system, prepared.clusters, codings, exact)
     prepared.notes += [f"Column {name!r} is coded {coding}." for name, coding in codings.items()]
     return prepared
+
+
+def on_each_row(function: Callable[[Rows], Array], source: Source) -> np.ndarray:
+    """The one number that a user's function gives for each row, which it sees as an equation would."""
+    packing = plan_packing(np.arange(len(source.index)))
+    prepared = prepare(stack(where=Equation(lambda _, row: function(row), 0.0)), source, packing, False, {})
+    problem, start = bind_on_host(prepared.system, prepared.clusters, False)
+    return HostProblem(problem).linearize(start).scores[packing.slots, 0]
 
 
 def _with_usable_booleans(attempt: Callable[[bool], Prepared]) -> Prepared:
@@ -81,7 +94,8 @@ def _with_usable_booleans(attempt: Callable[[bool], Prepared]) -> Prepared:
 
 
 def _count(system: System, picks: Callable[[JaxprEqn], bool]) -> dict[str, int]:
-    return {name: sum(map(picks, operations_of(equation))) for name, equation in system.blocks().items()}
+    traces = {name: users_traces(equation) for name, equation in system.blocks().items()}
+    return {name: sum(picks(each) for trace in own for each in trace.operations) for name, own in traces.items()}
 
 
 def _is_or(operation: JaxprEqn) -> bool:

@@ -1,6 +1,7 @@
 """What a fit says of its working correlation: the estimate, or why it stopped the solver."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gee_jax.blocks.placed_model import PlacedModel
 from gee_jax.design.working_correlation import USE_INDEPENDENCE, require_exchangeable_bounds
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
@@ -22,10 +24,10 @@ from gee_jax.models.correlations import (
     pair_mask,
 )
 from gee_jax.models.gee import GEE
+from gee_jax.types import Theta
 
 
-def nuisance_note(estimates: Estimates, system: GEE) -> str:
-    theta = estimates.parameters.expose(estimates.parameters.point)
+def nuisance_note(theta: Theta, system: GEE) -> str:
     note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
     if isinstance(system.corr, ContinuousAR1):
         note += f"; working correlation {_decay(*map(float, theta['decay']))}"
@@ -46,30 +48,51 @@ def _decay(rho: float, tau: float) -> str:
 class InvalidAR1Error(UnsolvableError):
     """The pairs that are one unit apart give no correlation that is possible at these times."""
 
+    block = "mean"
 
-def diagnose_correlation(failure: Failure, corr: Correlation) -> None:
-    """Raises if the solver was stopped by a moment estimate that is not positive definite."""
+
+def diagnose_correlation(failure: Failure, corr: Correlation, block: PlacedModel | None = None) -> None:
+    """Raises if the solver was stopped by a moment estimate that is not positive definite.
+
+    `block` is the regression that `corr` belongs to, where that is one of a stack.
+    """
     if not corr.estimated or isinstance(corr, ContinuousAR1) or not np.isfinite(failure.bread).all():
         return
-    alpha = failure.own_step("corr")
-    if isinstance(corr, Exchangeable):
-        require_exchangeable_bounds(alpha[0], failure.estimates.sizes.max(), "estimated")
-    elif isinstance(corr, AR1):
-        gaps = np.concatenate([np.ravel(columns["gap"]) for columns in failure.estimates.data_problem.prepared])
+
+    def view(rows: Rows, mask: Array) -> tuple[Rows, Array]:
+        return (rows, mask) if block is None else block.spanned(rows, mask)
+
+    alpha, estimates = failure.own_step(block.place.block("corr") if block else "corr"), failure.estimates
+    data = [view(*group) for group in estimates.data_problem.data()]
+    if isinstance(corr, AR1):
+        gaps = np.concatenate([np.ravel(rows["gap"]) for rows, _ in data])
         if not (0 if (gaps % 1).any() else -1) < alpha[0] < 1:
-            raise InvalidAR1Error(f"Visits one unit apart give the impossible correlation {alpha[0]:.4g}")
-    else:
-        require_positive_definite(failure.estimates, partial(corr.matrix, jnp.asarray(alpha)), alpha, USE_INDEPENDENCE)
+            error = InvalidAR1Error(f"Visits one unit apart give the impossible correlation {alpha[0]:.4g}")
+            error.block = block.place.name if block else error.block
+            raise error
+        return
+    with block.place.blamed() if block else nullcontext():
+        if isinstance(corr, Exchangeable):
+            require_exchangeable_bounds(alpha[0], max(np.sum(mask, 1).max() for _, mask in data), "estimated")
+        else:
+            matrix = partial(corr.matrix, jnp.asarray(alpha))
+            require_positive_definite(estimates, matrix, alpha, USE_INDEPENDENCE, data)
 
 
 def require_positive_definite(
-    estimates: Estimates, matrix: Callable[[Rows, Array], Array], alpha: np.ndarray, fix: str
+    estimates: Estimates,
+    matrix: Callable[[Rows, Array], Array],
+    alpha: np.ndarray,
+    fix: str,
+    data: list[tuple[Rows, Array]] | None = None,
 ) -> None:
+    """`data` stands in for the fit's own rows and masks."""
+
     def least_eigenvalue(data: tuple[Rows, Array]) -> Array:
         upper = only(pair_mask(data[1]), matrix(*data))
         return jnp.linalg.eigvalsh(upper + upper.T + jnp.eye(len(upper)))[0]
 
-    least = np.concatenate([jax.lax.map(least_eigenvalue, data) for data in estimates.data_problem.data()])
+    least = np.concatenate([jax.lax.map(least_eigenvalue, group) for group in data or estimates.data_problem.data()])
     least = least[estimates.clusters.slots]
     if (bad := ~(least > 1e-3)).any():
         raise UnsolvableError(
