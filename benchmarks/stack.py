@@ -41,6 +41,33 @@ def ours() -> Work:
     return work
 
 
+def from_blocks() -> Work:
+    """The same stack with the propensity as a formula, so its time includes reading a table."""
+    import jax.numpy as jnp
+    import pandas as pd
+
+    from gee_jax import Equation, Regression, fit, stack
+
+    def means(theta: Any, row: Any) -> Any:
+        p = row["propensity"]
+        return jnp.array([(1 - row["a"]) / (1 - p), row["a"] / p]) * (row["y"] - theta["means"])
+
+    def effect(theta: Any, row: Any) -> Any:
+        return theta["means"][1] - theta["means"][0] - theta["effect"]
+
+    x, a, y = data().values()
+    names = [f"x{column}" for column in range(1, 20)]
+    table = pd.DataFrame(x[:, 1:], columns=names).assign(a=a, y=y)
+    propensity = Regression(f"a ~ {' + '.join(names)}", family="binomial")
+    system = stack(propensity=propensity, means=Equation(means, np.zeros(2)), effect=Equation(effect, 0.0))
+
+    def work() -> list[Any]:
+        result = fit(system, table)
+        return [result.coef, result.se()]
+
+    return work
+
+
 def delicatessen() -> Work:
     from delicatessen import MEstimator
 
@@ -61,4 +88,6 @@ def delicatessen() -> Work:
 
 
 def run() -> None:
-    compare("Stack: 200,000 rows, 23 parameters", measure(ours), "delicatessen", measure(delicatessen, repeats=1))
+    by_hand = measure(ours)
+    compare("Stack: 200,000 rows, 23 parameters", by_hand, "delicatessen", measure(delicatessen, repeats=1))
+    compare("The same from blocks", measure(from_blocks), "written by hand", by_hand)

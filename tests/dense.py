@@ -1,6 +1,7 @@
 """The papers' definitions, written slowly and plainly with n × n and pK × pK matrices."""
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag, fractional_matrix_power
 
 inv = np.linalg.inv
@@ -99,3 +100,17 @@ def hotelling_eta(omegas, contrasts):
             product = psi @ (form + form.T) / 2
             total += 2 * np.trace(product @ product)
     return len(rows) * (len(rows) + 1) / total
+
+
+def m_estimate(psi, start, cluster=None):
+    """The root of row-wise equations `[rows, p]`, and its sandwich standard errors, by numerical derivatives."""
+
+    def slope(theta):
+        steps = 1e-6 * np.eye(len(theta))
+        return np.column_stack([(psi(theta + step) - psi(theta - step)).sum(0) / 2e-6 for step in steps])
+
+    theta = np.array(start, float)
+    for _ in range(25):
+        theta -= np.linalg.solve(slope(theta), psi(theta).sum(0))
+    scores = psi(theta) if cluster is None else pd.DataFrame(psi(theta)).groupby(np.asarray(cluster)).sum().to_numpy()
+    return theta, np.linalg.norm(scores @ inv(slope(theta)).T, axis=0)

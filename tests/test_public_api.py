@@ -5,7 +5,7 @@ from pathlib import Path
 
 import gee_jax as gj
 from gee_jax.cli.main import fit, simulate
-from gee_jax.engine.equation import System
+from gee_jax.engine.equation import Declared, System
 from gee_jax.fits.calibrate import Calibration
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.inference.method import Covariance
@@ -16,7 +16,7 @@ from gee_jax.studies.result import StudyResult
 
 RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, Table, Calibration, StudyResult)
 # What one part of the package offers another.
-CONTRACTS = {*vars(System), *vars(Covariance), *vars(Refitting), *vars(Resamplable)}
+CONTRACTS = {*vars(System), *vars(Declared), *vars(Covariance), *vars(Refitting), *vars(Resamplable)}
 
 
 def signature(function):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import gee_jax as gj
 from gee_jax.cli.main import main
 from tests import samples
+from tests.fitting.test_dropout import trial
 
 FRAME = samples.visits()
 CONFIG = (Path(__file__).parents[1] / "studies" / "version_1.toml").read_text()
@@ -40,6 +41,18 @@ def test_fit_prints_the_librarys_summary(run, model):
     code, out, _ = run("fit", "data.csv", *arguments(model), "--format", "csv")
     assert code == 0 and out.startswith("term,estimate,std_error")
     assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), samples.fit_model(model, FRAME).summary().frame)
+
+
+def test_dropout_from_a_file(run):
+    data = trial().rename(columns={"x": "side effect"})
+    data.to_csv("visits.csv", index=False)
+    options = {"cluster": "id", "time": "t", "dropout": "previous(y) + previous(`side effect`)", "corr": "ar1"}
+    words = [word for name, value in options.items() for word in (f"--{name}", value)]
+    code, out, err = run("fit", "visits.csv", "y ~ t", "--model", "dropout_gee", *words, "--format", "csv")
+    assert code == 0 and "The weights range" in err
+    assert_allclose(
+        pd.read_csv(io.StringIO(out), index_col=0), gj.dropout_gee("y ~ t", data, **options).summary().frame
+    )
 
 
 def test_standard_input_json_compare_calibrate_and_plot(run, monkeypatch):

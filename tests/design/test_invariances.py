@@ -18,7 +18,14 @@ from tests import samples
 
 TERMS = "g + I(k**2) + x"
 BINARY = {"cluster": "id", "family": "binomial"}
+
+
+def as_a_block(formula, data, *, cluster, where, **options):
+    return gj.fit(gj.Regression(formula, where=where.removeprefix("~ "), **options), data, cluster=cluster)
+
+
 MODELS = {
+    "block": (as_a_block, f"event ~ {TERMS}", {**BINARY, "corr": "ar1", "time": "t", "where": "~ x.notna()"}),
     "gee": (gj.gee, f"count ~ {TERMS}", {**samples.POISSON, "precision_weights": "w"}),
     "ar1": (gj.gee, f"event ~ {TERMS}", {**BINARY, "corr": "ar1", "time": "t"}),
     "car1": (gj.gee, f"y ~ {TERMS}", {"cluster": "id", "corr": "car1", "time": "t"}),

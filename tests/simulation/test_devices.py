@@ -57,6 +57,15 @@ def test_every_model_exports(name):
         )
 
 
+def test_ready_blocks_export():
+    system = gj.stack(
+        ps=gj.Regression("a ~ C(g, levels=[0, 1])", family="binomial", at={"set": {"g": 1}}),
+        msm=gj.Regression("y ~ a", corr="ar1", where="y.notna()", weights=lambda theta, row: 1 / row["ps"]),
+        gmm=gj.Moments(lambda theta, row: jnp.array([row["ps.set"], row["y"]]) - theta["gmm"], 0.0),
+    )
+    assert_exports(lambda data: gj.covariance(gj.solve(system, data)), gj.Clusters(dict.fromkeys("agy", ONES)))
+
+
 def test_every_covariance_and_df_method_exports():
     def everything(clusters):
         solution = gj.solve(m.GLM(), clusters)
