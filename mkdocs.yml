@@ -5,6 +5,8 @@ use_directory_urls: false
 nav:
   - index.md
   - equations.md
+  - blocks.md
+  - recipes.md
   - models.md
   - corrections.md
   - which-correction.md
@@ -30,6 +32,6 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(blocks|expose|separable)$"]
+            filters: ["!^_", "!^(blocks|expose|separable|resolved|among)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
