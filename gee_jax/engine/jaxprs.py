@@ -1,6 +1,6 @@
 """Reads, runs and rewrites jaxprs, JAX's record of what a function computes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -67,6 +67,15 @@ class Code(NamedTuple):
         for operation in self.operations:
             values.update(zip(operation.outvars, rule(operation, list(map(read, operation.invars))), strict=True))
         return [jnp.asarray(read(atom)) for atom in self.outputs]
+
+    def reached_from(self, sources: Iterable[Var]) -> tuple[list[JaxprEqn], bool]:
+        """The operations that depend on some of the inputs, and whether any output does."""
+        reached, operations = set(sources), []
+        for operation in self.operations:
+            if any(isinstance(atom, Var) and atom in reached for atom in operation.invars):
+                reached.update(operation.outvars)
+                operations.append(operation)
+        return operations, any(isinstance(atom, Var) and atom in reached for atom in self.outputs)
 
 
 def operations_in(operations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from gee_jax.engine.equation import Equation, Start
+from gee_jax.engine.equation import Equation, LossEquation, Start
 from gee_jax.errors import DataError, unknown
 from gee_jax.types import Flags, Numbers, Theta
 
@@ -44,6 +44,7 @@ class Block:
     information: bool
     written_order: tuple[int, ...] | None  # as in `Start`
     part: tuple[str, ...] = ()  # the model that it belongs to, in a joint system
+    is_loss: bool = False
 
     @classmethod
     def describe(cls, name: str, equation: Equation, start: Start) -> "Block":
@@ -53,7 +54,15 @@ class Block:
         if any(map(eqx.is_array, constants)):
             raise DataError(f"Block {name!r}: init holds an integer array. Make it a float array or a static field.")
         options = (equation.names, equation.nuisance, equation.information)
-        block = cls(name, structure, shapes, constants, *options, start.written_order)
+        block = cls(
+            name,
+            structure,
+            shapes,
+            constants,
+            *options,
+            start.written_order,
+            is_loss=isinstance(equation, LossEquation),
+        )
         if block.size == 0:
             raise DataError(f"Block {name!r} has no parameters. Give init at least one number or float array.")
         if block.names is not None and not len(block.names) == len(set(block.names)) == block.size:

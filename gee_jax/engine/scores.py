@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
-from gee_jax.engine.equation import Equation, LossEquation, Moments, ReadyEquation, System
+from gee_jax.engine.equation import Equation, Moments, ReadyEquation, System
 from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.tracing import operations_of, uses
@@ -46,7 +46,7 @@ class BoundBlock:
 
     @property
     def is_loss(self) -> bool:
-        return isinstance(self.equation, LossEquation)
+        return self.block.is_loss
 
     @property
     def is_moments(self) -> bool:

@@ -15,13 +15,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_order(submit: Callable[[Task], Future], tasks: Iterable[Task], window: int) -> Iterator:
-    """Yields results in order, with at most `window` tasks under way so that memory stays flat."""
+def in_order(submit: Callable[[Task], Future], tasks: Iterable[Task], window: Callable[[], int]) -> Iterator:
+    """Yields results in order, with at most `window()` tasks under way so that memory stays flat."""
     pending: deque[Future] = deque()
     try:
         for task in tasks:
             pending.append(submit(task))
-            if len(pending) >= window:
+            while len(pending) >= window():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -37,4 +37,6 @@ def threaded(fn: Callable[[Task], Result], tasks: Iterable[Task], workers: int |
         return
     workers = workers or cores()
     with ThreadPoolExecutor(workers) as pool:
-        yield from in_order(lambda task: pool.submit(contextvars.copy_context().run, fn, task), tasks, 2 * workers)
+        yield from in_order(
+            lambda task: pool.submit(contextvars.copy_context().run, fn, task), tasks, lambda: 2 * workers
+        )

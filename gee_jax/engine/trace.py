@@ -15,7 +15,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from gee_jax.engine.digest import Digest, digest
-from gee_jax.engine.jaxprs import Code, Rewrite, as_recorded, dtype_of, is_float, operations_in
+from gee_jax.engine.jaxprs import Code, Rewrite, Rule, as_recorded, dtype_of, is_float, operations_in
 from gee_jax.engine.precision import in_full_precision
 from gee_jax.types import ArrayFunction, Numbers
 
@@ -83,9 +83,12 @@ class Trace(eqx.Module):
         return cls(constants, np.array(numbers, jax.dtypes.canonicalize_dtype(float)), program)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.run(self.program.rewrite.run if self.program.rewrite else as_recorded, *arguments)
+
+    def run(self, rule: Rule, *arguments: PyTree) -> PyTree:
         program = self.program
         inputs = [*(self.numbers[place] for place in range(len(self.numbers))), *self.constants, *arrays_in(arguments)]
-        return program.results.filled(program.code.run(inputs, program.rewrite.run if program.rewrite else as_recorded))
+        return program.results.filled(program.code.run(inputs, rule))
 
     @property
     def fingerprint(self) -> Digest:

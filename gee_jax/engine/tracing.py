@@ -37,9 +37,12 @@ class Traced(eqx.Module):
     traces: tuple[Trace, ...] = ()
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.trace_for(*arguments)(*arguments)
+
+    def trace_for(self, *arguments: PyTree) -> Trace:
         if (trace := _matching(self.traces, Outline.of(arguments))) is None:
             raise DataError("The function does not work on data of the shape that this method needs. Use another.")
-        return trace(*arguments)
+        return trace
 
 
 def to_trace(function: ArrayFunction, rewrite: Rewrite | None = None) -> Traced:

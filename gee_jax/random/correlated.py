@@ -6,17 +6,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
-from gee_jax.engine.linalg import epsilon, identity_like, matvec
+from gee_jax.engine.linalg import epsilon, identity_like, matvec, transpose
+from gee_jax.engine.undrawn import nan_if
 from gee_jax.errors import DataError
 from gee_jax.random.stream import Shape, broadcast, fast, uniform
+
+_ROUNDING = 1e-6
+_NOT_SYMMETRIC = "The correlation matrix is not symmetric. Fill in both of its triangles."
+_NOT_UNIT = "The correlation matrix does not have ones on its diagonal."
+_NOT_DEFINITE = "The correlation is not positive definite. Bring it nearer to zero."
+_IMPOSSIBLE = (
+    "These means do not allow this correlation: no pair of binary values has it. Bring the correlation nearer to zero, "
+    "or the means nearer to each other and to a half."
+)
+_OUT_OF_REACH = (
+    "The conditional linear family cannot reach this correlation with these means: a chance would fall outside [0, 1]. "
+    "Try copula=True, which draws from a Gaussian copula and reaches further."
+)
 
 
 def correlated_normal(
     key: Array, correlation: ArrayLike, shape: Shape = None, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0
 ) -> Array:
-    """Normal vectors. A correlation that is not positive definite is an error, or NaN under `jax.jit`.
+    """Normal vectors. A correlation that is not symmetric and positive definite is an error, or NaN under `jax.jit`.
 
     Args:
         key: A JAX key.
@@ -25,54 +40,91 @@ def correlated_normal(
         mean: Broadcast over the result.
         sd: Likewise.
     """
-    rho = jnp.asarray(correlation, dtype=float)
+    rho = _as_correlation(correlation, any_diagonal=True)
     shape, (mean, sd, _) = broadcast(_checked(shape, rho, mean), mean, sd, jnp.zeros(rho.shape[:-1]))
+    return mean + sd * _unless_nan(_NOT_DEFINITE, _standard_normal(key, rho, shape))
+
+
+def _standard_normal(key: Array, rho: Array, shape: tuple[int, ...]) -> Array:
     noise = jax.random.normal(fast(key), shape)
     if rho.ndim:
-        draws = matvec(jax.lax.broadcast_to_rank(jnp.linalg.cholesky(rho), len(shape) + 1), noise)
-    else:
-        centre = noise.mean(-1, keepdims=True)
-        draws = jnp.sqrt(1 - rho) * (noise - centre) + jnp.sqrt(1 + (shape[-1] - 1) * rho) * centre
-    _report(jnp.isnan(draws), "The correlation is not positive definite. Bring it nearer to zero.")
-    return mean + sd * draws
+        return matvec(jax.lax.broadcast_to_rank(jnp.linalg.cholesky(rho), len(shape) + 1), noise)
+    centre = noise.mean(-1, keepdims=True)
+    return jnp.sqrt(1 - rho) * (noise - centre) + jnp.sqrt(1 + (shape[-1] - 1) * rho) * centre
 
 
-def correlated_binary(key: Array, mean: ArrayLike, correlation: ArrayLike, shape: Shape = None) -> Array:
+def correlated_binary(
+    key: Array, mean: ArrayLike, correlation: ArrayLike, shape: Shape = None, *, copula: bool = False
+) -> Array:
     """Binary vectors by Qaqish's (2003) conditional linear family: P(y_j = 1 | earlier) = μ_j + Σ b_jk (y_k − μ_k).
 
-    A correlation that the means do not allow, so that some history would give a chance outside [0, 1], is an error.
-    Under `jax.jit` it makes that vector NaN, which a `Study` counts as invalid data.
+    A correlation that cannot be drawn is an error. Under `jax.jit` it makes that vector NaN, which fails the replicate
+    of a `Study`.
 
     Args:
         key: A JAX key.
         mean: The chances μ, strictly between 0 and 1.
         correlation: As for `correlated_normal`.
         shape: Of the result, ending in n.
+        copula: Cut a normal vector instead, whose own correlations are solved to give these (Emrich and Piedmonte,
+            1991). That is slower, and reaches strong correlations where the means differ.
     """
-    rho = jnp.asarray(correlation, dtype=float)
+    rho = _as_correlation(correlation)
     shape, (mean, _) = broadcast(_checked(shape, rho, mean), mean, jnp.zeros(rho.shape[:-1]))
     size = shape[-1]
     mean = jnp.broadcast_to(mean, (*mean.shape[:-1], size))
     rho = jax.lax.broadcast_to_rank(rho if rho.ndim else jnp.where(jnp.eye(size, dtype=bool), 1, rho), len(shape) + 1)
     sd = jnp.sqrt(mean * (1 - mean))
-    root = jnp.linalg.cholesky(rho * sd[..., :, None] * sd[..., None, :])
+    covariance = rho * sd[..., :, None] * sd[..., None, :]
+    possible = _unless_nan(_IMPOSSIBLE, jnp.where(_pairs_exist(mean, covariance), 0.0, jnp.nan))
+    if copula:
+        cut = jax.scipy.special.ndtri(mean)
+        latent = _standard_normal(key, _latent_correlation(cut, covariance), shape)
+        draws, reason = jnp.where(jnp.isnan(latent), jnp.nan, latent < cut), f"In the copula: {_NOT_DEFINITE}"
+    else:
+        draws, reason = _conditionally_linear(key, mean, covariance, shape), _OUT_OF_REACH
+    return possible + _unless_nan(reason, jnp.where(jnp.isnan(possible), 0, draws))
+
+
+def _pairs_exist(mean: Array, covariance: Array) -> Array:
+    """Fréchet's bounds: no cell of a pair's two-by-two table may be negative."""
+    first, second = mean[..., :, None], mean[..., None, :]
+    both = covariance + first * second
+    least = jnp.minimum(jnp.minimum(both, 1 - first - second + both), jnp.minimum(first, second) - both)
+    return (least >= -(epsilon() ** 0.6)).all((-2, -1))[..., None]
+
+
+def _conditionally_linear(key: Array, mean: Array, covariance: Array, shape: tuple[int, ...]) -> Array:
+    root = jnp.linalg.cholesky(covariance)
     whitening = jax.scipy.linalg.solve_triangular(root, identity_like(root), lower=True)
     weights = jnp.tril(-jnp.diagonal(root, axis1=-2, axis2=-1)[..., None] * whitening, -1)
 
     at_zero = mean - matvec(weights, mean)
     lowest, highest = at_zero + jnp.minimum(weights, 0).sum(-1), at_zero + jnp.maximum(weights, 0).sum(-1)
     allowed = ((lowest >= -(epsilon() ** 0.6)) & (highest <= 1 + epsilon() ** 0.6)).all(-1, keepdims=True)
-    _report(
-        ~allowed,
-        "These means do not allow this correlation: a conditional chance would fall outside [0, 1]. "
-        "Bring the correlation nearer to zero, or the means nearer to each other and to a half.",
-    )
     u = uniform(fast(key), shape)
 
     def draw(j: Array, y: Array) -> Array:
         return y.at[..., j].set((u[..., j] < at_zero[..., j] + (weights[..., j, :] * y).sum(-1)).astype(y.dtype))
 
-    return jnp.where(allowed, jax.lax.fori_loop(0, size, draw, jnp.zeros(shape)), jnp.nan)
+    return jnp.where(allowed, jax.lax.fori_loop(0, shape[-1], draw, jnp.zeros(shape)), jnp.nan)
+
+
+def _latent_correlation(cut: Array, covariance: Array) -> Array:
+    """At a correlation of sin(a), two cut normals have a covariance that is an integral from 0 to a."""
+    first, second = cut[..., :, None, None], cut[..., None, :, None]
+    nodes, weights = (jax.lax.broadcast_to_rank(jnp.asarray(each), first.ndim) for each in leggauss(32))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        angle = middle[..., None] * (nodes + 1) / 2
+        density = jnp.exp(-(first**2 + second**2 - 2 * first * second * jnp.sin(angle)) / (2 * jnp.cos(angle) ** 2))
+        below = middle * (density * weights).sum(-1) / (4 * jnp.pi) < covariance
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+
+    right_angle = jnp.full_like(covariance, jnp.pi / 2)
+    angle = jax.lax.fori_loop(0, 30, halve, (-right_angle, right_angle))[1]
+    return jnp.where(identity_like(angle) == 1, 1, jnp.sin(angle))
 
 
 def gaussian_copula(
@@ -96,7 +148,8 @@ def gaussian_copula(
     """
     if (quantile and cdf) or (discrete and not cdf):
         raise DataError("Give the margins either as quantile=, or as cdf= with discrete= if they are counts.")
-    u = jnp.clip(jax.scipy.special.ndtr(correlated_normal(key, correlation, shape)), epsilon() ** 2, 1 - epsilon())
+    latent = correlated_normal(key, _as_correlation(correlation), shape)
+    u = jnp.clip(jax.scipy.special.ndtr(latent), epsilon() ** 2, 1 - epsilon())
     if cdf is None:
         return u if quantile is None else quantile(u)
 
@@ -121,6 +174,24 @@ def _checked(shape: Shape, correlation: Array, mean: ArrayLike) -> Shape:
     return shape
 
 
-def _report(faulty: Array, message: str) -> None:
-    if not isinstance(faulty, jax.core.Tracer) and faulty.any():
-        raise DataError(message)
+def _as_correlation(correlation: ArrayLike, any_diagonal: bool = False) -> Array:
+    """Known numbers are checked at once, even under `jax.jit`."""
+    is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(correlation))
+    xp = np if is_known else jnp
+    rho = xp.asarray(correlation, dtype=float)
+    if rho.ndim < 2 or rho.shape[-1] != rho.shape[-2]:
+        return jnp.asarray(rho, dtype=float)
+    faults = {_NOT_SYMMETRIC: xp.abs(rho - transpose(rho)) > _ROUNDING * xp.abs(rho).max()}
+    if not any_diagonal:
+        faults[_NOT_UNIT] = identity_like(rho) * xp.abs(rho - 1) > _ROUNDING
+    for reason, fault in faults.items():
+        if is_known and fault.any():
+            raise DataError(reason)
+        rho = rho if is_known else nan_if(reason, jnp.where(fault.any((-2, -1), keepdims=True), jnp.nan, rho))
+    return jnp.asarray(rho, dtype=float)
+
+
+def _unless_nan(reason: str, draws: Array) -> Array:
+    if not isinstance(draws, jax.core.Tracer) and jnp.isnan(draws).any():
+        raise DataError(reason)
+    return nan_if(reason, draws)

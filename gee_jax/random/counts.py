@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from gee_jax.engine.linalg import epsilon
+from gee_jax.engine.undrawn import nan_if
 from gee_jax.random.stream import Shape, broadcast, fast, rejection, uniform
 
 _INVERSION_MEAN = 48
@@ -27,7 +28,8 @@ def poisson(key: Array, rate: ArrayLike, shape: Shape = None) -> Array:
         k, log_hat = _transformed(u, -0.059 + 0.02483 * b, b, rate + 0.43)
         return k, (k > 0) & (jnp.log(v * (1.1239 + 1.1328 / (b - 3.4))) + log_hat <= _log_poisson(k, rate))
 
-    return jnp.where(valid, rejection(key, propose, large, counts), jnp.nan)
+    counts = rejection(key, propose, large, counts)
+    return nan_if("A Poisson rate is negative or not finite.", jnp.where(valid, counts, jnp.nan))
 
 
 def binomial(key: Array, trials: ArrayLike, probability: ArrayLike, shape: Shape = None) -> Array:
@@ -51,7 +53,8 @@ def binomial(key: Array, trials: ArrayLike, probability: ArrayLike, shape: Shape
         return k, (k > 0) & (k < n) & below
 
     counts = rejection(key, propose, large, counts)
-    return jnp.where(valid, jnp.where(chance > 0.5, n - counts, counts), jnp.nan)
+    reason = "A binomial chance is outside [0, 1], or a number of trials is not whole."
+    return nan_if(reason, jnp.where(valid, jnp.where(chance > 0.5, n - counts, counts), jnp.nan))
 
 
 def _invert(u: Array, first: Array, ratio: Callable[[Array], Array], mean: Array) -> Array:

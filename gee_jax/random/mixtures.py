@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from gee_jax.engine.undrawn import nan_if
 from gee_jax.random.counts import binomial, poisson
 from gee_jax.random.stream import Shape, broadcast, fast, rejection, split, uniform
 
@@ -12,14 +13,15 @@ from gee_jax.random.stream import Shape, broadcast, fast, rejection, split, unif
 def gamma(key: Array, concentration: ArrayLike, scale: ArrayLike = 1.0, shape: Shape = None) -> Array:
     """Mean concentration·scale and variance concentration·scale², by Marsaglia and Tsang's (2000) method."""
     shape, (concentration, scale) = broadcast(shape, concentration, scale)
-    return jnp.where(scale >= 0, jnp.exp(_log_gamma(fast(key), concentration, shape)) * scale, jnp.nan)
+    draws = jnp.where(scale >= 0, jnp.exp(_log_gamma(fast(key), concentration, shape)) * scale, jnp.nan)
+    return nan_if("A gamma parameter is not positive and finite.", draws)
 
 
 def beta(key: Array, a: ArrayLike, b: ArrayLike, shape: Shape = None) -> Array:
     """Mean a/(a + b)."""
     shape, (a, b) = broadcast(shape, a, b)
     first, second = _log_gamma(fast(key), jnp.stack(jnp.broadcast_arrays(a, b)), (2, *shape))
-    return jax.nn.sigmoid(first - second)
+    return nan_if("A beta parameter is not positive and finite.", jax.nn.sigmoid(first - second))
 
 
 def beta_binomial(
@@ -28,16 +30,16 @@ def beta_binomial(
     """Mean nπ and variance nπ(1 − π)(1 + (n − 1)ρ), for a correlation 0 ≤ ρ < 1 between trials."""
     shape, (trials, chance, rho) = broadcast(shape, trials, probability, correlation)
     mixing, counting = split(key)
-    drawn = beta(mixing, chance * (1 / rho - 1), (1 - chance) * (1 / rho - 1), shape)
-    certain = ((chance == 0) | (chance == 1)) & (rho > 0) & (rho < 1)
-    return binomial(counting, trials, jnp.where((rho == 0) | certain, chance, drawn), shape)
+    fixed = (rho == 0) | (((chance == 0) | (chance == 1)) & (rho > 0) & (rho < 1))
+    a, b = (jnp.where(fixed, 1, share * (1 / rho - 1)) for share in (chance, 1 - chance))
+    return binomial(counting, trials, jnp.where(fixed, chance, beta(mixing, a, b, shape)), shape)
 
 
 def negative_binomial(key: Array, mean: ArrayLike, alpha: ArrayLike, shape: Shape = None) -> Array:
     """Mean μ and variance μ + αμ²."""
     shape, (mean, alpha) = broadcast(shape, mean, alpha)
     mixing, counting = split(key)
-    rate = mean * jnp.where(alpha == 0, 1, gamma(mixing, 1 / alpha, alpha, shape))
+    rate = mean * jnp.where(alpha == 0, 1, gamma(mixing, jnp.where(alpha == 0, 1, 1 / alpha), alpha, shape))
     return poisson(counting, jnp.where(mean >= 0, rate, jnp.nan), shape)
 
 

@@ -15,7 +15,10 @@ Shape = Sequence[int] | int | None
 def fast(key: Array) -> Array:
     """The same entropy as a Philox key: on a CPU it is three times as fast as the default, and compiles sooner."""
     words = jax.random.key_data(key)
-    return jax.random.wrap_key_data(words[:2] ^ words[-2:] * (len(words) > 2), impl="philox4x32")
+    if len(words) != 2:  # an "rbg" key repeats its two words, which would cancel
+        first, last = jnp.resize(words, (2,)), jnp.resize(words[-2:], (2,))
+        words = jnp.where((first == last).all(), first, first ^ last)
+    return jax.random.wrap_key_data(words, impl="philox4x32")
 
 
 def split(key: Array, count: int = 2) -> Array:

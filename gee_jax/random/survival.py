@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from gee_jax.engine.undrawn import nan_if
 from gee_jax.random.stream import Shape, broadcast, fast, uniform
 
 
@@ -33,4 +34,6 @@ def survival_times(
     to_event, to_loss = -jnp.log(uniform(fast(key), (2, *shape)))
     event, censored = (to_event / hazard) ** (1 / power), jnp.minimum(to_loss / censoring, follow_up)
     valid = (hazard >= 0) & (power > 0) & (censoring >= 0) & (follow_up > 0)
-    return jnp.where(valid, jnp.minimum(event, censored), jnp.nan), jnp.where(valid, event < censored, jnp.nan)
+    reason = "A hazard or a rate of censoring is negative, or a power or a follow-up is not positive."
+    time, died = (jnp.where(valid, each, jnp.nan) for each in (jnp.minimum(event, censored), event < censored))
+    return nan_if(reason, time), nan_if(reason, died)

@@ -86,6 +86,38 @@ def test_correlated_normal_and_binary(given, expected):
     assert_allclose(np.corrcoef(binary.T), expected, atol=0.01)
 
 
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_other_kinds_of_key_give_their_own_draws(impl):
+    keys = [jax.random.key(seed, impl=impl) for seed in (1, 2)]
+    keys += [*jax.random.split(keys[0]), jax.random.fold_in(keys[0], 7)]
+    assert len({float(gj.random.gamma(key, 2.0)) for key in keys}) == 5
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [gj.random.correlated_normal, gj.random.gaussian_copula, lambda key, r: gj.random.correlated_binary(key, 0.5, r)],
+)
+def test_a_lopsided_matrix_is_never_drawn(draw):
+    upper = np.triu(0.3 + 0.7 * np.eye(3))
+    with pytest.raises(gj.DataError, match="not symmetric"):
+        jax.jit(lambda key: draw(key, upper))(KEY)
+    assert np.isnan(jax.jit(draw)(KEY, upper)).all()
+    if draw is not gj.random.correlated_normal:
+        with pytest.raises(gj.DataError, match="ones on its diagonal"):
+            draw(KEY, 2 * np.eye(3))
+
+
+def test_the_copula_reaches_the_correlations_of_a_real_table():
+    rng = np.random.default_rng(1)
+    table = rng.normal(size=(2000, 1)) + 0.8 * rng.normal(size=(2000, 5)) > np.array([-0.5, 0, 0.3, 0.6, 1])
+    arguments = KEY, table.mean(0), np.corrcoef(table.T), (100_000, 5)
+    with pytest.raises(gj.DataError, match="Try copula=True"):
+        gj.random.correlated_binary(*arguments)
+    y = np.asarray(gj.random.correlated_binary(*arguments, copula=True))
+    np.testing.assert_allclose(y.mean(0), table.mean(0), atol=0.006)
+    np.testing.assert_allclose(np.corrcoef(y.T), np.corrcoef(table.T), atol=0.01)
+
+
 def test_a_correlation_that_the_means_do_not_allow_is_reported():
     with pytest.raises(gj.DataError, match="do not allow"):
         gj.random.correlated_binary(KEY, [0.05, 0.9], 0.5)
