@@ -53,11 +53,12 @@ _HOMES = {
     "stack": "engine.equation",
     "working": "engine.working",
 }
-_SUBMODULES = ("models", "random")
+_SUBMODULES = ("generators", "models", "random")
 
 __all__ = [*_HOMES, *_SUBMODULES]
 
 if _typing.TYPE_CHECKING:
+    from gee_jax import generators as generators
     from gee_jax import models as models
     from gee_jax import random as random
     from gee_jax.blocks.regression import Regression as Regression

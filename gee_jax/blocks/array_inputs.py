@@ -17,12 +17,21 @@ from gee_jax.design.spelling import has_dot
 from gee_jax.design.terms import Terms, computed, possible_columns, syntax_of, two_sided
 from gee_jax.engine.clusters import Rows
 from gee_jax.errors import DataError, unknown, warn
+from gee_jax.models.families import Family, Polynomial
 
 
 def block_on_arrays(place: Place, specification: Specification) -> RegressionBlock:
     with place.blamed(), meaning(specification.scope):
         columns = _Columns(place, specification)
     return RegressionBlock(place, specification, specification.corr, columns.design.names, columns)
+
+
+def _suits_family(own: dict[str, Array], family: Family) -> Array | bool:
+    """What a table is refused for, a replicate fails for."""
+    if not isinstance(family.variance, Polynomial):
+        return True
+    most = own.get("trials", 1) if family.name == "binomial" else jnp.inf
+    return (own["y"] > 0 if family.variance.power >= 2 else own["y"] >= 0) & (own["y"] <= most)
 
 
 class _Columns:
@@ -67,6 +76,7 @@ class _Columns:
             chosen = jnp.broadcast_to(self._condition(rows), (count,))
             own["used"] = (chosen != 0) & (own.get("trials", 1) != 0)
             own["y"] = jnp.where((chosen == 0) | (chosen == 1), own["y"], jnp.nan)  # so that the replicate fails
+        own["y"] = jnp.where(_suits_family(own, self._specification.family), own["y"], jnp.nan)
         columns = self._place.stored(own)
         for name, setting in self._settings.items():
             changed = Rows({**rows, **{column: jnp.full(count, value) for column, value in setting.items()}})

@@ -28,7 +28,7 @@ def check_equations(subject: Subject) -> Sequence[str]:
 
 
 def check_root(subject: Subject) -> Sequence[str]:
-    require_minima(subject)
+    require_minima(subject.problem.layout, subject.linear.bread)
     checks = (doubtful_names, zero_standard_errors, rival_roots, remote_roots, hidden_steps)
     return [concern for check in checks for concern in check(subject)]
 
@@ -36,4 +36,4 @@ def check_root(subject: Subject) -> Sequence[str]:
 def is_sound(problem: DataProblem, root: Attempt) -> bool:
     """False where a search for another root is worth its time."""
     degenerate = Resolution.at(root.flat, root.linear).zero_errors[problem.layout.is_reported].any()
-    return not degenerate and not blocks_off_a_minimum(problem, root.linear.bread)
+    return not degenerate and not blocks_off_a_minimum(problem.layout, root.linear.bread)

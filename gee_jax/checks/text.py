@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from jaxtyping import PyTree
 
-from gee_jax.engine.clusters import Packed, Rows
+from gee_jax.engine.clusters import Clusters, Rows
 from gee_jax.engine.equation import System
 from gee_jax.engine.traced_system import traced, with_functions
 from gee_jax.errors import DataError
@@ -40,7 +40,7 @@ def _not_text(value: object) -> object:
     return value
 
 
-def refuse_comparison_with_text(system: System, clusters: Packed, codings: Mapping[str, str], exact: bool) -> None:
+def refuse_comparison_with_text(system: System, clusters: Clusters, codings: Mapping[str, str], exact: bool) -> None:
     def watched(column: str, function: ArrayFunction, *arguments: PyTree) -> PyTree:
         def swapped(rows: Rows) -> Rows:
             return Rows({**rows, column: np.zeros(rows[column].shape, rows[column].dtype).view(_Codes)})

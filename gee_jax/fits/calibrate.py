@@ -22,7 +22,7 @@ from gee_jax.report.rates import failure_notes, without_absent_causes
 from gee_jax.report.table import Table
 from gee_jax.simulation.measures import measure
 from gee_jax.simulation.progress import progress
-from gee_jax.simulation.replicate import Contrast, Draws, Recipe, stream
+from gee_jax.simulation.replicate import Contrast, Draws, Estimator, Recipe, stream
 from gee_jax.simulation.runner import Plan, run_spans
 from gee_jax.simulation.snapshot import Snapshot
 from gee_jax.solver.solve import Solver
@@ -70,20 +70,17 @@ def calibrate(
     for concern in simulate.concerns:
         warn(concern)
     settings = solved(estimates.solution).settings
+    basis = None if estimates.parameters.basis is None else estimates.reported_basis
     recipe = Recipe(
         Draws(
             partial(redrawn, simulate.generate),
             {"state": simulate.state, "clusters": clusters},
             stream(seed, "calibrate"),
         ),
-        model,
+        (Estimator(model, (_contrast(estimates, hypothesis),), tuple(methods), basis, on_flat=True),),
         Solver("exact" if exact else "working", None, float(settings.tol), int(settings.max_steps)),
-        (_contrast(estimates, hypothesis),),
-        tuple(methods),
-        None if estimates.parameters.basis is None else estimates.reported_basis,
-        on_flat=True,
     )
-    plan, blocks = Plan(recipe, [hypothesis.values], level, Snapshot(jax.enable_x64.value)), []
+    plan, blocks = Plan(recipe, [[hypothesis.values]], level, Snapshot(jax.enable_x64.value)), []
     with progress("Calibrating", replicates) as advance:
         for _, block in run_spans([plan], [[(0, replicates)]]):
             blocks.append(block)

@@ -37,7 +37,7 @@ def transformed(estimates: Estimates, fn: Callable[[Theta], PyTree], names: Sequ
     def derived(flat: Numbers) -> Array:
         return as_vector(expose(flat))
 
-    _require_defined(trace, jnp.asarray(flat))
+    require_defined(trace, jnp.asarray(flat))
     values, slopes = np.asarray(derived(flat)), np.asarray(jax.jacfwd(derived)(flat))
     labels = _labels(expose(flat)) if names is None else [names] if isinstance(names, str) else list(names)
     if not len(labels) == len(set(labels)) == len(slopes):
@@ -106,14 +106,14 @@ def _traced(estimates: Estimates, fn: Callable[[Theta], PyTree]) -> Trace:
     ) from errors[0]
 
 
-def _require_defined(trace: Trace, flat: Array) -> None:
+def require_defined(trace: Trace, argument: PyTree) -> None:
     faults = {
         READS: f"reads at an index that is out of range. {INDEX_ADVICE}",
         INTEGERS: INTEGER_FAULT,
     }
     for probe, fault in faults.items():
         if trace.holds(probe):
-            before, after = (np.asarray(as_vector(each(flat))) for each in (trace, trace.rewritten(probe)))
+            before, after = (np.asarray(as_vector(each(argument))) for each in (trace, trace.rewritten(probe)))
             if differ(before, after).any():
                 raise DataError(f"The function {fault}")
 

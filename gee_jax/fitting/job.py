@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from gee_jax.checks.run import check_equations, check_root, is_sound
 from gee_jax.checks.subject import Subject
 from gee_jax.design.sample import Sample
-from gee_jax.engine.clusters import Packed
+from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.packing import Packing
@@ -37,7 +37,7 @@ class Job:
     system: System
     sample: Sample
     packing: Packing
-    clusters: Packed
+    clusters: Clusters
     labels: pd.Index
     heading: str
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -13,12 +14,14 @@ from gee_jax.checks.text import refuse_comparison_with_text
 from gee_jax.design.arrays import coded, numeric_columns
 from gee_jax.design.source import Source
 from gee_jax.engine.advice import BooleanArithmeticError
-from gee_jax.engine.clusters import Packed, Rows, UnknownColumnError
+from gee_jax.engine.clusters import Clusters, Rows, UnknownColumnError
 from gee_jax.engine.equation import Equation, System, stack
 from gee_jax.engine.packing import Packing, plan_packing
 from gee_jax.engine.traced_system import traced, users_traces
 from gee_jax.errors import DataError, listing, unknown
 from gee_jax.solver.host import HostProblem, bind_on_host
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 @dataclass
@@ -26,7 +29,7 @@ class Prepared:
     """A traced system, and the data that it was traced for."""
 
     system: System
-    clusters: Packed
+    clusters: Clusters
     notes: list[str] = field(default_factory=list)
     concerns: list[str] = field(default_factory=list)
 
@@ -43,7 +46,7 @@ def prepare(
 
     def attempt(booleans_as_floats: bool) -> Prepared:
         while True:
-            own = _without_booleans(columns) if booleans_as_floats else columns
+            own = without_booleans(columns) if booleans_as_floats else columns
             clusters = packing.pack({**own, **private}, keep_order=keep_order)
             try:
                 return Prepared(traced(system, clusters, exact), clusters)
@@ -52,7 +55,7 @@ def prepare(
                     raise DataError(f"{error.where}{_misspelt(error, source)}") from None
                 columns[error.name], codings[error.name] = coded(source, error.name)
 
-    prepared = _with_usable_booleans(attempt)
+    prepared = with_usable_booleans(attempt)
     if not columns and not private:
         raise DataError("The equations read no column of the table. Take the data from their second argument.")
     refuse_comparison_with_text(system, prepared.clusters, codings, exact)
@@ -68,7 +71,7 @@ def on_each_row(function: Callable[[Rows], Array], source: Source) -> np.ndarray
     return HostProblem(problem).linearize(start).scores[packing.slots, 0]
 
 
-def _with_usable_booleans(attempt: Callable[[bool], Prepared]) -> Prepared:
+def with_usable_booleans(attempt: Callable[[bool], Prepared]) -> Prepared:
     """`&`, `|` and `~` refuse floats. So if the equations also work on floats, they do no logic with these columns."""
     try:
         on_booleans = attempt(False)
@@ -108,5 +111,5 @@ def _misspelt(error: UnknownColumnError, source: Source) -> DataError:
     return unknown("column", error.name, [*source.names, *error.available])
 
 
-def _without_booleans(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def without_booleans(columns: Mapping[str, Values]) -> dict[str, Values]:
     return {name: column.astype(float) if column.dtype == bool else column for name, column in columns.items()}

@@ -12,11 +12,20 @@ from gee_jax.errors import DataError
 from gee_jax.inference.max_t import critical_value, many_tails, two_sided
 from gee_jax.simulation.replicate import Raw
 
-CAUSES = ("", *(status.name.lower() for status in Status if status), "invalid_data", "leverage_one", "variance", "df")
+# A stored checksum covers these numbers, so a new cause goes at the end.
+CAUSES = (
+    "",
+    *(status.name.lower() for status in Status if status),
+    "invalid_data",
+    "leverage_one",
+    "variance",
+    "df",
+    "not_a_minimum",
+)
 
 
 class Outcomes(NamedTuple):
-    """Consecutive replicates from `start`. Arrays are `[replicates, cells]`, with a cell per target and method."""
+    """Consecutive replicates from `start`. Arrays are `[replicates, cells]`, by estimator, target and method."""
 
     start: int
     estimate: np.ndarray
@@ -35,13 +44,16 @@ class Outcomes(NamedTuple):
         return Outcomes(self.start, *(array[: stop - self.start] for array in self[1:]))
 
 
-def decide(raw: Raw[np.ndarray], start: int, truths: Sequence[np.ndarray], level: float) -> Outcomes:
-    if raw.hidden.any():
-        raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
-    ends = np.cumsum([len(truth) for truth in truths])
-    cells = [
-        _decide_target(raw, slice(end - len(truth), end), truth, level) for truth, end in zip(truths, ends, strict=True)
-    ]
+def decide(
+    raws: Sequence[Raw[np.ndarray]], start: int, truths: Sequence[Sequence[np.ndarray]], level: float
+) -> Outcomes:
+    """`raws` are by estimator, and `truths` by estimator and target."""
+    cells = []
+    for raw, own in zip(raws, truths, strict=True):
+        if raw.hidden.any():
+            raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
+        for truth, end in zip(own, np.cumsum([len(truth) for truth in own]), strict=True):
+            cells.append(_decide_target(raw, slice(end - len(truth), end), truth, level))
     return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))
 
 
@@ -53,6 +65,7 @@ def _decide_target(raw: Raw[np.ndarray], rows: slice, truth: np.ndarray, level: 
     causes: list[tuple[np.ndarray, ArrayLike]] = [
         (raw.invalid[:, None] > 0, CAUSES.index("invalid_data")),
         (raw.status[:, None] > 0, raw.status[:, None]),
+        (raw.off_minimum[:, None] > 0, CAUSES.index("not_a_minimum")),
         ((no_variance | np.isnan(df)) & alone[:, None], CAUSES.index("leverage_one")),
         (no_variance, CAUSES.index("variance")),
         (np.isnan(df), CAUSES.index("df")),

@@ -38,8 +38,9 @@ class Program:
         self._one = jax.jit(lambda arrays, index: eqx.combine(arrays, static)(index))
         self._block = jax.jit(self._run_block, static_argnames="width")
         with jax.enable_x64(x64):
-            self._shapes, estimates = jax.eval_shape(self._one, example, np.uint32(0))
-        self.rows = [len(each) for each in estimates]
+            results, estimates = jax.eval_shape(self._one, example, np.uint32(0))
+        self._shapes, self._structure = jax.tree.flatten(results)
+        self.rows = [[len(each) for each in own] for own in estimates]  # by estimator and target
 
     def _run_block(self, arrays: Recipe, start: Array, count: Array, width: int | None = None) -> Array:
         """The count is a run-time value, so that a short block compiles nothing and wastes nothing."""
@@ -53,7 +54,7 @@ class Program:
                 raw = eqx.combine(arrays, self._static).side_by_side(
                     start + first + jnp.arange(width, dtype=jnp.uint32)
                 )
-            rows = jnp.concatenate([leaf.reshape(width, -1).astype(float) for leaf in raw], axis=1)
+            rows = jnp.concatenate([leaf.reshape(width, -1).astype(float) for leaf in jax.tree.leaves(raw)], axis=1)
             return jax.lax.dynamic_update_slice_in_dim(out, rows, first, 0)
 
         out = jnp.zeros((capacity(width), sum(leaf.size for leaf in self._shapes)))
@@ -62,7 +63,7 @@ class Program:
     def width_on(self, device: jax.Device) -> int:
         return self._width or (self._executable(device).width if has_own_memory(device) else 1)
 
-    def run(self, recipe: Recipe, start: int, stop: int, device: jax.Device) -> Raw[np.ndarray]:
+    def run(self, recipe: Recipe, start: int, stop: int, device: jax.Device) -> list[Raw[np.ndarray]]:
         executable, blocks = self._executable(device), []
         with jax.enable_x64(self._x64), _turn_on(device):
             arrays = jax.device_put(eqx.filter(recipe, eqx.is_array), device)
@@ -70,7 +71,8 @@ class Program:
                 count = min(most, stop - first)
                 blocks.append(np.asarray(executable.run(arrays, np.uint32(first), np.int32(count)), float)[:count])
         parts = np.split(np.concatenate(blocks), np.cumsum([leaf.size for leaf in self._shapes])[:-1], axis=1)
-        return Raw(*(part.reshape(len(part), *leaf.shape) for part, leaf in zip(parts, self._shapes, strict=True)))
+        shaped = [part.reshape(len(part), *leaf.shape) for part, leaf in zip(parts, self._shapes, strict=True)]
+        return jax.tree.unflatten(self._structure, shaped)
 
     def _executable(self, device: jax.Device) -> _Executable:
         with self._lock, jax.enable_x64(self._x64):  # without the lock, every thread would compile the same program

@@ -1,7 +1,8 @@
-"""One replicate: generate, solve, and apply every method to every target. Pure JAX."""
+"""One replicate: generate, solve each estimator, and apply every method to every target. Pure JAX."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
@@ -18,9 +19,13 @@ from gee_jax.engine.clusters import Clusters, Group
 from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Root, Solution, assemble
+from gee_jax.engine.status import Status
+from gee_jax.engine.tracing import Traced
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analysis, Method
 from gee_jax.inference.record import Record
+from gee_jax.simulation.undrawn import watched
+from gee_jax.solver.minima import off_a_minimum
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.rounds import Batch, find_roots
 from gee_jax.solver.separation import unless_separated
@@ -31,10 +36,12 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 
 class Raw(NamedTuple, Generic[Values]):
-    """For M methods and the Q rows of all targets together."""
+    """One estimator's, for M methods and the Q rows of all targets together."""
 
     status: Values
-    invalid: Values  # the solve failed, and the data hold a NaN
+    invalid: Values  # the equations have no value, and the data hold a NaN
+    doubtful: Values  # a sampler may have failed
+    off_minimum: Values
     estimate: Values  # [Q]
     matrices: Values  # [M, Q, Q]
     df: Values  # [M, Q]
@@ -74,11 +81,19 @@ class Draws(eqx.Module):
     stream: Numbers
 
     def data(self, index: Numbers | np.uint32) -> ModelData:
-        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.stream), impl="threefry2x32"), index)
-        data = self.generate(key, self.parameters)
-        if not isinstance(data, Clusters | Mapping):
-            raise DataError(f"The generator must return gj.Clusters, not {type(data).__name__}.")
+        data = self.generate(self._key(index), self.parameters)
+        parts = jax.tree.leaves(data, is_leaf=lambda node: not isinstance(node, Mapping))
+        if not parts or not all(isinstance(part, Clusters) for part in parts):
+            raise DataError(f"The generator must return gj.Clusters(columns), not {type(data).__name__}.")
         return data
+
+    def data_and_doubts(self, index: Array) -> tuple[ModelData, dict[str, Array]]:
+        """For a generator that has been traced. The doubts are those of `watched`."""
+        assert isinstance(self.generate, Traced)
+        return watched(self.generate, self._key(index), self.parameters)
+
+    def _key(self, index: Numbers | np.uint32) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.stream), impl="threefry2x32"), index)
 
 
 def with_keywords(generate: Callable[..., ModelData], key: Array, parameters: Parameters) -> ModelData:
@@ -86,71 +101,105 @@ def with_keywords(generate: Callable[..., ModelData], key: Array, parameters: Pa
     return generate(key, **{name: each.value if isinstance(each, Fixed) else each for name, each in parameters.items()})
 
 
-class Recipe(eqx.Module):
-    """Everything that defines a replicate. Its arrays are the compiled program's arguments.
+class Estimator(eqx.Module):
+    """One analysis of a data set.
 
     Attributes:
-        draws: The data.
         model: The system.
-        solver: Its options.
         contrasts: For each target, rows of contrasts or a function of `theta`.
         methods: The covariance and df pairs.
         basis: As in `Record`.
         on_flat: Whether those functions take the flat parameters instead.
+        name: For messages, where the user gave it one.
     """
 
-    draws: Draws
     model: Model
-    solver: Solver
     contrasts: tuple[Contrast, ...]
     methods: tuple[Method, ...] = eqx.field(static=True)
     basis: Numbers | None = None
     on_flat: bool = eqx.field(static=True, default=False)
+    name: str | None = eqx.field(static=True, default=None)
 
     def theta(self, problem: Problem, flat: Array) -> Theta:
         return flat if self.on_flat else problem.expose(flat)
 
-    def data(self, index: Numbers | np.uint32) -> ModelData:
-        return self.draws.data(index)
+    def posed(self, solver: Solver, data: ModelData) -> tuple[Problem, Array]:
+        problem, start = bind(self.model, data, solver.exact)
+        return problem, solver.improved(problem, start)
 
-    @in_full_precision
-    def __call__(self, index: Array) -> tuple[Raw[Array], list[Array]]:
+    def concluded(
+        self, solver: Solver, problem: Problem, root: Root, doubtful: Array
+    ) -> tuple[Raw[Array], list[Array]]:
         """The results, and each target's own estimates, whose shapes give its number of rows."""
-        problem, start = self._posed(index)
-        return self._concluded(problem, find_root(problem, start, self.solver.settings))
-
-    @in_full_precision
-    def side_by_side(self, indices: Array) -> Raw[Array]:
-        batch, starts = Batch.of(self._posed, indices)
-        return batch.map(self._concluded, find_roots(batch, starts, self.solver.settings))[0]
-
-    def _posed(self, index: Array) -> tuple[Problem, Array]:
-        problem, start = bind(self.model, self.data(index), self.solver.exact)
-        return problem, self.solver.improved(problem, start)
-
-    def _concluded(self, problem: Problem, root: Root) -> tuple[Raw[Array], list[Array]]:
-        solution, theta = (
-            assemble(problem, unless_separated(problem, root), self.solver.settings),
-            partial(self.theta, problem),
-        )
-        for method in self.methods:
-            method.check(solution)
-        estimates, contrasts, hidden = zip(
-            *(_linearised(solution, each, theta) for each in self.contrasts), strict=True
-        )
+        solution = assemble(problem, unless_separated(problem, root), solver.settings)
+        with blaming(self.name):
+            for method in self.methods:
+                method.check(solution)
+            linear = [_linearised(solution, each, partial(self.theta, problem)) for each in self.contrasts]
+        estimates, contrasts, hidden = zip(*linear, strict=True)
         analysis = Analysis(
             Record(solution, basis=None if self.basis is None else jnp.asarray(self.basis)), jnp.concatenate(contrasts)
         )
         raw = Raw(
             solution.status,
-            jax.lax.cond(solution.converged, lambda: jnp.asarray(False), lambda: _holds_nan(problem)),
+            jax.lax.cond(root.status == Status.NON_FINITE, lambda: holds_nan(problem), lambda: jnp.asarray(False)),
+            doubtful,
+            _any(off_a_minimum(problem.layout, root.linear.bread).values()),
             jnp.concatenate(estimates),
             jnp.stack([analysis.matrix(method.cov) for method in self.methods]),
             jnp.stack([analysis.df(method) for method in self.methods]),
             analysis.carriers.any(0),
-            jnp.stack(hidden).any(),
+            _any(hidden),
         )
         return raw, list(estimates)
+
+
+@contextmanager
+def blaming(estimator: str | None) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        if estimator is None:
+            raise
+        raise DataError(f"Estimator {estimator!r}: {error}") from None
+
+
+class Recipe(eqx.Module):
+    """Everything that defines a replicate. Its arrays are the compiled program's arguments."""
+
+    draws: Draws
+    estimators: tuple[Estimator, ...]
+    solver: Solver
+
+    def data(self, index: Numbers | np.uint32) -> ModelData:
+        return self.draws.data(index)
+
+    @in_full_precision
+    def __call__(self, index: Array) -> tuple[list[Raw[Array]], list[list[Array]]]:
+        """What `Estimator.concluded` gives, for each."""
+        (data, doubtful), results = self._drawn(index), []
+        for estimator in self.estimators:
+            problem, start = estimator.posed(self.solver, data)
+            root = find_root(problem, start, self.solver.settings)
+            results.append(estimator.concluded(self.solver, problem, root, doubtful))
+        return [raw for raw, _ in results], [estimates for _, estimates in results]
+
+    @in_full_precision
+    def side_by_side(self, indices: Array) -> list[Raw[Array]]:
+        (data, doubtful), results = jax.vmap(self._drawn)(indices), []
+        for estimator in self.estimators:
+            batch, starts = Batch.of(partial(estimator.posed, self.solver), data)
+            roots = find_roots(batch, starts, self.solver.settings)
+            results.append(batch.map(partial(estimator.concluded, self.solver), roots, doubtful)[0])
+        return results
+
+    def _drawn(self, index: Array) -> tuple[ModelData, Array]:
+        data, doubts = self.draws.data_and_doubts(index)
+        return data, _any(doubts.values())
+
+
+def _any(flags: Iterable[Array]) -> Array:
+    return jnp.array([False, *flags]).any()
 
 
 def stream(seed: int, scenario: str) -> np.ndarray:
@@ -176,7 +225,7 @@ def _linearised(solution: Solution, contrast: Contrast, theta: Callable[[Array],
     return value(solution.flat), slopes[:, layout.reported], hidden
 
 
-def _holds_nan(problem: Problem) -> Array:
+def holds_nan(problem: Problem) -> Array:
     found = jnp.asarray(False)
     for group in jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Group)):
         for column in group.columns.values() if isinstance(group, Group) else ():

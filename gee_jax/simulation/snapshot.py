@@ -12,11 +12,12 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.binding import ModelData, bind
 from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
-from gee_jax.engine.trace import Outline
+from gee_jax.engine.trace import Outline, Trace
 from gee_jax.engine.traced_system import call_everything, to_be_traced
 from gee_jax.engine.tracing import Traced, recorded, to_trace
+from gee_jax.errors import DataError
 from gee_jax.inference.covariances import UserCovariance
-from gee_jax.simulation.replicate import Contrast, Draws, Recipe
+from gee_jax.simulation.replicate import Contrast, Draws, Estimator, Recipe, blaming
 from gee_jax.simulation.targets import as_vector
 from gee_jax.types import Theta
 
@@ -35,39 +36,66 @@ class Snapshot:
     def of(self, recipe: Recipe) -> Recipe:
         if id(recipe) not in self._recipes:
             with jax.enable_x64(self.x64):
-                self._recipes[id(recipe)] = recipe, _with_traced_analysis(replace(recipe, draws=self._of(recipe.draws)))
+                self._recipes[id(recipe)] = (
+                    recipe,
+                    _with_traced_estimators(replace(recipe, draws=self.draws(recipe.draws))),
+                )
         return self._recipes[id(recipe)][1]
 
     def data(self, draws: Draws, replicate: int) -> ModelData:
         with jax.enable_x64(self.x64):
-            return _data(self._of(draws), np.asarray(replicate, np.uint32))
+            return _data(self.draws(draws), np.asarray(replicate, np.uint32))
 
-    def _of(self, draws: Draws) -> Draws:
+    def draws(self, draws: Draws) -> Draws:
         kind = Outline.of((draws.generate, draws.parameters))
         if kind not in self._generators:
             pending = replace(draws, generate=to_trace(draws.generate))
             generate = recorded(pending, lambda each: each.data(_FIRST)).generate
             assert isinstance(generate, Traced)
+            (trace,) = generate.traces
+            _require_drawn_from_key(trace, Trace.of(draws.generate, trace.program.arguments))
             self._generators[kind] = generate
         return replace(draws, generate=self._generators[kind])
 
 
-def _with_traced_analysis(recipe: Recipe) -> Recipe:
+def _require_drawn_from_key(first: Trace, second: Trace) -> None:
+    """A generator runs only while it is traced, so whatever it draws by other means is the same in every replicate."""
+    advice = "Draw everything from the key, with jax.random or gj.random. Make any fixed design outside the generator."
+    code = first.program.code
+    key = code.inputs[-len(first.program.arguments.shapes)]
+    if not code.reached_from([key])[1]:
+        raise DataError(f"The generator does not use its key, so every replicate would be the same. {advice}")
+    if first.fingerprint.text != second.fingerprint.text:
+        raise DataError(
+            "The generator gives other data each time that it is called with the same key, as when it draws with "
+            f"NumPy. Those draws would be made once, and repeated in every replicate. {advice}"
+        )
+
+
+def _with_traced_estimators(recipe: Recipe) -> Recipe:
+    estimators = []
+    for estimator in recipe.estimators:
+        with blaming(estimator.name):
+            estimators.append(_traced(estimator, recipe))
+    return replace(recipe, estimators=tuple(estimators))
+
+
+def _traced(estimator: Estimator, recipe: Recipe) -> Estimator:
     def use(pending: tuple[PyTree, tuple[Contrast, ...]]) -> None:
         (model, contrasts), data = pending, recipe.data(_FIRST)
         call_everything(model, data, recipe.solver.exact)
         if functions := list(filter(callable, contrasts)):
             problem, start = bind(model, data, recipe.solver.exact)
             for function in functions:
-                function(recipe.theta(problem, start))
+                function(estimator.theta(problem, start))
 
-    targets = tuple(to_trace(partial(_vector, c), POWERS_OF_ZERO) if callable(c) else c for c in recipe.contrasts)
-    model, contrasts = recorded((to_be_traced(recipe.model), targets), use)
-    recipe = replace(recipe, model=model, contrasts=contrasts)
-    if not any(isinstance(method.cov, UserCovariance) for method in recipe.methods):
-        return recipe
-    solution = eqx.filter_eval_shape(lambda: recipe.solver(recipe.model, recipe.data(_FIRST)))
-    return replace(recipe, methods=tuple(method.frozen(solution) for method in recipe.methods))
+    targets = tuple(to_trace(partial(_vector, c), POWERS_OF_ZERO) if callable(c) else c for c in estimator.contrasts)
+    model, contrasts = recorded((to_be_traced(estimator.model), targets), use)
+    estimator = replace(estimator, model=model, contrasts=contrasts)
+    if not any(isinstance(method.cov, UserCovariance) for method in estimator.methods):
+        return estimator
+    solution = eqx.filter_eval_shape(lambda: recipe.solver(model, recipe.data(_FIRST)))
+    return replace(estimator, methods=tuple(method.frozen(solution) for method in estimator.methods))
 
 
 def _vector(contrast: Callable[[Theta], PyTree], theta: Theta) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
 from gee_jax.types import ArrayFunction
+
+ContrastLike: TypeAlias = str | Sequence[str] | ArrayLike | ArrayFunction
+Truth: TypeAlias = ArrayLike | str | Callable[..., ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +28,12 @@ class Target:
             give simultaneous (max-t) rejection and coverage.
         truth: The true value: a number, one per row, the name of a scenario parameter, or a function that takes a
             scenario's parameters as keywords.
+
+    Either may also be a dict by estimator. A target does not apply to an estimator that its `contrast` leaves out.
     """
 
-    contrast: str | Sequence[str] | ArrayLike | ArrayFunction
-    truth: ArrayLike | str | Callable[..., ArrayLike] = 0.0
+    contrast: ContrastLike | Mapping[str, ContrastLike]
+    truth: Truth | Mapping[str, Truth] = 0.0
 
 
 def contrast_of(target: Target) -> ArrayFunction | np.ndarray:

@@ -35,13 +35,13 @@ class Batch(eqx.Module):
     own: Problem  # its arrays have a leading axis
 
     @classmethod
-    def of(cls, pose: Callable[[Array], tuple[Problem, T]], indices: Array) -> tuple[Self, T]:
-        def parts(index: Array) -> tuple[Problem, Problem, T]:
-            problem, extra = pose(index)
+    def of(cls, pose: Callable[[PyTree], tuple[Problem, T]], data: PyTree) -> tuple[Self, T]:
+        def parts(own_data: PyTree) -> tuple[Problem, Problem, T]:
+            problem, extra = pose(own_data)
             own, shared = eqx.partition(problem, eqx.is_array, is_leaf=lambda node: isinstance(node, System))
             return shared, own, extra
 
-        shared, own, extras = eqx.filter_vmap(parts, out_axes=(None, 0, 0))(indices)
+        shared, own, extras = eqx.filter_vmap(parts, out_axes=(None, 0, 0))(data)
         return cls(shared, own), extras
 
     def map(self, fn: Callable[..., T], *items: PyTree) -> T:
