@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INK = "#1f5fa8"
-_MARKERS = "osD^vP*X"
+MARKERS = "osD^vP*X"
 
 
 @contextmanager
@@ -27,22 +27,26 @@ def drawing(ax: "Axes | None") -> Iterator["Axes"]:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _literal(label: object) -> str:
+def literal(label: object) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return printable(label).replace("$", r"\$")
 
 
 def _list_down_the_side(ax: "Axes", labels: Sequence[object], inches_each: float) -> np.ndarray:
-    from matplotlib.figure import Figure
-
     places = np.arange(len(labels))
-    ax.set_yticks(places, [_literal(label) for label in labels])
+    ax.set_yticks(places, [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
-    if isinstance(ax.figure, Figure) and ax.figure.get_label() == "gee-jax":
-        ax.figure.set_size_inches(7.5, min(40, 1.5 + inches_each * len(labels)))
+    resize(ax, 7.5, 1.5 + inches_each * len(labels))
     return places
+
+
+def resize(ax: "Axes", width: float, height: float) -> None:
+    from matplotlib.figure import Figure
+
+    if isinstance(ax.figure, Figure) and ax.figure.get_label() == "gee-jax":
+        ax.figure.set_size_inches(min(40, width), min(40, height))
 
 
 def forest(ax: "Axes", frame: pd.DataFrame, title: str, level: float, ratios: bool = False) -> None:
@@ -55,14 +59,14 @@ def forest(ax: "Axes", frame: pd.DataFrame, title: str, level: float, ratios: bo
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("{x:g}" if np.ptp(np.log10(ax.get_xlim())) < 1 else "")
     ax.set_xlabel(f"{'Ratio' if ratios else 'Estimate'} with {100 * level:g}% interval")
-    ax.set_title(_literal(title), loc="left", fontsize="medium")
+    ax.set_title(literal(title), loc="left", fontsize="medium")
 
 
 def leverage_against_effect(ax: "Axes", frame: pd.DataFrame) -> None:
     leverage, effect = frame["leverage"].to_numpy(), frame["cooks_distance"].to_numpy()
     ax.scatter(leverage, effect, s=15 + 60 * frame["size"] / frame["size"].max(), color=_INK, alpha=0.6)
     for place in {*np.argsort(-np.nan_to_num(effect))[:3], np.argmax(leverage)}:
-        label, point = _literal(frame.index[place]), (leverage[place], effect[place])
+        label, point = literal(frame.index[place]), (leverage[place], effect[place])
         ax.annotate(label, point, xytext=(6, 4), textcoords="offset points")
     ax.axvline(leverage.mean(), color="0.5", linewidth=1, linestyle="--")
     ax.margins(0.08)
@@ -80,11 +84,11 @@ def rates(ax: "Axes", frame: pd.DataFrame, measure: str, nominal: float) -> None
     handles = []
     for number, (_, rows) in enumerate(frame.groupby("series", sort=False)):
         places = rows["method"].map(methods.index) + 0.7 * ((number + 0.5) / len(series) - 0.5)
-        marker = _MARKERS[(number + number // 10) % len(_MARKERS)]
+        marker = MARKERS[(number + number // 10) % len(MARKERS)]
         handles.append(
             ax.errorbar(rows[measure], places, xerr=1.96 * rows[f"{measure}_mcse"], fmt=marker, markersize=4)
         )
     ax.set_xlabel(f"{measure.capitalize()} with 95% Monte Carlo interval (dashed: {nominal:g})")
     if len(series) > 1:
-        labels = [_literal(name) for name in series]
+        labels = [literal(name) for name in series]
         ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")

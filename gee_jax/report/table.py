@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
+from gee_jax.report import markup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,10 +37,12 @@ class Table:
         draw: Callable[["Axes"], None] | None = None,
         groups: Sequence[str] | None = None,
         shown: Sequence[str] | None = None,
+        texts: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.frame = frame
         self.notes = list(dict.fromkeys(notes))
         self._heading, self._draw, self._groups, self._shown = list(heading), draw, groups, shown
+        self._texts = texts or {}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draws the table on matplotlib axes, new ones unless given, and returns them."""
@@ -58,6 +61,14 @@ class Table:
             frame[name] = frame[name].map(_inert)
         return frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
+    def to_markdown(self) -> str:
+        """The heading, every row and the notes as Markdown, rounded as in print. All text is escaped."""
+        return self._printout_().marked_up(markup.markdown)
+
+    def to_latex(self) -> str:
+        """Likewise as a LaTeX table, which needs the package booktabs."""
+        return self._printout_().marked_up(markup.latex)
+
     def __repr__(self) -> str:
         return self._printout_().text()
 
@@ -66,7 +77,7 @@ class Table:
 
     def _printout_(self) -> "Printout":
         """The hook behind `printout`. Like `_repr_html_`, it is for a front end to call and not for users."""
-        return Printout(self.frame, self._heading, self.notes, self._groups, self._shown)
+        return Printout(self.frame, self._heading, self.notes, self._groups, self._shown, self._texts)
 
 
 def printout(table: Table) -> "Printout":
@@ -84,6 +95,7 @@ class Printout:
         notes: The lines below them.
         groups: For each row, the subheading that it goes under.
         shown: The columns to print. None means all.
+        texts: For some columns, what to print in place of the usual rounding.
     """
 
     frame: pd.DataFrame
@@ -91,17 +103,19 @@ class Printout:
     notes: Sequence[str]
     groups: Sequence[str] | None
     shown: Sequence[str] | None
+    texts: Mapping[str, Sequence[str]]
 
     def flat(self) -> pd.DataFrame:
         """The frame with its labels as a column."""
         return self.frame.reset_index(drop=self.frame.index.name is None)
 
-    def _cells(self, most_rows: int | None = _MOST_ROWS) -> tuple[list[str], list[bool], list[list[str] | str]]:
-        """The header, which columns are numbers, and the rows. A plain string is a line between rows."""
+    def _cells(self, most_rows: int | None = _MOST_ROWS) -> markup.Cells:
         frame = self.flat() if self.shown is None else self.flat()[list(self.shown)]
         frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
         numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
-        columns = [_formatted(str(name), column) for name, column in frame.items()]
+        columns = [
+            self.texts.get(str(name), ())[:most_rows] or formatted(str(name), column) for name, column in frame.items()
+        ]
         rows: list[list[str] | str] = []
         for number, row in enumerate(zip(*columns, strict=True)):
             if self.groups and (number == 0 or self.groups[number] != self.groups[number - 1]):
@@ -109,7 +123,10 @@ class Printout:
             rows.append(list(row))
         if hidden:
             rows.append(f"... and {hidden:,} more rows in .frame")
-        return [printable(name) for name in frame.columns], numeric, rows
+        return markup.Cells([printable(name) for name in frame.columns], numeric, rows)
+
+    def marked_up(self, write: Callable[[markup.Cells, Sequence[str], Sequence[str]], str]) -> str:
+        return write(self._cells(None), list(map(printable, self.heading)), list(map(printable, self.notes)))
 
     def text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
         header, numeric, rows = self._cells(most_rows)
@@ -161,7 +178,12 @@ def _inert(label: object) -> object:
     return "'" * label.lstrip().startswith(("=", "+", "-", "@")) + printable(label)
 
 
-def _formatted(name: str, column: pd.Series) -> list[str]:
+def unrounded(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, list[str]]:
+    """The `texts` for those of some columns that hold floats."""
+    return {name: [f"{value:.10g}" for value in frame[name]] for name in names if frame[name].dtype.kind == "f"}
+
+
+def formatted(name: str, column: pd.Series) -> list[str]:
     if not pd.api.types.is_float_dtype(column):
         return [printable(value) for value in column]
     values = column.to_numpy()
