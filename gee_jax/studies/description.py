@@ -1,24 +1,70 @@
-"""What identifies a study in its run folder."""
+"""What a study is, in the form that a run folder stores and a result reads."""
 
 import hashlib
-import json
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 
-from gee_jax.errors import DataError, warn
-from gee_jax.simulation.outcomes import Outcomes
-from gee_jax.simulation.runner import Plan
-from gee_jax.studies.folder import Folder
-
 Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
+UNNAMED = "default"  # the estimator of a study that was given one model
 
-_PROBES = 32
+
+class TargetDescription(TypedDict):
+    contrast: Json
+    truth: list[float]
+
+
+class EstimatorDescription(TypedDict):
+    methods: list[str]
+    targets: dict[str, TargetDescription]
+
+
+class ScenarioDescription(TypedDict):
+    parameters: dict[str, Json]
+    estimators: dict[str, EstimatorDescription]
+
+
+class Description(TypedDict):
+    seed: int
+    level: float
+    precision: str
+    settings: dict[str, Json] | None  # the solver's; unknown in a folder of version 1
+    grid: list[str] | None
+    scenarios: dict[str, ScenarioDescription]
+
+
+class Cell(NamedTuple):
+    """One column of a scenario's `Outcomes`."""
+
+    estimator: str
+    target: str
+    method: str
+    truth: list[float]
+
+
+def cells_of(description: Description, scenario: str) -> list[Cell]:
+    return [
+        Cell(estimator, name, method, target["truth"])
+        for estimator, own in description["scenarios"][scenario]["estimators"].items()
+        for name, target in own["targets"].items()
+        for method in own["methods"]
+    ]
+
+
+def grid_of(description: Description) -> dict[str, dict[str, Json]]:
+    """Each grid parameter's value by scenario. Without a grid, those of the simple parameters that vary."""
+    given = {scenario: own["parameters"] for scenario, own in description["scenarios"].items()}
+    names = description["grid"] or dict.fromkeys(name for own in given.values() for name in own)
+    values = {name: {scenario: own.get(name) for scenario, own in given.items()} for name in names}
+    if description["grid"]:
+        return values
+    simple = {name: own for name, own in values.items() if not any(isinstance(v, list | dict) for v in own.values())}
+    return {name: own for name, own in simple.items() if len(set(own.values())) > 1}
 
 
 def plain(value: object) -> Json:
-    """A value as JSON. Large arrays are hashed, and code is only named: `require_same_results` judges that."""
+    """A value as JSON. Large arrays are hashed, and code is only named: its trace tells what it does."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "shape") and hasattr(value, "__array__"):
@@ -34,48 +80,3 @@ def plain(value: object) -> Json:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     return getattr(value, "__name__", type(value).__name__)
-
-
-def require_same_study(folder: Folder, stored: Mapping[str, object], wanted: Mapping[str, object]) -> None:
-    if (difference := _difference(stored, json.loads(json.dumps(wanted)), "")) is not None:
-        raise _refusal(folder, difference)
-
-
-def _difference(stored: object, wanted: object, path: str) -> str | None:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        order = list if path.endswith("targets") else sorted  # the order of targets is the order of stored rows
-        if order(stored) != order(wanted):
-            return f"{path} has {list(stored)}, not {list(wanted)}"
-        found = (_difference(stored[key], wanted[key], f"{path}.{key}".lstrip(".")) for key in stored)
-        return next(filter(None, found), None)
-    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
-        return next(filter(None, (_difference(a, b, path) for a, b in zip(stored, wanted, strict=True))), None)
-    close = isinstance(stored, float) and isinstance(wanted, float) and abs(stored - wanted) <= 1e-9 * abs(stored)
-    return None if close or stored == wanted else f"{path} is {stored!r}, not {wanted!r}"
-
-
-def require_same_results(folder: Folder, scenario: str, plan: Plan, stored: Outcomes) -> None:
-    """Code cannot be compared, but what it does can: some stored replicates are run again.
-
-    Numbers are compared where both runs succeeded, since a later release may correct whether a replicate fails.
-    """
-    stored = stored.before(stored.start + _PROBES)
-    again, tolerance = plan.run(stored.start, stored.stop), 1e-6 if plan.x64 else 1e-2
-    spread = np.nan_to_num(np.sqrt(stored.variance))
-    same = np.isclose(again.estimate, stored.estimate, rtol=tolerance, atol=tolerance * spread, equal_nan=True)
-    for name in ("variance", "df", "rejected", "covered"):
-        same &= np.isclose(getattr(again, name), getattr(stored, name), rtol=tolerance, atol=0, equal_nan=True)
-    succeeded, succeeds = stored.failure == 0, again.failure == 0
-    compared, changed = succeeded & succeeds, (succeeded != succeeds).any(1)
-    if not same[compared].all() or (changed.any() and not compared.any()):
-        raise _refusal(folder, f"scenario {scenario!r} now gives other results, so its generator or model has changed")
-    if changed.any():
-        warn(
-            f"Scenario {scenario!r}: of {len(changed)} stored replicates that were run again, {changed.sum()} now get "
-            "another verdict on whether they fail. The rest agree. What is stored was left as it is, and new "
-            "replicates follow today's rules. For the same rules throughout, run into a new folder."
-        )
-
-
-def _refusal(folder: Folder, reason: str) -> DataError:
-    return DataError(f"{folder.path} holds a different study: {reason}. It was left untouched. Choose another folder.")

@@ -5,32 +5,24 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, TypedDict
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from gee_jax import __version__
 from gee_jax.errors import DataError
 from gee_jax.simulation.outcomes import CAUSES, Outcomes
+from gee_jax.studies.description import Cell
+from gee_jax.studies.manifest import FORMAT, VERSION, Manifest, as_manifest
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-FORMAT, VERSION = "gee-jax run", 1
+_CHECKSUM = b"gee-jax sha256"
 _PART = re.compile(r"(\d+)-(\d+)\.parquet")
 _LOCK = ".lock"
-
-
-class Manifest(TypedDict):
-    format: str
-    version: int
-    study: Mapping[str, object]
-    config: str | None
-    libraries: dict[str, str]
 
 
 class Folder:
@@ -47,14 +39,16 @@ class Folder:
                 raise DataError(f"{self.path} holds other files and is not a run folder. Choose a new or empty one.")
             return None
         try:
-            manifest = json.loads(file.read_bytes())
-            valid = manifest["format"] == FORMAT and isinstance(manifest["version"], int) and "study" in manifest
-        except (ValueError, KeyError, TypeError):
-            valid = False
-        if not valid:
-            raise DataError(f"{file} is not the manifest of a gee-jax run. Choose another folder.")
-        if manifest["version"] > VERSION:
-            raise DataError(f"{self.path} has format version {manifest['version']}, which needs a newer gee-jax.")
+            content = json.loads(file.read_bytes())
+            if content["format"] != FORMAT:
+                raise ValueError
+            manifest = as_manifest(content) if content["version"] <= VERSION else None
+        except (ValueError, LookupError, TypeError, AttributeError):
+            raise DataError(
+                f"{file} is damaged, or is not the manifest of a gee-jax run. Choose another folder."
+            ) from None
+        if manifest is None:
+            raise DataError(f"{self.path} has format version {content['version']}, which needs a newer gee-jax.")
         return manifest
 
     @contextmanager
@@ -73,11 +67,7 @@ class Folder:
         finally:
             lock.release()
 
-    def write_manifest(self, study: Mapping[str, object], config: str | None) -> None:
-        libraries = {"gee-jax": __version__} | {
-            name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
-        }
-        manifest = Manifest(format=FORMAT, version=VERSION, study=study, config=config, libraries=libraries)
+    def write_manifest(self, manifest: Manifest) -> None:
         self.write_text("manifest.json", json.dumps(manifest, indent=2) + "\n")
 
     def write_text(self, name: str, text: str) -> None:
@@ -98,13 +88,15 @@ class Folder:
     def spans(self, scenario: str) -> list[tuple[int, int]]:
         return [part[:2] for part in self._parts(scenario)]
 
-    def write(self, scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> None:
+    def write(self, scenario: str, cells: list[Cell], block: Outcomes) -> None:
         import pyarrow.parquet as pq
 
         self._directory(scenario).mkdir(parents=True, exist_ok=True)
-        table, labels = as_table(scenario, cells, block), ["scenario", "target", "method", "failure"]
+        table, labels = as_table(scenario, cells, block), ["scenario", "target", "method", "failure", "estimator"]
+        table = table.replace_schema_metadata({_CHECKSUM: _checksum(scenario, block)})
         target = self._directory(scenario) / f"{block.start:010}-{block.stop:010}.parquet"
-        _atomically(target, lambda file: pq.write_table(table, file, use_dictionary=labels, compression="zstd"))
+        options = {"use_dictionary": labels, "compression": "zstd", "write_page_checksum": True}
+        _atomically(target, lambda file: pq.write_table(table, file, **options))
 
     def read(self, scenario: str, cells: int, stop: int | None = None) -> Iterator[Outcomes]:
         import pyarrow as pa
@@ -114,19 +106,25 @@ class Folder:
             if stop is not None and first >= stop:
                 return
             try:
-                with pq.ParquetFile(file, read_dictionary=["failure"]) as parquet:
+                with pq.ParquetFile(file, read_dictionary=["failure"], page_checksum_verification=True) as parquet:
+                    checksum = (parquet.metadata.metadata or {}).get(_CHECKSUM)
                     table = parquet.read(list(Outcomes._fields[1:]), use_threads=False).unify_dictionaries()
                 causes = table["failure"].combine_chunks()
                 codes = np.array([CAUSES.index(cause) for cause in causes.dictionary.to_pylist()], np.int8)
-                arrays = [*(column.to_numpy() for column in table.columns[:-1]), codes[causes.indices.to_numpy()]]
+                arrays = [
+                    *(column.to_numpy() for column in map(table.column, Outcomes._fields[1:-1])),
+                    codes[causes.indices.to_numpy()],
+                ]
                 block = Outcomes(first, *(array.reshape(last - first, cells) for array in arrays))
-            except (pa.ArrowException, OSError, KeyError, ValueError):
+                if checksum not in (None, _checksum(scenario, block)):
+                    raise ValueError
+            except (pa.ArrowException, OSError, LookupError, ValueError):
                 raise DataError(f"{file} is damaged. Delete it, and run again to redo its replicates.") from None
             yield block if stop is None else block.before(stop)
 
 
-def as_table(scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> "pa.Table":
-    """A row per replicate, target and method."""
+def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> "pa.Table":
+    """A row per replicate, estimator, target and method."""
     import pyarrow as pa
 
     count = len(block.failure)
@@ -135,14 +133,26 @@ def as_table(scenario: str, cells: list[tuple[str, str]], block: Outcomes) -> "p
         levels = list(dict.fromkeys(values))
         return pa.DictionaryArray.from_arrays(np.tile(np.array([*map(levels.index, values)], np.int32), count), levels)
 
-    targets, methods = zip(*cells, strict=True)
+    estimators, targets, methods, _ = zip(*cells, strict=True)
     columns = {
         "scenario": labels([scenario] * len(cells)),
         "replicate": np.arange(block.start, block.stop).repeat(len(cells)),
     }
     columns |= {"target": labels(targets), "method": labels(methods)}
     columns |= {name: getattr(block, name).ravel() for name in Outcomes._fields[1:]}
-    return pa.table(columns | {"failure": pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES)})
+    columns |= {
+        "failure": pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES),
+        "estimator": labels(estimators),
+    }
+    return pa.table(columns)
+
+
+def _checksum(scenario: str, block: Outcomes) -> bytes:
+    """Parquet's own cover its pages, but not their headers, nor a file that was moved or renamed."""
+    checksum = hashlib.sha256(f"{scenario}:{block.start}".encode())
+    for array in block[1:]:
+        checksum.update(np.asarray(array, "<f8").tobytes())
+    return checksum.hexdigest().encode()
 
 
 def _atomically(target: Path, write: Callable[[BinaryIO], object]) -> None:

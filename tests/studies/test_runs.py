@@ -49,7 +49,8 @@ def wait_for(condition):
 
 
 def test_a_version_1_folder_opens_whole_and_extends(tmp_path):
-    assert_frame_equal(summary(gj.read_run(VERSION_1)), pd.read_csv(VERSION_1 / "summary.csv"), rtol=1e-9)
+    stored = pd.read_csv(VERSION_1 / "summary.csv")
+    assert_frame_equal(summary(gj.read_run(VERSION_1)).iloc[:, : stored.shape[1]], stored, rtol=1e-9)
     assert len(gj.read_run(VERSION_1).replicates()) == 2 * 2 * 8
     copy = shutil.copytree(VERSION_1, tmp_path / "run")
     assert_frame_equal(summary(study().run(50, out=copy)), summary(study().run(50)), rtol=1e-9)
@@ -57,6 +58,18 @@ def test_a_version_1_folder_opens_whole_and_extends(tmp_path):
         summary(study().run(20, out=copy, scenarios=["zero"])), summary(study().run(20, scenarios=["zero"]))
     )
     assert list(pd.read_csv(copy / "summary.csv")["replicates"]) == [50] * 4
+    manifest = json.loads((copy / "manifest.json").read_text())
+    assert manifest["version"] == 2 and set(manifest["fingerprints"]) == {"zero", "one"}
+    assert manifest["earlier_libraries"] == [json.loads((VERSION_1 / "manifest.json").read_text())["libraries"]]
+
+
+def test_a_version_2_folder_opens_whole_and_extends(tmp_path):
+    folder = VERSION_1.with_name("version_2")
+    stored, config = pd.read_csv(folder / "summary.csv"), tmp_path / "study.toml"
+    assert_frame_equal(summary(gj.read_run(folder))[list(stored)], stored, rtol=1e-9)
+    config.write_text(Folder(folder).manifest()["config"])
+    again = load_study(str(config))[0]
+    assert_frame_equal(summary(again.run(20, out=shutil.copytree(folder, tmp_path / "run"))), summary(again.run(20)))
 
 
 def test_another_study_is_refused_and_the_folder_untouched(tmp_path):
@@ -100,7 +113,7 @@ def test_damage_a_newer_format_and_a_second_writer_are_named(tmp_path):
     next(copy.rglob("*.parquet")).write_bytes(b"broken")
     with pytest.raises(gj.DataError, match="damaged"):
         gj.read_run(copy).summary()
-    (copy / "manifest.json").write_text(json.dumps(Folder(copy).manifest() | {"version": 2}))
+    (copy / "manifest.json").write_text(json.dumps(Folder(copy).manifest() | {"version": 3}))
     with pytest.raises(gj.DataError, match="newer gee-jax"):
         gj.read_run(copy)
 

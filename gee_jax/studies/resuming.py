@@ -1,0 +1,87 @@
+"""Decides whether a run folder holds this very study, so that its replicates may be kept."""
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+
+from gee_jax.errors import DataError, warn
+from gee_jax.simulation.outcomes import Outcomes
+from gee_jax.simulation.runner import Plan
+from gee_jax.studies.description import Description, cells_of
+from gee_jax.studies.folder import Folder
+from gee_jax.studies.identity import libraries
+from gee_jax.studies.manifest import Manifest
+
+_PROBES = 32  # for what a trace cannot show, such as a callback
+_PROBES_IN_DOUBT = 10_000
+_CHANGED = "its generator or model has changed"
+
+
+def require_same_study(folder: Folder, stored: Description, wanted: Description) -> None:
+    skipped = ("grid",) if stored["settings"] else ("grid", "settings")
+    old, new = ({key: value for key, value in each.items() if key not in skipped} for each in (stored, wanted))
+    if (difference := _difference(old, json.loads(json.dumps(new)), "")) is not None:
+        raise _refusal(folder, difference)
+
+
+def _difference(stored: object, wanted: object, path: str) -> str | None:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        order = list if path.endswith(("targets", "estimators")) else sorted  # theirs is the order of stored rows
+        if order(stored) != order(wanted):
+            return f"{path} has {list(stored)}, not {list(wanted)}"
+        found = (_difference(stored[key], wanted[key], f"{path}.{key}".lstrip(".")) for key in stored)
+        return next(filter(None, found), None)
+    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        return next(filter(None, (_difference(a, b, path) for a, b in zip(stored, wanted, strict=True))), None)
+    close = isinstance(stored, float) and isinstance(wanted, float) and abs(stored - wanted) <= 1e-9 * abs(stored)
+    return None if close or stored == wanted else f"{path} is {stored!r}, not {wanted!r}"
+
+
+def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: Plan, fingerprint: str) -> None:
+    """Where the fingerprint is unknown, or other libraries may explain a new one, stored replicates are run again."""
+    known, upgrades = manifest["fingerprints"].get(scenario), _upgrades(manifest["libraries"])
+    if known not in (None, fingerprint) and not upgrades:
+        raise _refusal(folder, f"scenario {scenario!r} now computes something else, so {_CHANGED}")
+    most, tried, agreeing, changed = _PROBES if known == fingerprint else _PROBES_IN_DOUBT, 0, 0, 0
+    causes = _CHANGED + f", or else a library has ({', '.join(upgrades)})" * bool(upgrades)
+    refusal = _refusal(folder, f"scenario {scenario!r} now gives other results, so {causes}")
+    for stored in folder.read(scenario, len(cells_of(manifest["study"], scenario))):
+        stored = stored.before(stored.start + most - tried)
+        again = plan.run(stored.start, stored.stop)
+        # A later release may correct whether a replicate fails, so numbers are compared where both runs succeed.
+        compared = (stored.failure == 0) & (again.failure == 0)
+        if not _agree(stored, again, 1e-6 if plan.x64 else 1e-2)[compared].all():
+            raise refusal
+        tried, agreeing = tried + len(compared), agreeing + compared.sum()
+        changed += ((stored.failure == 0) != (again.failure == 0)).any(1).sum()
+        if tried >= most:
+            break
+    if changed and not agreeing:
+        raise refusal
+    if changed:
+        warn(
+            f"Scenario {scenario!r}: of {tried:,} stored replicates that were run again, {changed:,} now get another "
+            "verdict on whether they fail. The rest agree. What is stored was left as it is, and new replicates follow "
+            "today's rules. For the same rules throughout, run into a new folder."
+        )
+
+
+def _upgrades(stored: Mapping[str, str]) -> list[str]:
+    return [f"{name} {old} to {new}" for name, new in libraries().items() if (old := stored.get(name, new)) != new]
+
+
+def _agree(stored: Outcomes, again: Outcomes, tolerance: float) -> np.ndarray:
+    spread = np.nan_to_num(np.sqrt(stored.variance))
+    same = np.isclose(again.estimate, stored.estimate, rtol=tolerance, atol=tolerance * spread, equal_nan=True)
+    for name in ("variance", "df"):
+        same &= np.isclose(getattr(again, name), getattr(stored, name), rtol=tolerance, atol=0, equal_nan=True)
+    # Among thousands of decisions, one may lie within rounding of its threshold.
+    flipped = ((again.rejected != stored.rejected) | (again.covered != stored.covered)) & (
+        again.failure == stored.failure
+    )
+    return same & ~(flipped & (flipped.sum(0) > len(flipped) // 1000))
+
+
+def _refusal(folder: Folder, reason: str) -> DataError:
+    return DataError(f"{folder.path} holds a different study: {reason}. It was left untouched. Choose another folder.")
