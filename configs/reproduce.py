@@ -37,7 +37,8 @@ def published(replicates: int) -> pd.DataFrame:
 
 def compare(summaries: dict[str, pd.DataFrame], replicates: int) -> pd.DataFrame:
     keys = ["study", "scenario", "target", "method"]
-    ours = pd.concat(frame.assign(study=study) for study, frame in summaries.items())
+    columns = [*keys[1:], *published(replicates)["measure"].unique()]
+    ours = pd.concat(frame[columns].assign(study=study) for study, frame in summaries.items())
     cells = published(replicates).merge(ours.melt(keys, var_name="measure", value_name="ours"), how="left")
     cells = cells[cells["study"].isin(summaries)]
     return cells.assign(within=(cells["ours"] - cells["published"]).abs() <= cells["tolerance"])

@@ -4,15 +4,15 @@ import inspect
 import re
 import runpy
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-from numpy.typing import ArrayLike
+from typing import Any, TypeVar
 
 from gee_jax import models
 from gee_jax.blocks.regression import Regression
 from gee_jax.cli.output import print_notes
-from gee_jax.cli.schema import Config, TargetKeys, parse_config
+from gee_jax.cli.schema import Config, ContrastKey, TargetKeys, TruthKey, parse_config
+from gee_jax.engine.binding import Model
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint
 from gee_jax.errors import DataError, choose, listing, unknown
@@ -20,10 +20,12 @@ from gee_jax.files.decoding import decode
 from gee_jax.files.formats import read_bytes, read_table
 from gee_jax.files.request import Request
 from gee_jax.simulation.generators import GENERATORS
-from gee_jax.simulation.targets import Target
+from gee_jax.simulation.targets import ContrastLike, Target, Truth
 from gee_jax.studies.scenarios import expand, require_used, takes
 from gee_jax.studies.study import Study
 
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 # A config calls a system by its name in snake case: AugmentedGEE is augmented_gee.
 SYSTEMS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(models, name) for name in models.__all__}
 SYSTEMS["regression"] = Regression
@@ -63,42 +65,56 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
     if (prepare is None) != (data is None):
         needed = "This study is built on a data file. Give it with --data FILE."
         raise DataError(needed if prepare else "--data applies only to a config with a prepare function.")
-    truths = {name: _truth(keys, code) for name, keys in config.targets.items()}
-    users = [(generate, 1), *([(prepare, 1)] if prepare else []), *((t, 0) for t in truths.values() if callable(t))]
-    named = [*_references(config.model), *(key for keys in config.targets.values() for key in keys.only)]
+    truths = {name: _by_estimator(partial(_truth, code), keys.truth) for name, keys in config.targets.items()}
+    every_truth = [
+        each for truth in truths.values() for each in (truth.values() if isinstance(truth, dict) else [truth])
+    ]
+    users = [(generate, 1), *([(prepare, 1)] if prepare else []), *((t, 0) for t in every_truth if callable(t))]
+    named = [
+        *_references(config.model or config.estimators),
+        *(key for keys in config.targets.values() for key in keys.only),
+    ]
     for own in scenarios.values():
-        require_used(own, users, [*named, *(truth for truth in truths.values() if isinstance(truth, str))])
+        require_used(own, users, [*named, *(truth for truth in every_truth if isinstance(truth, str))])
     if prepare and data:
         table = read_table(data, request := Request())
         print_notes(request.notes)
         scenarios = {name: own | prepare(table, **takes(prepare, own, skip=1)) for name, own in scenarios.items()}
 
-    contrasts = {
-        n: code(str(k.contrast)) if ".py:" in str(k.contrast) else k.contrast for n, k in config.targets.items()
-    }
+    contrasts = {name: _by_estimator(partial(_contrast, code), keys.contrast) for name, keys in config.targets.items()}
 
     def targets(**parameters: object) -> dict[str, Target]:
         chosen = (name for name, keys in config.targets.items() if _applies(keys, parameters))
         return {name: Target(contrasts[name], truths[name]) for name in chosen}
 
-    def model(**parameters: object) -> System | Joint:
-        return _system(config.model, parameters, code)
+    def model(**parameters: object) -> Model | dict[str, Model]:
+        if config.estimators is None:
+            return _system(config.model, parameters, code)
+        return {name: _system(keys, parameters, code) for name, keys in config.estimators.items()}
 
     options = config.model_dump(include={"level", "precision", "derivative"})
     study = _ConfiguredStudy(generate, model, targets, config.methods, scenarios, **options)
-    study.keep_with_runs(text)
+    study.keep_with_runs(text, None if config.grid is None else list(config.grid))
     return study, config
 
 
 class _ConfiguredStudy(Study):
-    def keep_with_runs(self, config: str) -> None:
-        self._config = config
+    def keep_with_runs(self, config: str, grid: list[str] | None) -> None:
+        self._config, self._grid = config, grid
 
 
-def _truth(keys: TargetKeys, code: _Code) -> float | list[float] | str | Callable[..., ArrayLike]:
-    if not isinstance(keys.truth, str):
-        return keys.truth
-    return keys.truth[1:] if keys.truth.startswith("$") else code(keys.truth)
+def _by_estimator(read: Callable[[Key], Value], given: Key | dict[str, Key]) -> Value | dict[str, Value]:
+    return {name: read(each) for name, each in given.items()} if isinstance(given, dict) else read(given)
+
+
+def _contrast(code: _Code, given: ContrastKey) -> ContrastLike:
+    return code(given) if isinstance(given, str) and ".py:" in given else given
+
+
+def _truth(code: _Code, given: TruthKey) -> Truth:
+    if not isinstance(given, str):
+        return given
+    return given[1:] if given.startswith("$") else code(given)
 
 
 def _applies(keys: TargetKeys, parameters: Mapping[str, object]) -> bool:

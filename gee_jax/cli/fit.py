@@ -53,7 +53,9 @@ class Report:
 
 def run_fit(path: str, formula: str, model: str, options: dict[str, object], request: Request, report: Report) -> None:
     model = choose("model", model, dict(zip(MODELS, MODELS, strict=True)))
-    write = choose("format", report.format, {"text": _text, "csv": _csv, "json": _json})
+    write = choose(
+        "format", report.format, {"text": _text, "csv": _csv, "json": _json, "markdown": _markdown, "latex": _latex}
+    )
     df = DEFAULT_DF if report.df is None else report.df
     Method.resolve(report.cov, df)
     if write is _csv and report.compare and report.calibrate:
@@ -135,6 +137,14 @@ def _wanted(formula: str, options: Mapping[str, object]) -> tuple[list[str], lis
 
 def _text(tables: Mapping[str, Table]) -> str:
     return "\n\n".join(printout(table).text(notes=False) for table in tables.values()) + "\n"
+
+
+def _markdown(tables: Mapping[str, Table]) -> str:
+    return "\n".join(table.to_markdown() for table in tables.values())
+
+
+def _latex(tables: Mapping[str, Table]) -> str:
+    return "\n".join(table.to_latex() for table in tables.values())
 
 
 def _csv(tables: Mapping[str, Table]) -> str:

@@ -103,7 +103,7 @@ def fit(
     compare: Annotated[Text, _option("Show this term under every covariance and df method.", "TERM")] = None,
     calibrate: Annotated[Text, _option("Simulate each method's real test size for this term.", "TERM")] = None,
     replicates: Annotated[int | None, _option("For --calibrate (default 2000).", "N")] = None,
-    format: Annotated[str, typer.Option(help="text, csv or json.")] = "text",
+    format: Annotated[str, typer.Option(help="text, csv, json, markdown or latex.")] = "text",
     plot: _Plot = None,
     encoding: Annotated[Text, _option("Of the file, such as cp1252.")] = None,
     delimiter: Annotated[Text, _option("Between cells: one character, tab or space.")] = None,

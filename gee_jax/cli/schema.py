@@ -12,18 +12,23 @@ class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
+ContrastKey = list[float] | list[list[float]] | str | list[str]
+TruthKey = float | list[float] | str
+
+
 class TargetKeys(_Strict):
-    contrast: list[float] | list[list[float]] | str | list[str]
-    truth: float | list[float] | str = 0.0
+    contrast: ContrastKey | dict[str, ContrastKey]
+    truth: TruthKey | dict[str, TruthKey] = 0.0
     only: dict[str, object] = {}
 
 
 class Config(_Strict):
     generator: str
     prepare: str | None = None
-    model: dict[str, object]
+    model: dict[str, object] | None = None
+    estimators: dict[str, dict[str, object]] | None = None
     targets: dict[str, TargetKeys] = Field(min_length=1)
-    methods: list[str] = Field(min_length=1)
+    methods: list[str] | dict[str, list[str]] = Field(min_length=1)
     parameters: dict[str, object] = {}
     scenarios: dict[str, dict[str, object]] | None = None
     grid: dict[str, list[object]] | None = None
@@ -33,6 +38,12 @@ class Config(_Strict):
     level: float = 0.95
     precision: str = "float64"
     derivative: str = "working"
+
+
+def _with_one_kind_of_model(config: Config, name: str) -> Config:
+    if (config.model is None) == (config.estimators is None):
+        raise DataError(f"{name}: give either a [model], or a table [estimators.<name>] for each of several.")
+    return config
 
 
 def parse_config(text: str, name: str) -> Config:
@@ -47,7 +58,7 @@ def parse_config(text: str, name: str) -> Config:
         hint = next((hint for pattern, hint in hints.items() if re.search(pattern, text)), "")
         raise DataError(f"{name} is not valid TOML: {error}.{hint}") from None
     try:
-        return Config.model_validate(content)
+        return _with_one_kind_of_model(Config.model_validate(content), name)
     except ValidationError as error:
         faults = error.errors()
     # A misspelt key also leaves the right one missing, and is the more useful of the two to hear about.

@@ -1,43 +1,63 @@
 """The results of a simulation study."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from gee_jax.errors import DataError, choose
+from gee_jax.errors import DataError, choose, is_number, unknown
 from gee_jax.fits.fit import Fit
-from gee_jax.report import plots
-from gee_jax.report.rates import failure_notes, without_absent_causes
-from gee_jax.report.table import Table
-from gee_jax.simulation.measures import measure
-from gee_jax.simulation.outcomes import Outcomes
+from gee_jax.report import plots, study_plots
+from gee_jax.report.measures import MEASURES
+from gee_jax.report.rates import failure_notes
+from gee_jax.report.table import Table, unrounded
+from gee_jax.studies.description import UNNAMED, Description, cells_of
 from gee_jax.studies.folder import Folder, as_table
+from gee_jax.studies.manifest import Manifest
+from gee_jax.studies.summary import (
+    LABELS,
+    Blocks,
+    as_printed,
+    factors_of,
+    grid_columns,
+    long_frame,
+    selected,
+    wide_frame,
+    without_repeats,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-_SHOWN = ("scenario", "target", "method", "failed", "bias", "empirical_sd", "mean_se", "rejection", "coverage")
-
-
-def cells_of(description: Mapping[str, Any], scenario: str) -> list[tuple[str, str]]:
-    targets = description["scenarios"][scenario]["targets"]
-    return [(target, method) for target in targets for method in description["methods"]]
+Only = Mapping[str, object] | None
+Replay = Callable[[str | None, int, str | None], Fit]
+_SHOWN = ("failed", "bias", "empirical_sd", "mean_se", "rejection", "coverage")
+_MOST_SERIES = 6
+_MOST_ZIPPED = 20_000
 
 
 class StudyResult:
-    """What `Study.run` and `read_run` return."""
+    """What `Study.run` and `read_run` return.
+
+    Wherever it is taken, `only` picks rows by a label or a grid parameter, as in `{"method": "kc/fg", "k": [10, 20]}`.
+    `reference` is the estimator that `relative_precision` compares with, by default the first.
+    """
 
     def __init__(
         self,
-        description: Mapping[str, Any],
-        blocks: Mapping[str, Callable[[], Iterable[Outcomes]]],
-        replay: Callable[[str | None, int], Fit] | None = None,
+        description: Description,
+        blocks: Blocks,
+        concerns: Mapping[str, Sequence[str]],
+        replay: Replay | None = None,
     ) -> None:
         self._description, self._blocks, self._replay = description, blocks, replay
+        self._concerns = [concern for name in blocks for concern in concerns.get(name, ())]
+        self._grid, self._frames = grid_columns(description), dict[str | None, pd.DataFrame]()
+        self._estimators = list(dict.fromkeys(c.estimator for name in blocks for c in cells_of(description, name)))
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -45,21 +65,57 @@ class StudyResult:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def summary(self) -> Table:
-        """A row per scenario, target and method. `.frame` has every measure, each with its `*_mcse`.
+    def summary(self, reference: str | None = None) -> Table:
+        """A row per scenario, estimator, target and method. `.frame` has every measure, each with its `*_mcse`.
 
         `replicates` counts those run, and `failed` those left out of the measures, with a column for each cause.
         `rejection` tests zero, and `coverage` is of the truth.
         """
-        frame, level = self._frame.copy(), self._description["level"]
-        counts = " to ".join(f"{n:,}" for n in sorted({frame["replicates"].min(), frame["replicates"].max()}))
-        heading = f"Simulation: {counts} replicates; seed {self._description['seed']}; {100 * level:g}% intervals"
+        frame = self._frame(reference).copy()
         error = np.nanmax(np.append(frame[["rejection_mcse", "coverage_mcse"]].to_numpy(), 0))
-        notes = [f"The Monte Carlo standard error of any rate is at most {error:.4f}.", *failure_notes(frame)]
-        return Table(frame, [heading], notes, draw=partial(self._draw, None, None), shown=_SHOWN)
+        notes = [f"The Monte Carlo standard error of any rate is at most {error:.4f}.", *self._notes(frame)]
+        labels = ["scenario", *["estimator"] * (self._estimators != [UNNAMED]), "target", "method"]
+        return Table(frame, [self._heading(frame)], notes, draw=self._draw, shown=[*labels, *_SHOWN])
+
+    def wide(
+        self,
+        measure: str | Sequence[str] | None = None,
+        across: str | Sequence[str] | None = None,
+        *,
+        mcse: bool = False,
+        only: Only = None,
+        reference: str | None = None,
+    ) -> Table:
+        """A table for a paper, with some labels across the top and the others down the side.
+
+        Args:
+            measure: One or several columns of `summary().frame`. The default is as in `plot`.
+            across: Labels or grid parameters. The default is the estimators and the methods.
+            mcse: Print each value's Monte Carlo standard error beside it.
+        """
+        measures = [self._measure(each) for each in (measure if isinstance(measure, list | tuple) else [measure])]
+        frame = without_repeats(self._selected(only, reference), measures)
+        factors = factors_of(frame, list(self._grid.values()))
+        named = [across] if isinstance(across, str) else across
+        top = [name for name in factors if name in LABELS[2:]] if named is None else list(map(self._column, named))
+        down = [name for name in factors if name not in top]
+
+        def laid_out(values: Callable[[str], pd.Series]) -> pd.DataFrame:
+            parts = {name: wide_frame(frame, values(name), down, top) for name in measures}
+            return pd.concat(parts, names=["measure"]).reset_index(0, drop=len(measures) == 1).reset_index(drop=True)
+
+        table, printed = laid_out(frame.get), laid_out(lambda name: as_printed(frame, name, mcse)).fillna("")
+        shown = [name for name in table.columns if len(measures) == 1 or name != "measure"]
+        texts = {name: list(printed[name]) for name in shown if name not in down} | unrounded(table, down)
+        titles = [self._title(name, reference) for name in measures]
+        errors = ", ".join(f"{frame[f'{name}_mcse'].max():.2g} for {name}" for name in measures)
+        note = f"Monte Carlo standard errors are {'in brackets' if mcse else f'at most {errors}'}."
+        groups = list(np.repeat(titles, len(table) // len(titles))) if len(titles) > 1 else None
+        heading = [self._heading(frame), ("Performance" if groups else titles[0]) + _fixed_labels(only)]
+        return Table(table, heading, [note, *self._notes(frame)], groups=groups, shown=shown, texts=texts)
 
     def replicates(self) -> pd.DataFrame:
-        """Every replicate's results, with a row per scenario, replicate, target and method."""
+        """Every replicate's results, with a row per scenario, replicate, estimator, target and method."""
         import pyarrow as pa
 
         named = ((name, block) for name, blocks in self._blocks.items() for block in blocks())
@@ -67,54 +123,195 @@ class StudyResult:
             as_table(name, cells_of(self._description, name), block) for name, block in named
         ).to_pandas()
 
-    def replay(self, scenario: str | None = None, replicate: int = 0) -> Fit:
+    def replay(self, scenario: str | None = None, replicate: int = 0, estimator: str | None = None) -> Fit:
         """One replicate as a `Fit`. For a failed one this raises the error that explains it."""
         if self._replay is None:
             raise DataError("A run folder does not hold the generator. Use study.replay(scenario, replicate, seed).")
-        return self._replay(scenario, replicate)
+        return self._replay(scenario, replicate, estimator)
 
-    def plot(self, measure: str | None = None, target: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Draws a rate by method and scenario, with Monte Carlo intervals and the nominal line, and returns the axes.
+    def plot(
+        self, measure: str | None = None, target: str | None = None, ax: "Axes | None" = None, *, only: Only = None
+    ) -> "Axes":
+        """Draws every row of one measure on one pair of axes, and returns them.
+
+        A few scenarios and estimators become points with Monte Carlo intervals, and more become a shaded table.
 
         Args:
-            measure: `"rejection"` or `"coverage"`. The default is rejection if every truth is zero.
+            measure: A column of `summary().frame`. The default is rejection if every truth is zero, or else coverage.
             target: One target. The default is all.
             ax: Matplotlib axes to draw on.
         """
+        if target is not None:
+            only = {
+                **(only or {}),
+                "target": choose("target", target, {each: each for each in self._frame()["target"]}),
+            }
         with plots.drawing(ax) as ax:
-            self._draw(measure, target, ax)
+            self._draw(ax, measure, only)
         return ax
 
-    def _draw(self, measure: str | None, target: str | None, ax: "Axes") -> None:
-        frame, level = self._frame, self._description["level"]
-        if target is not None:
-            frame = choose("target", target, dict(tuple(frame.groupby("target"))))
-        if measure is None:
-            targets = [t for name in self._blocks for t in self._description["scenarios"][name]["targets"].values()]
-            measure = "coverage" if any(any(t["truth"]) for t in targets) else "rejection"
-        measure, nominal = choose(
-            "measure", measure, {"rejection": ("rejection", 1 - level), "coverage": ("coverage", level)}
+    def panels(
+        self,
+        measure: str | None = None,
+        x: str | None = None,
+        *,
+        color: str | None = None,
+        only: Only = None,
+        reference: str | None = None,
+    ) -> "Figure":
+        """Draws a measure against a grid parameter, with 95% Monte Carlo bands and a panel for each of the others.
+
+        Args:
+            measure: As in `plot`.
+            x: The default is the numeric parameter with the most values.
+            color: What tells the lines of a panel apart. The default is the method, or else the estimator.
+        """
+        name = self._measure(measure)
+        lines = [self._nominal(name)]
+        return self._panels(
+            name, self._title(name, reference), lines, x, color, ("method", "estimator"), only, reference
         )
-        series = frame["scenario"] + ": " + frame["target"] if frame["target"].nunique() > 1 else frame["scenario"]
-        plots.rates(ax, frame.assign(series=series), measure, nominal)
 
-    @cached_property
-    def _frame(self) -> pd.DataFrame:
-        frames = []
-        for name, blocks in self._blocks.items():
-            cells, targets = cells_of(self._description, name), self._description["scenarios"][name]["targets"]
-            labels = pd.DataFrame([(name, *cell) for cell in cells], columns=["scenario", "target", "method"])
-            frames.append(labels.assign(**measure(blocks(), np.array([targets[t]["truth"][0] for t, _ in cells]))))
-        return without_absent_causes(pd.concat(frames, ignore_index=True))
+    def power_curve(
+        self, x: str | None = None, power: float = 0.8, *, color: str | None = None, only: Only = None
+    ) -> "Figure":
+        """`panels` for the rejection rate, with a line for each estimator. It marks `power` and the test's level."""
+        if not (is_number(power) and 0 < power < 1):
+            raise DataError(f"power must lie between 0 and 1, such as 0.8, not {power!r}.")
+        lines = [self._nominal("rejection"), power]
+        figure = self._panels("rejection", "Power", lines, x, color, ("estimator", "method"), only, None)
+        figure.axes[0].set_ylim(0, 1.02)
+        return figure
+
+    def zip_plot(self, scenario: str | None = None, target: str | None = None, *, only: Only = None) -> "Figure":
+        """Each replicate's interval, ranked by its distance from the truth (Morris, White and Crowther, 2019).
+
+        There is a panel for each estimator and method. The default scenario and target are the first.
+        """
+        given = {name: value for name, value in (("scenario", scenario), ("target", target)) if value is not None}
+        frame = self._selected({**(only or {}), **given}, None)
+        scenario, target = frame["scenario"].iloc[0], frame["target"].iloc[0]
+        frame = frame[(frame["scenario"] == scenario) & (frame["target"] == target)]
+        cells, kept = cells_of(self._description, scenario), []
+        for block in self._blocks[scenario]():
+            kept.append(np.stack([block.estimate, block.width]))
+            if sum(each.shape[1] for each in kept) >= _MOST_ZIPPED:
+                break
+        numbers, zips = np.concatenate(kept, axis=1), {}
+        for row in frame.itertuples():
+            place = [cell[:3] for cell in cells].index((row.estimator, target, row.method))
+            if len(cells[place].truth) > 1:
+                raise DataError(f"The target {target!r} has several rows, and so no single interval. Choose another.")
+            estimates, widths = numbers[:, np.isfinite(numbers[0, :, place]), place]
+            zips[row.estimator * (self._estimators != [UNNAMED]), row.method] = study_plots.Zip(
+                estimates, widths, cells[place].truth[0], row.coverage, row.coverage_mcse
+            )
+        return study_plots.zips(zips, f"{target} in scenario {scenario}", self._description["level"])
+
+    def _draw(self, ax: "Axes", measure: str | None = None, only: Only = None) -> None:
+        name = self._measure(measure)
+        frame = without_repeats(self._selected(only, None), [name])
+        varying = [label for label in LABELS[:3] if frame[label].nunique() > 1] or ["scenario"]
+        series = frame[varying].astype(str).agg(": ".join, axis=1)
+        if series.nunique() <= _MOST_SERIES and name in ("rejection", "coverage"):
+            plots.rates(ax, frame.assign(series=series), name, self._nominal(name) or 0)
+            return
+        top = [label for label in LABELS[2:] if frame[label].nunique() > 1]
+        study_plots.shaded(
+            ax,
+            frame,
+            name,
+            [each for each in LABELS[:2] if each in varying] or ["scenario"],
+            top,
+            self._title(name, None),
+            self._nominal(name),
+        )
+
+    def _panels(
+        self,
+        measure: str,
+        title: str,
+        lines: list[float | None],
+        x: str | None,
+        color: str | None,
+        usual_colors: Sequence[str],
+        only: Only,
+        reference: str | None,
+    ) -> "Figure":
+        frame = without_repeats(self._selected(only, reference), [measure])
+        factors = factors_of(frame, list(self._grid.values()))
+        numeric = [name for name in factors if name not in LABELS and frame[name].dtype.kind in "iuf"]
+        fallback = next((name for name in factors if name not in LABELS[1:]), "scenario")
+        x = max(numeric, key=lambda name: frame[name].nunique(), default=fallback) if x is None else self._column(x)
+        rest = [name for name in factors if name != x and (x != "scenario" or name in LABELS)]
+        if "scenario" in rest and x not in LABELS and not frame.duplicated([x, *LABELS[1:]]).any():
+            rest.remove("scenario")
+        usual = next((name for name in (*usual_colors, *rest[::-1]) if name in rest), None)
+        color = usual if color is None else self._column(color)
+        layout = study_plots.Layout(x, color, [name for name in rest if name != color], LABELS)
+        marked = [line for line in lines if line is not None]
+        return study_plots.panels(frame, measure, title + _fixed_labels(only), layout, marked)
+
+    def _frame(self, reference: str | None = None) -> pd.DataFrame:
+        reference = self._reference(reference)
+        if reference not in self._frames:
+            self._frames[reference] = long_frame(self._description, self._blocks, reference)
+        return self._frames[reference]
+
+    def _reference(self, given: str | None) -> str | None:
+        if given is not None and given not in self._estimators:
+            raise unknown("estimator", given, self._estimators)
+        return given or (self._estimators[0] if len(self._estimators) > 1 else None)
+
+    @property
+    def _columns(self) -> dict[str, str]:
+        return {**self._grid, **{name: name for name in (*self._grid.values(), *LABELS)}}
+
+    def _column(self, name: str) -> str:
+        return choose("label or grid parameter", name, self._columns)
+
+    def _selected(self, only: Only, reference: str | None) -> pd.DataFrame:
+        return selected(self._frame(reference), only, self._columns)
+
+    def _measure(self, name: object) -> str:
+        if name is not None:
+            return choose("measure", name, {each: each for each in MEASURES})
+        cells = (cell for scenario in self._blocks for cell in cells_of(self._description, scenario))
+        return "coverage" if any(any(cell.truth) for cell in cells) else "rejection"
+
+    def _title(self, measure: str, reference: str | None) -> str:
+        if measure == "relative_precision" and self._reference(reference) is None:
+            raise DataError("relative_precision compares estimators, and this study has only one.")
+        return MEASURES[measure].title.format(reference=self._reference(reference))
+
+    def _nominal(self, measure: str) -> float | None:
+        level = self._description["level"]
+        return {"rejection": 1 - level, "coverage": level}.get(measure, MEASURES[measure].ideal)
+
+    def _heading(self, frame: pd.DataFrame) -> str:
+        counts = " to ".join(f"{n:,}" for n in sorted({frame["replicates"].min(), frame["replicates"].max()}))
+        seed, level = self._description["seed"], self._description["level"]
+        return f"Simulation: {counts} replicates; seed {seed}; {100 * level:g}% intervals"
+
+    def _notes(self, frame: pd.DataFrame) -> list[str]:
+        return [*failure_notes(frame), *self._concerns]
 
 
-def stored_result(folder: Folder, description: Mapping[str, Any]) -> StudyResult:
+def _fixed_labels(only: Only) -> str:
+    """What `only` holds at one value, which no row or panel then shows."""
+    single = [
+        f"{name} {value}" for name, value in (only or {}).items() if not isinstance(value, list | tuple | set | range)
+    ]
+    return f" ({', '.join(single)})" if single else ""
+
+
+def stored_result(folder: Folder, manifest: Manifest) -> StudyResult:
+    description = manifest["study"]
     names = [name for name in description["scenarios"] if folder.spans(name)]
     if not names:
         raise DataError(f"{folder.path} holds no replicates yet. Run the study again to resume it.")
-    return StudyResult(
-        description, {name: partial(folder.read, name, len(cells_of(description, name))) for name in names}
-    )
+    blocks = {name: partial(folder.read, name, len(cells_of(description, name))) for name in names}
+    return StudyResult(description, blocks, manifest["concerns"])
 
 
 def read_run(path: str | os.PathLike[str]) -> StudyResult:
@@ -122,4 +319,4 @@ def read_run(path: str | os.PathLike[str]) -> StudyResult:
     folder = Folder(path)
     if (manifest := folder.manifest()) is None:
         raise DataError(f"There is no run in {folder.path}. Name the folder that was given as out.")
-    return stored_result(folder, manifest["study"])
+    return stored_result(folder, manifest)

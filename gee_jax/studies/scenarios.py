@@ -1,16 +1,13 @@
-"""A study's scenarios, and which of their parameters a compiled program can take as arguments."""
+"""A study's scenarios, and the functions that take their parameters."""
 
-import hashlib
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
-import cloudpickle
 import jax
-import numpy as np
 
 from gee_jax.errors import DataError, listing, unknown
-from gee_jax.simulation.replicate import Fixed
 
 Parameters = dict[str, object]
 
@@ -77,51 +74,14 @@ def require_used(
             raise unknown("scenario parameter", name, valid)
 
 
-def as_arguments(generate: Callable[..., object], scenarios: Mapping[str, Parameters]) -> dict[str, Parameters]:
-    """Makes each parameter an array if the generator can trace it, so that scenarios share a compilation.
-
-    The others, such as sizes and text, are fixed in the program.
-    """
-    arrays = {label: {name: _numeric(value) for name, value in own.items()} for label, own in scenarios.items()}
-    floats = {n for own in arrays.values() for n, a in own.items() if isinstance(a, np.ndarray) and a.dtype.kind == "f"}
-    traced: list[tuple[dict[str, Fixed], list[str]]] = []  # the fixed values and the traced names, of each kind seen
-    result: dict[str, Parameters] = {}
-    for label, parameters in scenarios.items():
-        numeric = {n: a.astype(float) if n in floats else a for n, a in arrays[label].items() if a is not None}
-        fixed = {name: _fixed(value) for name, value in parameters.items()}
-        known = (
-            names for values, names in traced if fixed.keys() == {*values, *names} and values.items() <= fixed.items()
-        )
-        names = next((names for names in known if set(names) <= set(numeric)), None)
-        if names is None:
-            names = _traceable(generate, parameters, numeric)
-            traced.append(({name: value for name, value in fixed.items() if name not in names}, names))
-        result[label] = fixed | {name: numeric[name] for name in names}
-    return result
-
-
-def _traceable(generate: Callable[..., object], parameters: Parameters, numeric: Mapping[str, np.ndarray]) -> list[str]:
-    def traces(names: list[str]) -> bool:
-        try:
-            arguments = {name: numeric[name] for name in names}
-            jax.eval_shape(lambda own: generate(jax.random.key(0), **(parameters | own)), arguments)
-        except Exception:  # any real fault comes up again when the program is traced
-            return False
-        return True
-
-    return list(numeric) if traces(list(numeric)) else [name for name in numeric if traces([name])]
-
-
-def _numeric(value: object) -> np.ndarray | None:
-    """Booleans are switches, and `flag is True` would quietly be false of an array."""
-    if isinstance(value, bool) or not isinstance(value, int | float | list | np.ndarray | np.number | jax.Array):
-        return None
+@contextmanager
+def in_scenario(name: str) -> Iterator[None]:
     try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
-        return None
-    return array if array.dtype.kind in "biuf" else None
-
-
-def _fixed(value: object) -> Fixed:
-    return Fixed(value, hashlib.sha256(cloudpickle.dumps(value)).digest())
+        yield
+    except DataError as error:
+        raise DataError(f"Scenario {name!r}: {error}") from None
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise DataError(
+            f"Scenario {name!r}: the generator or a target uses a random value in Python or NumPy code. Write it with "
+            "jax.numpy, and for random cluster sizes use a fixed shape with a mask."
+        ) from error

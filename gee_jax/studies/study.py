@@ -1,35 +1,42 @@
 """A simulation study."""
 
+import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
+import numpy as np
+import pandas as pd
 
-from gee_jax.engine.binding import Model, ModelData
-from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Joint
-from gee_jax.errors import DataError, choose, confidence_level, unknown, whole_number
+from gee_jax.engine.binding import ModelData
+from gee_jax.errors import DataError, choose, confidence_level, is_number, listing, unknown, whole_number
 from gee_jax.fits.fit import Fit
-from gee_jax.inference.analysis import Method, MethodLike
-from gee_jax.simulation.outcomes import Outcomes
+from gee_jax.report.table import Table
 from gee_jax.simulation.program import program_for
-from gee_jax.simulation.progress import progress as progress_bar
 from gee_jax.simulation.replicate import Draws, Recipe, stream, with_keywords
-from gee_jax.simulation.runner import MOST_REPLICATES, Executor, Plan, run_spans
+from gee_jax.simulation.runner import MOST_REPLICATES, Executor, Plan
 from gee_jax.simulation.snapshot import Snapshot
 from gee_jax.simulation.targets import Target, truth_of
+from gee_jax.simulation.undrawn import refuse_undrawn
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
-from gee_jax.studies.contrasts import contrasts_of
-from gee_jax.studies.description import plain, require_same_results, require_same_study
+from gee_jax.studies.arguments import as_arguments
+from gee_jax.studies.description import (
+    Description,
+    EstimatorDescription,
+    ScenarioDescription,
+    TargetDescription,
+    plain,
+)
+from gee_jax.studies.estimators import Methods, Models, Targets, entries_of, makers
 from gee_jax.studies.folder import Folder
+from gee_jax.studies.planning import smallest
 from gee_jax.studies.replay import as_fit
-from gee_jax.studies.result import StudyResult, cells_of, stored_result
-from gee_jax.studies.scenarios import as_arguments, expand, require_used, takes
+from gee_jax.studies.result import StudyResult
+from gee_jax.studies.running import Run
+from gee_jax.studies.scenarios import expand, in_scenario, require_used, takes
 
 
 class Study:
@@ -39,9 +46,11 @@ class Study:
 
     Args:
         generate: A pure function `generate(key, **parameters)` that returns `Clusters`.
-        model: A system, or a function of scenario parameters that returns one.
+        model: A system, or a dict of them by the name of the estimator, which all get the same data. Each may be a
+            function of scenario parameters that returns it.
         targets: A `Target` for each name, or a function of scenario parameters that returns such a dict.
-        methods: Each is `"cov/df"`, or a `(cov, df)` pair where `cov` may be an object or your own function.
+        methods: Each is `"cov/df"`, or a `(cov, df)` pair where `cov` may be an object or your own function. A dict
+            gives each estimator its own.
         scenarios: Parameters for each scenario's name.
         grid: Instead, a list of values for each parameter. Every combination is a scenario.
         level: Of the intervals. Tests are at 1 − level.
@@ -55,9 +64,9 @@ class Study:
     def __init__(
         self,
         generate: Callable[..., ModelData],
-        model: Model | Callable[..., Model],
-        targets: Mapping[str, Target] | Callable[..., Mapping[str, Target]],
-        methods: Sequence[MethodLike] = ("sandwich/fg",),
+        model: Models,
+        targets: Targets,
+        methods: Methods = ("sandwich/fg",),
         scenarios: Mapping[str, Mapping[str, object]] | None = None,
         grid: Mapping[str, Sequence[object]] | None = None,
         *,
@@ -75,24 +84,25 @@ class Study:
             choose("precision", precision, {"float64": True, "float32": False}) if precision else jax.enable_x64.value
         )
         self._config: str | None = None
-        parsed, solver = Method.parse_all(methods), Solver(derivative, optimizer, tol, max_steps)
-        make_model = None if isinstance(model, System | Joint) or not callable(model) else model
-        self._targets, own = {}, {}
-        models: dict[str, Any] = {}  # binding checks what each is
+        self._grid = None if grid is None else list(grid)
+        solver = Solver(derivative, optimizer, tol, max_steps)
+        self._settings = {"derivative": "exact" if solver.exact else "working", "tol": tol, "max_steps": max_steps}
+        options = {"precision": "float64" if self._x64 else "float32", "optimizer": optimizer, **self._settings}
+        self._with_scenarios = partial(Study, generate, model, targets, methods, level=level, **options)  # type: ignore[arg-type]
+        self._entries, own = {}, {}
         for name, parameters in self._scenarios.items():
-            with _in_scenario(name):
-                self._targets[name] = _checked(targets(**takes(targets, parameters)) if callable(targets) else targets)
-                truths = [target.truth for target in self._targets[name].values()]
-                users = [(f, 0) for f in (make_model, targets, *truths) if callable(f)]
+            with in_scenario(name):
+                self._entries[name] = entries_of(model, targets, methods, parameters)
+                truths = self._truths(name)
+                users = [(f, 0) for f in (*makers(model), targets, *truths) if callable(f)]
                 require_used(parameters, [(generate, 1), *users], [truth for truth in truths if isinstance(truth, str)])
-                models[name] = make_model(**takes(make_model, parameters)) if make_model else model
                 own[name] = takes(generate, parameters, skip=1)
         self._recipes, draw = {}, partial(with_keywords, generate)
         for name, arguments in as_arguments(generate, own).items():
             draws = Draws(draw, arguments, stream(0, name))
-            with _in_scenario(name), jax.enable_x64(self._x64):
-                contrasts = contrasts_of(self._targets[name].values(), models[name], draws)
-            self._recipes[name] = Recipe(draws, models[name], solver, contrasts, parsed)
+            with in_scenario(name), jax.enable_x64(self._x64):
+                estimators = tuple(entry.estimator(draws) for entry in self._entries[name].values())
+            self._recipes[name] = Recipe(draws, estimators, solver)
 
     def run(
         self,
@@ -123,129 +133,150 @@ class Study:
         chosen = [scenarios] if isinstance(scenarios, str) else scenarios or self._scenarios
         names = list(dict.fromkeys(map(self._name, chosen)))
         snapshot = Snapshot(self._x64)
-        everything = {name: self._plan(name, seed, width, name in names, snapshot) for name in self._scenarios}
-        plans, description = {name: everything[name] for name in names}, self._describe(everything, seed)
-        replay = partial(self._replay, {name: plan.source for name, plan in everything.items()}, snapshot, seed)
-        if out is None:
-            kept: dict[str, list[Outcomes]] = {name: [] for name in names}
-            _run(plans, {name: [(0, replicates)] for name in names}, executor, progress, lambda n, b: kept[n].append(b))
-            return StudyResult(description, {name: blocks.copy for name, blocks in kept.items()}, replay)
+        plans = {name: self._plan(name, seed, width, name in names, snapshot) for name in self._scenarios}
+        replay = partial(self._replay, {name: plan.source for name, plan in plans.items()}, snapshot, seed)
+        run = Run(self._describe(plans, seed), plans, names, replicates, executor, progress, replay)
+        return run.in_memory() if out is None else run.into(Folder(out), self._config)
 
-        folder, cells = Folder(out), {name: cells_of(description, name) for name in self._scenarios}
-        if manifest := folder.manifest():
-            require_same_study(folder, manifest["study"], description)
-            for name in (name for name in self._scenarios if folder.spans(name)):
-                require_same_results(folder, name, everything[name], next(folder.read(name, len(cells[name]))))
-        with folder.writing():
-            if folder.manifest() != manifest:
-                raise DataError(f"Another run has just started in {folder.path}. Choose another folder.")
-            if manifest is None:
-                folder.write_manifest(description, self._config)
-            missing = {name: _gaps(folder.spans(name), replicates) for name in names}
-            _run(plans, missing, executor, progress, lambda name, block: folder.write(name, cells[name], block))
-            blocks = {name: partial(folder.read, name, len(cells[name]), replicates) for name in names}
-            result = StudyResult(description, blocks, replay)
-            stored = {name: spans[-1][1] for name in self._scenarios if (spans := folder.spans(name))}
-            whole = result if stored == dict.fromkeys(names, replicates) else stored_result(folder, description)
-            folder.write_text("summary.csv", whole.summary().to_csv())
-        return result
+    def smallest(
+        self,
+        parameter: str,
+        values: Iterable[float],
+        power: float = 0.8,
+        *,
+        null: Mapping[str, object] | None = None,
+        scenario: str | None = None,
+        replicates: int = 2000,
+        seed: int = 1,
+        executor: Executor | None = None,
+    ) -> Table:
+        """Finds the smallest value of a parameter at which each test reaches a power, and the test's real size there.
+
+        It bisects `values`, so power must grow with them. The table also gives the range that Monte Carlo error allows.
+
+        Args:
+            parameter: Such as `"clusters"`.
+            values: Those to choose from, such as `range(6, 61, 2)`.
+            power: The rejection rate to reach.
+            null: The parameters that make the hypothesis true, such as `{"effect": 0}`. The default sets to zero those
+                that the targets name as their `truth`.
+            scenario: The one that gives the other parameters, if there are several.
+            replicates: For each value that is tried.
+            seed: Fixes every draw.
+            executor: As in `run`.
+        """
+        name = self._name(scenario)
+        candidates = sorted(set(values)) if isinstance(values, Iterable) else []
+        if len(candidates) < 2 or not all(map(is_number, candidates)):
+            raise DataError("values must hold at least two numbers to choose from, as range(6, 61, 2) does.")
+        if not (is_number(power) and 0 < power < 1):
+            raise DataError(f"power must lie between 0 and 1, such as 0.8, not {power!r}.")
+        null = {truth: 0.0 for truth in self._truths(name) if isinstance(truth, str)} if null is None else null
+        if not null or not isinstance(null, Mapping):
+            raise DataError(
+                "The test's size needs a scenario in which nothing is to be found. Give null={'effect': 0}."
+            )
+
+        @functools.cache
+        def study_at(value: float) -> Study:
+            own = {**self._scenarios[name], parameter: value.item() if isinstance(value, np.generic) else value}
+            return self._with_scenarios(scenarios={name: own, f"{name}, null": {**own, **null}})
+
+        def simulate(value: float, under_null: bool) -> pd.DataFrame:
+            chosen = f"{name}, null" if under_null else name
+            return study_at(value).run(replicates, seed, executor=executor, scenarios=[chosen]).summary().frame
+
+        tests = f"{100 * (1 - self._level):g}% tests; {replicates:,} replicates at each value tried; seed {seed}"
+        return smallest(simulate, parameter, candidates, power, f"Smallest {parameter} for {power:.0%} power: {tests}")
 
     def data(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> ModelData:
         """The `Clusters` of one replicate."""
         recipe = self._seeded(self._name(scenario), whole_number("seed", seed, 0))
         return Snapshot(self._x64).data(recipe.draws, whole_number("replicate", replicate, 0))
 
-    def replay(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> Fit:
+    def replay(
+        self, scenario: str | None = None, replicate: int = 0, seed: int = 1, estimator: str | None = None
+    ) -> Fit:
         """One replicate as a `Fit`. For a failed one this raises the error that explains it."""
         name, seed = self._name(scenario), whole_number("seed", seed, 0)
-        return self._replay({name: self._seeded(name, seed)}, Snapshot(self._x64), seed, name, replicate)
+        return self._replay({name: self._seeded(name, seed)}, Snapshot(self._x64), seed, name, replicate, estimator)
 
     def _replay(
-        self, recipes: Mapping[str, Recipe], snapshot: Snapshot, seed: int, scenario: str | None, replicate: int
+        self,
+        recipes: Mapping[str, Recipe],
+        snapshot: Snapshot,
+        seed: int,
+        scenario: str | None,
+        replicate: int,
+        estimator: str | None,
     ) -> Fit:
         """With a run's own snapshot, this gives that run's replicate whatever has changed since."""
-        name = self._name(scenario)
-        recipe, heading = recipes[name], f"Replicate {replicate} of {name}, seed {seed}"
-        with _in_scenario(name):
-            data = snapshot.data(recipe.draws, whole_number("replicate", replicate, 0))
-            model = snapshot.of(recipe).model if snapshot.x64 == jax.enable_x64.value else recipe.model
-        return as_fit(model, recipe.solver, data, heading)
+        name, replicate = self._name(scenario), whole_number("replicate", replicate, 0)
+        recipe, names = recipes[name], list(self._entries[name])
+        place = names.index(_one_of("estimator", estimator, names))
+        with in_scenario(name):
+            data = snapshot.data(recipe.draws, replicate)
+            as_run = snapshot.of(recipe) if snapshot.x64 == jax.enable_x64.value else recipe
+            with jax.enable_x64(snapshot.x64):
+                refuse_undrawn(snapshot.draws(recipe.draws), replicate)
+        heading = f"Replicate {replicate} of {name}, seed {seed}" + f": {estimator}" * bool(estimator)
+        return as_fit(as_run.estimators[place].model, recipe.solver, data, heading)
+
+    def _truths(self, scenario: str) -> list[object]:
+        return [target.truth for entry in self._entries[scenario].values() for target in entry.targets.values()]
 
     def _seeded(self, name: str, seed: int) -> Recipe:
         recipe = self._recipes[name]
         return replace(recipe, draws=replace(recipe.draws, stream=stream(seed, name)))
 
     def _name(self, scenario: str | None) -> str:
-        if scenario is None and len(self._scenarios) == 1:
-            return next(iter(self._scenarios))
-        if scenario not in self._scenarios:
-            raise unknown("scenario", scenario, self._scenarios)
-        return scenario
+        return _one_of("scenario", scenario, list(self._scenarios))
 
     def _plan(
         self, name: str, seed: int, width: int | None, checked: bool = True, snapshot: Snapshot | None = None
     ) -> Plan:
         """Tracing checks a scenario, and takes seconds. One that will not run needs it only to size its targets."""
         recipe, parameters, snapshot = self._seeded(name, seed), self._scenarios[name], snapshot or Snapshot(self._x64)
-        with _in_scenario(name):
-            rows = [len(contrast) for contrast in recipe.contrasts if not callable(contrast)]
-            if checked or len(rows) < len(recipe.contrasts):
+
+        def truth(target: Target, rows: int) -> np.ndarray:
+            return truth_of(target, takes(target.truth, parameters) if callable(target.truth) else parameters, rows)
+
+        with in_scenario(name):
+            rows = [[0 if callable(each) else len(each) for each in own.contrasts] for own in recipe.estimators]
+            if checked or not all(map(all, rows)):
                 rows = program_for(snapshot.of(recipe), self._x64, width).rows
-            truths = [
-                truth_of(target, takes(target.truth, parameters) if callable(target.truth) else parameters, count)
-                for target, count in zip(self._targets[name].values(), rows, strict=True)
-            ]
+            entries = zip(self._entries[name].values(), rows, strict=True)
+            truths = [list(map(truth, entry.targets.values(), counts)) for entry, counts in entries]
         return Plan(recipe, truths, self._level, snapshot, width)
 
-    def _describe(self, plans: Mapping[str, Plan], seed: int) -> dict[str, Any]:
+    def _describe(self, plans: Mapping[str, Plan], seed: int) -> Description:
         scenarios = {}
         for name, plan in plans.items():
-            targets = zip(self._targets[name], plan.source.contrasts, plan.truths, strict=True)
-            scenarios[name] = {
-                "parameters": plain(self._scenarios[name]),
-                "targets": {
-                    n: {"contrast": "function" if callable(c) else plain(c), "truth": t.tolist()} for n, c, t in targets
-                },
-            }
-        methods = [method.name for method in next(iter(plans.values())).source.methods]
-        precision = "float64" if self._x64 else "float32"
-        return {"seed": seed, "level": self._level, "precision": precision, "methods": methods, "scenarios": scenarios}
+            estimators = {}
+            parts = zip(self._entries[name].items(), plan.source.estimators, plan.truths, strict=True)
+            for (label, entry), estimator, truths in parts:
+                targets = {
+                    target: TargetDescription(
+                        contrast="function" if callable(each) else plain(each), truth=truth.tolist()
+                    )
+                    for target, each, truth in zip(entry.targets, estimator.contrasts, truths, strict=True)
+                }
+                estimators[label] = EstimatorDescription(methods=[each.name for each in entry.methods], targets=targets)
+            parameters = {str(key): plain(value) for key, value in self._scenarios[name].items()}
+            scenarios[name] = ScenarioDescription(parameters=parameters, estimators=estimators)
+        return Description(
+            seed=seed,
+            level=self._level,
+            precision="float64" if self._x64 else "float32",
+            settings={key: plain(value) for key, value in self._settings.items()},
+            grid=self._grid,
+            scenarios=scenarios,
+        )
 
 
-def _checked(targets: object) -> dict[str, Target]:
-    if not (isinstance(targets, Mapping) and targets and all(isinstance(each, Target) for each in targets.values())):
-        raise DataError('targets must name at least one gj.Target, as in {"slope": gj.Target(contrast=[0, 1])}.')
-    return {str(name): target for name, target in targets.items()}
-
-
-@contextmanager
-def _in_scenario(name: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"Scenario {name!r}: {error}") from None
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise DataError(
-            f"Scenario {name!r}: the generator or a target uses a random value in Python or NumPy code. Write it with "
-            "jax.numpy, and for random cluster sizes use a fixed shape with a mask."
-        ) from error
-
-
-def _gaps(spans: Sequence[tuple[int, int]], total: int) -> list[tuple[int, int]]:
-    starts, stops = [0, *(stop for _, stop in spans)], [*(start for start, _ in spans), total]
-    return [(start, min(stop, total)) for start, stop in zip(starts, stops, strict=True) if start < min(stop, total)]
-
-
-def _run(
-    plans: Mapping[str, Plan],
-    spans: Mapping[str, Sequence[tuple[int, int]]],
-    executor: Executor | None,
-    shown: bool | None,
-    keep: Callable[[str, Outcomes], None],
-) -> None:
-    names, total = list(plans), sum(stop - start for own in spans.values() for start, stop in own)
-    blocks = run_spans(list(plans.values()), list(spans.values()), executor)
-    with progress_bar("Simulating", total, shown) as advance, closing(blocks):
-        for number, block in blocks:
-            keep(names[number], block)
-            advance(block.stop - block.start)
+def _one_of(kind: str, given: str | None, names: Sequence[str]) -> str:
+    if given is None and len(names) > 1:
+        raise DataError(f"There are several {kind}s. Choose one with {kind}=: {listing(names, 30)}.")
+    if given is not None and given not in names:
+        raise unknown(kind, given, names)
+    return names[0] if given is None else given

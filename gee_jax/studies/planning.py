@@ -1,0 +1,78 @@
+"""The smallest value of a parameter, such as the number of clusters, at which a test has enough power."""
+
+import bisect
+import functools
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import warn
+from gee_jax.report import study_plots
+from gee_jax.report.table import Table, unrounded
+
+_LABELS = ["estimator", "target", "method"]
+_REACH = 1.96  # Monte Carlo standard errors
+
+# From a value of the parameter, and whether to use the null scenario, to that run's summary.
+Simulate = Callable[[float, bool], pd.DataFrame]
+
+
+def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power: float, heading: str) -> Table:
+    tried: dict[float, pd.DataFrame] = {}
+
+    def power_at(value: float) -> pd.DataFrame:
+        if value not in tried:
+            tried[value] = _rates(simulate(value, False))
+        return tried[value]
+
+    size_at = functools.cache(lambda value: _rates(simulate(value, True)))
+
+    def first(cell: tuple[str, ...], errors: float, low: int, high: int) -> int:
+        def suffices(value: float) -> bool:
+            row = power_at(value).loc[cell]
+            return bool(row["rate"] + errors * row["mcse"] >= power)
+
+        return bisect.bisect_left(values, True, low, high, key=suffices)
+
+    rows = []
+    for cell in power_at(values[len(values) // 2]).index:
+        best = first(cell, 0, 0, len(values))
+        places = {"": best, "_low": first(cell, _REACH, 0, best), "_high": first(cell, -_REACH, best, len(values))}
+        row = dict(zip(_LABELS, cell, strict=True))
+        row |= {f"value{end}": values[place] if place < len(values) else np.nan for end, place in places.items()}
+        reached = power_at(at := values[min(best, len(values) - 1)]).loc[cell]
+        null = size_at(at).loc[cell]
+        row |= {
+            "power": reached["rate"],
+            "power_mcse": reached["mcse"],
+            "size": null["rate"],
+            "size_mcse": null["mcse"],
+        }
+        rows.append(row | {"failed": int(reached["failed"])})
+    frame = pd.DataFrame(rows)
+    notes = [
+        f"value is the smallest {parameter} that was found to suffice. Monte Carlo error allows any from value_low to "
+        "value_high (95%). power and size are at value. A failed replicate counts as no rejection."
+    ]
+    if (frame["value"] == values[0]).any():
+        notes.append(f"Where value is {values[0]:g}, the first that was given, a smaller one may do.")
+    if frame["value"].isna().any():
+        notes.append(f"Where value is NaN, even {values[-1]:g} falls short. The other columns are for that value.")
+        warn(notes[-1])
+    points = pd.concat(tried, names=["value"]).reset_index().sort_values("value")
+    draw = partial(study_plots.search, points=points, labels=_LABELS, parameter=parameter, power=power)
+    shown = [name for name in frame.columns if name != "estimator" or frame[name].nunique() > 1]
+    return Table(
+        frame, [heading], notes, draw=draw, shown=shown, texts=unrounded(frame, ["value", "value_low", "value_high"])
+    )
+
+
+def _rates(summary: pd.DataFrame) -> pd.DataFrame:
+    """A trial whose analysis fails rejects nothing."""
+    summary = summary.set_index(_LABELS)
+    rate = (summary["rejection"] * (1 - summary["failed"] / summary["replicates"])).fillna(0)
+    return pd.DataFrame(
+        {"rate": rate, "mcse": np.sqrt(rate * (1 - rate) / summary["replicates"]), "failed": summary["failed"]}
+    )
