@@ -1,11 +1,12 @@
 import sys
 
-from benchmarks import cox, growth, jackknife, large, notebook, small, stack, starts, sweep, wide
+from benchmarks import cox, estimators, growth, jackknife, large, notebook, small, stack, starts, sweep, wide
 
 BENCHMARKS = {
     "notebook": notebook.run,
     "sweep": sweep.run,
     "batch": sweep.run_batch,
+    "estimators": estimators.run,
     "large": large.run,
     "stack": stack.run,
     "jackknife": jackknife.run,

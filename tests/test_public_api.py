@@ -37,7 +37,9 @@ def described(name, value):
 def public_api():
     named = {name: getattr(gj, name) for name in gj.__all__}
     named |= {
-        f"{m}.{name}": getattr(getattr(gj, m), name) for m in ("models", "random") for name in getattr(gj, m).__all__
+        f"{m}.{name}": getattr(getattr(gj, m), name)
+        for m in ("generators", "models", "random")
+        for name in getattr(gj, m).__all__
     }
     named |= {kind.__name__: kind for kind in RETURNED} | {"gee-jax fit": fit, "gee-jax simulate": simulate}
     return [line for name in sorted(named) for line in described(name, named[name])]

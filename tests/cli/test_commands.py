@@ -43,6 +43,25 @@ def test_fit_prints_the_librarys_summary(run, model):
     assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), samples.fit_model(model, FRAME).summary().frame)
 
 
+def test_a_config_with_several_estimators(run):
+    Path("two.toml").write_text(
+        """
+        generator = "stepped_wedge"
+        methods = { crude = ["sandwich/fg"], adjusted = ["kc/fg"] }
+        parameters = { trend = 0.2, effect = 0.5 }
+        grid = { correlation = [0.05] }
+        estimators.crude = { name = "regression", formula = "y ~ treated" }
+        estimators.adjusted = { name = "gee", corr = "exchangeable" }
+        targets.effect.contrast = { crude = "treated", adjusted = "mean[1]" }
+        targets.effect.truth = { crude = 0.9, adjusted = "$effect" }
+        """
+    )
+    assert run("simulate", "two.toml", "--replicates", "400", "--out", "run", "--plot", "out.png")[0] == 0
+    frame = pd.read_csv("run/summary.csv")
+    assert list(frame["estimator"]) == ["crude", "adjusted"] and list(frame["correlation"]) == [0.05] * 2
+    assert (frame["bias"].abs() < 3.5 * frame["bias_mcse"]).all()  # treated periods come two later, on average
+
+
 def test_dropout_from_a_file(run):
     data = trial().rename(columns={"x": "side effect"})
     data.to_csv("visits.csv", index=False)

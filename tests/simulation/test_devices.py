@@ -84,6 +84,9 @@ def test_every_generator_exports():
     arguments |= {"split": (), "poisson": (3,), "survival_times": (1,), "beta_binomial": (3, 0.5, 0.1)}
     for name in gj.random.__all__:
         assert_exports(lambda key, name=name: getattr(gj.random, name)(key, *arguments.get(name, (3, 0.5))), KEY)
+    assert_exports(lambda key: gj.random.correlated_binary(key, ONES / 2, 0.1, copula=True), KEY)
+    for family in ("binomial", "poisson"):
+        assert_exports(lambda key, family=family: gj.generators.stepped_wedge(key, family=family), KEY)
     for generate in GENERATORS.values():
         assert_exports(generate, KEY)
 
