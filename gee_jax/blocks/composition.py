@@ -13,6 +13,7 @@ from gee_jax.blocks.place import Place
 from gee_jax.blocks.placed_model import Weigher
 from gee_jax.blocks.regression_block import RegressionBlock
 from gee_jax.blocks.specification import ClusterWeights
+from gee_jax.checks.text import TextProbe
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Composite, Equation
 from gee_jax.engine.layout import Blocks
@@ -103,7 +104,14 @@ class Composition:
         return partial(self._row_weights, name, weights) if callable(weights) else None
 
     def _row_weights(self, name: str, function: ArrayFunction, theta: Theta, rows: Rows, mask: Array) -> Array:
-        weights = jax.vmap(lambda row: jnp.asarray(self._call(name, function, theta, row), float))(rows)
+        probes = {
+            key: column[0] for key, column in rows.items() if isinstance(column, TextProbe)
+        }  # vmap would hide one
+
+        def on_row(row: Rows) -> Array:
+            return jnp.asarray(self._call(name, function, theta, Rows({**row, **probes})), float)
+
+        weights = jax.vmap(on_row)(Rows({key: column for key, column in rows.items() if key not in probes}))
         if weights.size != len(mask):
             raise DataError(f"The weights must be one number for each row, but have shape {weights.shape[1:]}.")
         return weights.reshape(len(mask))

@@ -19,7 +19,7 @@ class _ComparedWithTextError(Exception):
     pass
 
 
-class _Codes(np.ndarray):
+class TextProbe(np.ndarray):
     """Stands in for a coded column, and notices what it is compared with."""
 
     def __eq__(self, other: object) -> np.ndarray:  # type: ignore[override]
@@ -28,9 +28,9 @@ class _Codes(np.ndarray):
     def __ne__(self, other: object) -> np.ndarray:  # type: ignore[override]
         return np.asarray(self) != _not_text(other)
 
-    def __getitem__(self, index: object) -> "_Codes":  # type: ignore[override]
+    def __getitem__(self, index: object) -> "TextProbe":  # type: ignore[override]
         with suppress(TypeError):  # a traced index
-            return np.asarray(super().__getitem__(index)).view(_Codes)  # type: ignore[call-overload]
+            return np.asarray(super().__getitem__(index)).view(TextProbe)  # type: ignore[call-overload]
         return self
 
 
@@ -43,7 +43,7 @@ def _not_text(value: object) -> object:
 def refuse_comparison_with_text(system: System, clusters: Clusters, codings: Mapping[str, str], exact: bool) -> None:
     def watched(column: str, function: ArrayFunction, *arguments: PyTree) -> PyTree:
         def swapped(rows: Rows) -> Rows:
-            return Rows({**rows, column: np.zeros(rows[column].shape, rows[column].dtype).view(_Codes)})
+            return Rows({**rows, column: np.zeros(rows[column].shape, rows[column].dtype).view(TextProbe)})
 
         try:
             with np.errstate(all="ignore"):

@@ -146,6 +146,7 @@ class Expression:
         except Exception as error:  # the caller's code may raise anything
             reason = f"{type(error).__name__}: {str(error).rstrip('.')}"
             hint = " For a power, write ** and not ^." if "^" in self._label else ""
+            hint += " Join conditions as (a) & (b), or (a) | (b)." * ("truth value" in reason)
             raise DataError(f"Cannot evaluate the term {self._label!r}. {reason}.{hint}") from None
 
 

@@ -287,9 +287,13 @@ def _whole_sample(
 
 
 def _efficient_weights(moments: Array, slope: Array) -> Array:
-    """−S⁻¹G, with the sign that makes the bread G'S⁻¹G positive. NaN where S is singular."""
+    """−S⁻¹G, with the sign that makes the bread G'S⁻¹G positive. NaN where S is singular.
+
+    With only as many clusters as moments it has an inverse, but J is then the same whatever θ is.
+    """
     inverse, determined = invert(moments.T @ moments)
-    return jnp.where(determined.all(), -matmul(inverse, slope), jnp.nan)
+    enough = (moments != 0).any(1).sum() > moments.shape[1]
+    return jnp.where(determined.all() & enough, -matmul(inverse, slope), jnp.nan)
 
 
 def _bootstrap_room(slots: int, total: int) -> int:

@@ -70,7 +70,7 @@ def refuse_dependent_moments(problem: DataProblem, flat: np.ndarray, number: int
     moments, slope = map(np.asarray, _moments_and_slope(problem, flat, int(number)))
     if np.isfinite(moments).all() and np.isfinite(slope).all():
         raise UnsolvableError(
-            f"The {moments.shape[1]} moments of block {problem.blocks[number].block.name!r} are linearly dependent "
-            f"over the {np.count_nonzero(problem.sizes()):,} clusters, so S has no inverse. Drop those that follow "
-            "from the others, and keep them far fewer than the clusters."
+            f"The {moments.shape[1]} moments of block {problem.blocks[number].block.name!r} are linearly dependent, or "
+            f"too many for {np.count_nonzero(problem.sizes()):,} clusters, so they cannot be weighted. Drop those that "
+            "follow from the others, and keep them far fewer than the clusters."
         )

@@ -114,6 +114,8 @@ def _diagnose(composition: Composition, regressions: dict[str, TableBlock], fail
         sample = regressions[name].sample
         for point in points:
             weights = _weights_at(failure.estimates, weigh, point)[sample.kept]
+            if not weights.any():
+                raise UnsolvableError(f"Block {name!r}: the weight is zero in every row. Check the function.")
             if (bad := ~((weights >= 0) & np.isfinite(weights))).any():
                 raise UnsolvableError(
                     f"Block {name!r}: the weight is {weights[bad][0]:.4g} in "

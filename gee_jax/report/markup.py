@@ -16,7 +16,7 @@ _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     **{symbol: f"{{{symbol}}}" for symbol in "[]*-`"},  # or they would be options of \\, or join into ligatures
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     '"': r"\texttt{\char34}",
     "…": r"\ldots{}",

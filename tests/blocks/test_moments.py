@@ -60,6 +60,11 @@ def test_j_is_chi_square_beside_an_estimated_block():
     assert kstest([test.frame["p_value"].iloc[0] for test in tests], "uniform").pvalue > 0.01
 
 
+def test_as_many_moments_as_clusters_are_refused():
+    with pytest.raises(gj.DataError, match="too many for 4 clusters"):
+        gj.fit(gj.Moments(poisson, [0, 0]), D[D["id"] < 4], cluster="id")
+
+
 def test_moments_run_in_a_study():
     def generate(key):
         return gj.Clusters(dict(zip("uv", 1 + jax.random.normal(key, (2, 200, 1)), strict=True)))

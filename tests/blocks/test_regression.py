@@ -181,6 +181,13 @@ FAULTS = {
         D.assign(w=D["w"].mask(D.index == 3)),
     ),
     "Block 'two': the weight is -": ({"one": gj.Regression("y ~ x"), "two": reading("one")}, D),
+    "Block 'out': the weight is zero": ({"out": gj.Regression("y ~ x", weights=lambda t, r: 0 * r["a"])}, D),
+    "Block 'out'.*compared with 'u'": ({"out": gj.Regression("y ~ x", weights=lambda t, r: 1 + (r["g"] == "u"))}, D),
+    "Block 'out'.*compared with 'v'": ({"out": gj.Regression("y ~ x", where=lambda r: r["g"] != "v")}, D),
+    "Block 'mean'.*compared with 'w'": (
+        {"out": gj.Regression("y ~ x"), "mean": gj.Equation(lambda t, r: (r["g"] == "w") + r["out"] - t["mean"], 0.0)},
+        D,
+    ),
     "Block 'out': the weight is inf": ({"out": gj.Regression("y ~ x", weights=lambda t, r: 1 / r["a"])}, D),
     r"Block 'out'.*missing values in 'x' \(row 7\)": ({"out": gj.Regression("y ~ x")}, MISSING_X),
     "Block 'out'.*missing values in 'x'.*where=": ({"out": gj.Regression("x ~ a")}, MISSING_X),

@@ -19,6 +19,6 @@ def test_markdown_renders_every_label_as_it_is():
 def test_latex_escapes_every_special_character():
     escaped = r"a$|$b {*}c{*} $<$i$>$d$<$/i$>$ {[}e{]}(f) {`}g{`} \textbackslash{}h \$1 \& 5\% \#\_\{\}"
     lines = TABLE.to_latex().splitlines()
-    assert escaped + r"\textasciitilde{}\textasciicircum{} & $<$0.0001 & $-$1.500 \\" in lines
+    assert escaped + r"$\sim$\textasciicircum{} & $<$0.0001 & $-$1.500 \\" in lines
     assert r"{[}T.x{]} & 0.5000 & 2.000 \\" in lines and r"\begin{tabular}{lrr}" in lines
     assert TABLE.to_latex().isascii()
