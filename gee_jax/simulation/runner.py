@@ -119,7 +119,7 @@ def run_spans(
     plans: Sequence[Plan], spans: Sequence[Sequence[tuple[int, int]]], executor: Executor | None = None
 ) -> Generator[tuple[int, Outcomes], None, None]:
     """Runs each plan's spans of replicates, and yields the plan's number with each block, in order."""
-    workers, widths = _Workers(executor), [plan.width or 1 for plan in plans]
+    workers, widths, least_queued = _Workers(executor), [plan.width or 1 for plan in plans], 0
 
     def tasks() -> Iterator[Task]:
         """Enough to keep every worker busy, and for an interruption to lose little. Each fills a batch."""
@@ -144,10 +144,11 @@ def run_spans(
         results = in_order(
             lambda task: executor.submit(_run_elsewhere, payloads[task.plan], task),
             tasks(),
-            lambda: max(_LEAST_QUEUED, 4 * workers.count),
+            lambda: max(least_queued, 4 * workers.count),
         )
     for done in results:
         widths[done.plan] = max(widths[done.plan], done.width)  # only a worker knows its own device
+        least_queued = _LEAST_QUEUED  # not before, or many tasks would be cut to the wrong width
         yield done.plan, done.outcomes
 
 
