@@ -84,7 +84,11 @@ def whole_number(name: str, value: object, least: int) -> int:
     return int(value)
 
 
+def chance(name: str, value: object, usual: float) -> float:
+    if not (is_number(value) and 0 < value < 1):
+        raise DataError(f"{name} must lie between 0 and 1, such as {usual}, not {value!r}.")
+    return float(value)
+
+
 def confidence_level(level: object) -> float:
-    if not (is_number(level) and 0 < level < 1):
-        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
+    return chance("level", level, 0.95)

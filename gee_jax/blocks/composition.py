@@ -104,9 +104,8 @@ class Composition:
         return partial(self._row_weights, name, weights) if callable(weights) else None
 
     def _row_weights(self, name: str, function: ArrayFunction, theta: Theta, rows: Rows, mask: Array) -> Array:
-        probes = {
-            key: column[0] for key, column in rows.items() if isinstance(column, TextProbe)
-        }  # vmap would hide one
+        # vmap would hide a probe.
+        probes = {key: column[0] for key, column in rows.items() if isinstance(column, TextProbe)}
 
         def on_row(row: Rows) -> Array:
             return jnp.asarray(self._call(name, function, theta, Rows({**row, **probes})), float)

@@ -15,7 +15,7 @@ from gee_jax.design import columns as kinds
 from gee_jax.design.formula import Formula, Roles, read_formula
 from gee_jax.design.functions import meaning
 from gee_jax.design.matrices import Design
-from gee_jax.design.responses import read_response, refuse_exact_fit
+from gee_jax.design.responses import read_response, refuse_exact_fit, require_spare_rows
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Source
 from gee_jax.design.subsample import Subsample, as_flags, rows_meeting
@@ -77,8 +77,7 @@ def _read(place: Place, specification: Specification, table: Table) -> TableBloc
     own |= sample.numeric_roles("offset", "trials", "sampling_weights")
     design, own["x"] = sample.block_design("mean", formula.right)
     rows, p = own["x"].shape
-    if rows <= p:
-        raise DataError(f"{p} coefficients leave no residuals in {rows} rows. Use fewer terms.")
+    require_spare_rows(rows, p)
     refuse_exact_fit(own, specification.family)
     corr, time = _adapted(specification, sample, table, p)
     basis = sample.bases.get("mean")

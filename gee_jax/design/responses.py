@@ -80,6 +80,11 @@ _ON_THE_HOST: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
+def require_spare_rows(rows: int, coefficients: int) -> None:
+    if rows <= coefficients:
+        raise DataError(f"{coefficients} coefficients leave no residuals in {rows} rows. Use fewer terms.")
+
+
 def refuse_exact_fit(columns: Mapping[str, np.ndarray], family: Family) -> None:
     """Without residuals, the scale and every standard error would be rounding noise."""
     if family.link.name not in _ON_THE_HOST or family.name == "binomial":

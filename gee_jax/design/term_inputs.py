@@ -65,9 +65,8 @@ class TermInput:
         codes = kinds.codes_among(column, levels)
         if self.declared is None and self.context == "cat":
             return pd.Categorical.from_codes(codes, levels)
-        values = np.append(levels.to_numpy(float if levels.dtype.kind in "iuf" else object), np.nan)[
-            codes
-        ]  # −1 is missing
+        known = levels.to_numpy(float if levels.dtype.kind in "iuf" else object)
+        values = np.append(known, np.nan)[codes]  # −1 is missing
         if self.declared is None or self.context in _BY_VALUE or (literally and not self.declared.ordered):
             return values
         declared_codes = np.append(self.declared.categories.get_indexer(levels), -1)

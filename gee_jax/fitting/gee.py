@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gee_jax.design.formula import Roles, read_formula
-from gee_jax.design.responses import read_response, refuse_exact_fit
+from gee_jax.design.responses import read_response, refuse_exact_fit, require_spare_rows
 from gee_jax.design.sample import Reader, Sample
 from gee_jax.design.source import Column, Data
 from gee_jax.design.working_correlation import adapt, continuous_instead
@@ -144,8 +144,7 @@ def solve_regression(
     """Empties `columns` once they are packed, so that a large design is held only once while solving."""
     cluster, labels = sample.clusters()
     rows, p = columns["x"].shape
-    if rows <= p:
-        raise DataError(f"{p} coefficients leave no residuals in {rows} rows. Use fewer terms.")
+    require_spare_rows(rows, p)
     corr, time = adapt(corr, sample, cluster, labels, p)
     system = make_system(corr)
     refuse_exact_fit(columns, system.family)

@@ -52,10 +52,7 @@ class Job:
         attempt = newton_alone(HostProblem(problem, activity.evaluated), start, solver, activity)
         estimates = self._estimates(problem, attempt, solver)
         if not attempt.converged:
-            failure = Failure.of(estimates, start)
-            if diagnose is not None:
-                diagnose(failure)
-            raise failure.error()
+            raise _error_of(Failure.of(estimates, start), diagnose)
         return estimates
 
     def search(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
@@ -73,10 +70,7 @@ class Job:
         )
         concerns = list(check_equations(subject))
         if not attempt.converged:
-            failure = Failure.of(self._estimates(problem, attempt, solver), start)
-            if diagnose is not None:
-                diagnose(failure)
-            error = failure.error()
+            error = _error_of(Failure.of(self._estimates(problem, attempt, solver), start), diagnose)
             raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
         concerns += check_root(subject)
         for concern in concerns:
@@ -114,6 +108,12 @@ class Job:
         clusters = ClusterIndex(self.labels, self.packing.slots, sample.row_numbers)
         rows = RowIndex(self.packing, sample.source.index, sample.kept)
         return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
+
+
+def _error_of(failure: Failure, diagnose: Callable[[Failure], None] | None) -> Exception:
+    if diagnose is not None:
+        diagnose(failure)
+    return failure.error()
 
 
 def _require_forward_mode(problem: DataProblem, start: np.ndarray) -> None:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+REACH = 1.96  # of a 95% interval, in Monte Carlo standard errors
+
 
 class Measure(NamedTuple):
     title: str

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from gee_jax.report.measures import REACH
 from gee_jax.report.table import printable
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def rates(ax: "Axes", frame: pd.DataFrame, measure: str, nominal: float) -> None
     """A rate by method, with a series for each value of the column "series"."""
     methods, series = list(frame["method"].unique()), list(frame["series"].unique())
     _list_down_the_side(ax, methods, min(1.2, 0.1 + 0.1 * len(series)))
-    band = 1.96 * np.sqrt(nominal * (1 - nominal) / frame["replicates"].max())
+    band = REACH * np.sqrt(nominal * (1 - nominal) / frame["replicates"].max())
     ax.axvspan(nominal - band, nominal + band, color="0.88")
     ax.axvline(nominal, color="0.4", linewidth=1, linestyle="--")
     handles = []
@@ -86,7 +87,7 @@ def rates(ax: "Axes", frame: pd.DataFrame, measure: str, nominal: float) -> None
         places = rows["method"].map(methods.index) + 0.7 * ((number + 0.5) / len(series) - 0.5)
         marker = MARKERS[(number + number // 10) % len(MARKERS)]
         handles.append(
-            ax.errorbar(rows[measure], places, xerr=1.96 * rows[f"{measure}_mcse"], fmt=marker, markersize=4)
+            ax.errorbar(rows[measure], places, xerr=REACH * rows[f"{measure}_mcse"], fmt=marker, markersize=4)
         )
     ax.set_xlabel(f"{measure.capitalize()} with 95% Monte Carlo interval (dashed: {nominal:g})")
     if len(series) > 1:

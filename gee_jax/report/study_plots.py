@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
+from gee_jax.report.measures import REACH
 from gee_jax.report.plots import MARKERS, literal, resize
 from gee_jax.report.table import formatted
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's, which stay apart under colour blindness.
 _COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
-_REACH = 1.96
 _MOST_PANELS, _PANELS_IN_A_ROW, _INTERVALS_DRAWN = 60, 4, 250
 
 
@@ -60,7 +60,7 @@ def panels(frame: pd.DataFrame, measure: str, title: str, layout: Layout, lines:
                 handles[value] = _band(ax, points[layout.x], points[measure], points[f"{measure}_mcse"], number)
             else:
                 at = points[layout.x].map(places.index).astype(float) + 0.6 * ((number + 0.5) / len(series) - 0.5)
-                error, style = _REACH * points[f"{measure}_mcse"], _style(number)
+                error, style = REACH * points[f"{measure}_mcse"], _style(number)
                 handles[value] = ax.errorbar(at, points[measure], error, linestyle="", **style)[0]
         ax.set_title(
             "\n".join(filter(None, [layout.label(down, row), layout.label(across, column)])), fontsize="medium"
@@ -112,7 +112,7 @@ def _style(number: int) -> dict[str, Any]:
 
 
 def _band(ax: "Axes", x: pd.Series, y: pd.Series, error: pd.Series, number: int) -> "Line2D":
-    ax.fill_between(x, y - _REACH * error, y + _REACH * error, color=_style(number)["color"], alpha=0.18, linewidth=0)
+    ax.fill_between(x, y - REACH * error, y + REACH * error, color=_style(number)["color"], alpha=0.18, linewidth=0)
     return ax.plot(x, y, **_style(number))[0]
 
 
@@ -135,7 +135,7 @@ def shaded(
     if nominal is None:
         ax.imshow(values, cmap="Blues", alpha=0.55, aspect="auto")
     else:
-        gap = np.where(np.abs(values - nominal) > _REACH * errors, values - nominal, 0 * values)
+        gap = np.where(np.abs(values - nominal) > REACH * errors, values - nominal, 0 * values)
         reach = np.abs(gap).max(initial=0, where=np.isfinite(gap)) or 1
         ax.imshow(np.sign(gap) * np.sqrt(np.abs(gap) / reach), cmap="RdBu_r", vmin=-1.7, vmax=1.7, aspect="auto")
         title += f"\nRed is above {nominal:g} and blue below it, beyond Monte Carlo error"
@@ -189,7 +189,7 @@ def zips(cells: Mapping[tuple[str, str], Zip], title: str, level: float) -> "Fig
         ax.axvline(truth, color="0.2", linewidth=1)
         ax.axhline(100 * level, color="0.2", linewidth=1, linestyle="--")
         name = literal(", ".join(filter(None, labels)))
-        ax.set_title(f"{name}\ncovers {100 * coverage:.1f}% ± {100 * _REACH * error:.1f}", fontsize="medium")
+        ax.set_title(f"{name}\ncovers {100 * coverage:.1f}% ± {100 * REACH * error:.1f}", fontsize="medium")
         ends += [*low, *high]
     if ends:  # a few wild intervals must not squeeze the rest
         low, high = np.quantile(ends, [0.002, 0.998])

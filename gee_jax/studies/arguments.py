@@ -24,9 +24,8 @@ def as_arguments(generate: Callable[..., object], scenarios: Mapping[str, Parame
     """
     arrays = {label: {name: _numeric(value) for name, value in own.items()} for label, own in scenarios.items()}
     floats = {n for own in arrays.values() for n, a in own.items() if isinstance(a, np.ndarray) and a.dtype.kind == "f"}
-    traced: list[
-        tuple[dict[str, Fixed], dict[str, object]]
-    ] = []  # the fixed values and the others' forms, of each kind
+    # For each kind of scenario, the fixed values and the others' forms.
+    traced: list[tuple[dict[str, Fixed], dict[str, object]]] = []
     result: dict[str, Parameters] = {}
     for label, parameters in scenarios.items():
         numeric = {n: a.astype(float) if n in floats else a for n, a in arrays[label].items() if a is not None}

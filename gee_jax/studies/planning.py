@@ -10,10 +10,10 @@ import pandas as pd
 
 from gee_jax.errors import warn
 from gee_jax.report import study_plots
+from gee_jax.report.measures import REACH
 from gee_jax.report.table import Table, unrounded
 
 _LABELS = ["estimator", "target", "method"]
-_REACH = 1.96  # Monte Carlo standard errors
 
 # From a value of the parameter, and whether to use the null scenario, to that run's summary.
 Simulate = Callable[[float, bool], pd.DataFrame]
@@ -39,7 +39,7 @@ def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power:
     rows = []
     for cell in power_at(values[len(values) // 2]).index:
         best = first(cell, 0, 0, len(values))
-        places = {"": best, "_low": first(cell, _REACH, 0, best), "_high": first(cell, -_REACH, best, len(values))}
+        places = {"": best, "_low": first(cell, REACH, 0, best), "_high": first(cell, -REACH, best, len(values))}
         row = dict(zip(_LABELS, cell, strict=True))
         row |= {f"value{end}": values[place] if place < len(values) else np.nan for end, place in places.items()}
         reached = power_at(at := values[min(best, len(values) - 1)]).loc[cell]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gee_jax.errors import DataError, choose, is_number, unknown
+from gee_jax.errors import DataError, chance, choose, unknown
 from gee_jax.fits.fit import Fit
 from gee_jax.report import plots, study_plots
 from gee_jax.report.measures import MEASURES
@@ -176,8 +176,7 @@ class StudyResult:
         self, x: str | None = None, power: float = 0.8, *, color: str | None = None, only: Only = None
     ) -> "Figure":
         """`panels` for the rejection rate, with a line for each estimator. It marks `power` and the test's level."""
-        if not (is_number(power) and 0 < power < 1):
-            raise DataError(f"power must lie between 0 and 1, such as 0.8, not {power!r}.")
+        power = chance("power", power, 0.8)
         lines = [self._nominal("rejection"), power]
         figure = self._panels("rejection", "Power", lines, x, color, ("estimator", "method"), only, None)
         figure.axes[0].set_ylim(0, 1.02)

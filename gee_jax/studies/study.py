@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.engine.binding import ModelData
-from gee_jax.errors import DataError, choose, confidence_level, is_number, listing, unknown, whole_number
+from gee_jax.errors import DataError, chance, choose, confidence_level, is_number, listing, unknown, whole_number
 from gee_jax.fits.fit import Fit
 from gee_jax.report.table import Table
 from gee_jax.simulation.program import program_for
@@ -169,8 +169,7 @@ class Study:
         candidates = sorted(set(values)) if isinstance(values, Iterable) else []
         if len(candidates) < 2 or not all(map(is_number, candidates)):
             raise DataError("values must hold at least two numbers to choose from, as range(6, 61, 2) does.")
-        if not (is_number(power) and 0 < power < 1):
-            raise DataError(f"power must lie between 0 and 1, such as 0.8, not {power!r}.")
+        power = chance("power", power, 0.8)
         null = {truth: 0.0 for truth in self._truths(name) if isinstance(truth, str)} if null is None else null
         if not null or not isinstance(null, Mapping):
             raise DataError(
