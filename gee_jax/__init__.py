@@ -28,9 +28,11 @@ _HOMES = {
     "InferenceWarning": "errors",
     "Leverage": "inference.sandwiches",
     "Moments": "engine.equation",
+    "NeweyWest": "inference.designs",
     "Regression": "blocks.regression",
     "Solution": "engine.solution",
     "Status": "engine.status",
+    "Stratified": "inference.designs",
     "Study": "studies.study",
     "Target": "simulation.targets",
     "augmented_gee": "fitting.augmented",
@@ -88,6 +90,8 @@ if _typing.TYPE_CHECKING:
     from gee_jax.fitting.joint import joint as joint
     from gee_jax.inference.analysis import covariance as covariance
     from gee_jax.inference.analysis import degrees_of_freedom as degrees_of_freedom
+    from gee_jax.inference.designs import NeweyWest as NeweyWest
+    from gee_jax.inference.designs import Stratified as Stratified
     from gee_jax.inference.refits import Bootstrap as Bootstrap
     from gee_jax.inference.sandwiches import FayGraubard as FayGraubard
     from gee_jax.inference.sandwiches import Leverage as Leverage

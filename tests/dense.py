@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag, fractional_matrix_power
+from scipy.linalg import block_diag, fractional_matrix_power, null_space
 
 inv = np.linalg.inv
 
@@ -85,6 +85,7 @@ def degrees_of_freedom(scores, omegas, contrast, cov, df):
         "fg_empirical": [np.outer(u, u) for u in adjusted],
         "fg": [share * adjusted.T @ adjusted for share in w / w.sum()],
         "satterthwaite": omegas,
+        "welch": [(share + share.T) / 2 for share in omegas @ inv(total) @ adjusted.T @ adjusted],
     }[df]
     product = block_diag(*psi) @ quadratic_form(omegas, cov, contrast, contrast)
     return max(1, np.trace(product) ** 2 / np.trace(product @ product))
@@ -100,6 +101,45 @@ def hotelling_eta(omegas, contrasts):
             product = psi @ (form + form.T) / 2
             total += 2 * np.trace(product @ product)
     return len(rows) * (len(rows) + 1) / total
+
+
+def generalised_root(matrix):
+    """The inverse square root, on the range."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-9 * values.max()
+    return vectors[:, kept] * values[kept] ** -0.5 @ vectors[:, kept].T
+
+
+def cr2(parts, contrast):
+    """Pustejovsky and Tipton's variance of a contrast, and its Satterthwaite df, from N × N matrices."""
+    d, v = np.vstack([d for d, _, _ in parts]), block_diag(*(v for _, v, _ in parts))
+    bread = inv(d.T @ inv(v) @ d)
+    weights = []
+    for di, vi, _ in parts:
+        c = np.linalg.cholesky(vi).T
+        weights.append(c.T @ generalised_root(c @ (vi - di @ bread @ di.T) @ c.T) @ c @ inv(vi) @ di @ bread @ contrast)
+    g = block_diag(*weights)
+    s = g @ (v - d @ bread @ d.T) @ g.T
+    return np.square(g @ np.concatenate([r for _, _, r in parts])).sum(), np.trace(s) ** 2 / np.trace(s @ s)
+
+
+def wild_p_value(scores, omegas, contrasts, weights):
+    """WCR-S, from U_i and Ω_i at the fit under the hypothesis."""
+    total, free = omegas.sum(0), null_space(contrasts)
+    deleted = np.array(
+        [
+            u + o @ free @ np.linalg.pinv(free.T @ (total - o) @ free, 1e-10) @ free.T @ u
+            for u, o in zip(scores, omegas, strict=True)
+        ]
+    )
+
+    def statistic(each):
+        step = inv(total) @ each.sum(0)
+        residuals = (each - omegas @ step) @ inv(total).T @ contrasts.T
+        return contrasts @ step @ inv(residuals.T @ residuals) @ contrasts @ step
+
+    observed = statistic(scores)
+    return np.mean([statistic(row[:, None] * deleted) >= observed * (1 - 1e-9) for row in weights])
 
 
 def m_estimate(psi, start, cluster=None):

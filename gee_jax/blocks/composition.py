@@ -54,8 +54,8 @@ class Composition:
             equations |= own
         blocks = self.regressions.values()
         decaying = tuple(block.place for block in blocks if isinstance(block.corr, ContinuousAR1))
-        separating = tuple(block.method("separable") for block in blocks)
-        self.system = Composite(tuple(equations), tuple(equations.values()), _WithCorrelations(decaying), separating)
+        hooks = (tuple(block.method(name) for block in blocks) for name in ("separable", "mean_models"))
+        self.system = Composite(tuple(equations), tuple(equations.values()), _WithCorrelations(decaying), *hooks)
 
     def _wrapped(self, name: str, role: str, function: ArrayFunction) -> ArrayFunction:
         return function if role == "prepare" else partial(self._call, name, function)

@@ -5,6 +5,7 @@ They read that place's private columns: those that `GEE` reads, and `"used"` if 
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +14,7 @@ from gee_jax.blocks.place import Place
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
+from gee_jax.engine.mean_model import MeanModel, MeanParts
 from gee_jax.engine.working import working
 from gee_jax.models.correlations import Correlation
 from gee_jax.models.gee import GEE
@@ -69,6 +71,14 @@ class PlacedModel:
             own["x"], mask = only(own["used"], own["x"]), mask & own["used"]
         found = separable_mean(unreached, own, mask, correlated=self.model.corr != Correlation())
         return [each._replace(block=self.place.name) for each in found]
+
+    def mean_models(self, rows: Rows, mask: Array) -> list[MeanModel]:
+        own = self.place.rows(rows)
+        (model,) = self.model.mean_models(own, mask & own["used"] if "used" in own else mask)
+        return [model._replace(block=self.place.name, parts=partial(self._parts, model))]
+
+    def _parts(self, own: MeanModel, theta: Theta, rows: Rows, mask: Array) -> MeanParts:
+        return own.parts(self.place.theta(theta), *self._used(rows, mask))
 
     def fitted_mean(self, part: str, theta: Theta, rows: Rows) -> Array:
         """Under the setting `part`, for one row or for many."""

@@ -86,7 +86,7 @@ class _Method(ReadyFunction):
     first: tuple[Hashable, ...]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return (_call if self.name == "separable" else _call_traced_once)(self, *arguments)
+        return (_call if self.name in ("separable", "mean_models") else _call_traced_once)(self, *arguments)
 
 
 def _call(method: _Method, *arguments: PyTree) -> PyTree:

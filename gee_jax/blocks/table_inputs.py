@@ -20,6 +20,8 @@ from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Source
 from gee_jax.design.subsample import Subsample, as_flags, rows_meeting
 from gee_jax.design.terms import Terms, is_column, possible_columns
+from gee_jax.design.timing import visit_numbers
+from gee_jax.design.ways import Ways
 from gee_jax.design.working_correlation import adapt
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import ReadyFunction
@@ -39,7 +41,7 @@ class Table:
     """
 
     source: Source
-    cluster: Column | None
+    cluster: Column | Ways | None
     blocks: Collection[str]
     on_each_row: Callable[[Callable[[Rows], Array]], np.ndarray]
 
@@ -80,6 +82,7 @@ def _read(place: Place, specification: Specification, table: Table) -> TableBloc
     require_spare_rows(rows, p)
     refuse_exact_fit(own, specification.family)
     corr, time = _adapted(specification, sample, table, p)
+    own |= visit_numbers(sample) if time is None else {}
     basis = sample.bases.get("mean")
 
     def on_every_row(setting: dict[str, object]) -> dict[str, np.ndarray]:
@@ -167,7 +170,7 @@ def _adapted(
 def _of_missed_visits(formula: Formula, own: dict[str, np.ndarray], fix: str) -> dict[str, np.ndarray]:
     """V spans those too, so whatever shapes it must be known there."""
     source, trials, known = formula.source, formula.roles["trials"], np.isfinite(own["x"][:, 0])
-    if isinstance(trials, Terms):
+    if isinstance(trials, Terms | Ways):
         raise DataError("The trials are needed at missed visits too. Give them as a column, with trials=.")
     more = {} if trials is None else {"trials": kinds.numbers(source.given("trials", trials), "trials")}
     if (bad := ~(known & np.isfinite(own.get("offset", 0)) & (more.get("trials", 1) > 0))).any():

@@ -20,11 +20,12 @@ from gee_jax.design.terms import (
     syntax_of,
     two_sided,
 )
+from gee_jax.design.ways import Ways
 from gee_jax.errors import DataError, listing
 
 # The arguments that give columns, such as `cluster` and `offset`, by name. A model lists all that it has, with None
 # where one is not given.
-Roles: TypeAlias = dict[str, Column | Terms | None]
+Roles: TypeAlias = dict[str, Column | Terms | Ways | None]
 
 _ELSEWHERE = {
     "offset": "Use gee or glm.",
@@ -59,7 +60,9 @@ def _rest_of_table(formula: Formula) -> list[str]:
     """All but the response and the columns that arguments name. The time of a visit is a covariate as well."""
     taken = possible_columns(formula.left.factors)
     for role, column in formula.roles.items():
-        if role != "time" and isinstance(column, str | Terms):
+        if isinstance(column, Ways):
+            taken += list(column.columns)
+        elif role != "time" and isinstance(column, str | Terms):
             taken += [column] if isinstance(column, str) else possible_columns(column.factors)
     rest = [name for name in formula.source.names if name not in taken]
     if not rest or not all(isinstance(name, str) and name for name in rest):

@@ -18,6 +18,7 @@ from gee_jax.design.row_numbers import RowNumbers
 from gee_jax.design.source import Data, Source
 from gee_jax.design.terms import Terms, is_column, variables_of
 from gee_jax.design.times import visit_times
+from gee_jax.design.ways import Cells, Ways
 from gee_jax.errors import DataError, choose, counted, listing, warn
 
 # Gives the design, the offset and the index of a new table.
@@ -62,14 +63,20 @@ class Sample:
         self.roles = {
             role: source.given(role, column)
             for role, column in roles.items()
-            if column is not None and not isinstance(column, Terms)
+            if column is not None and not isinstance(column, Terms | Ways)
         }
+        ways = cluster.columns if isinstance(cluster := roles.get("cluster"), Ways) else {}
+        self.roles |= {f"cluster {name}": source.given(name, column) for name, column in ways.items()}
         self.kept, self.places = np.arange(len(source.index)), source.places
         self._require_labels()
         self._choose_rows(sides)
         self.roles |= {role: self.response(terms) for role, terms in computed.items() if role != "offset"}
         self._require_labels()
         self._evaluate([f for side in sides for f in side.factors if not is_column(f) and f not in self._values])
+        self.cells, self.are_rows = None, False
+        if ways:
+            self.cells, cell = Cells.of({name: self.roles[f"cluster {name}"] for name in ways})
+            self.roles["cluster"] = pd.Series(cell, index=self.places, name="cluster")
 
     @classmethod
     def of(cls, formula: Formula, missing: str, *sides: Terms, extra: Iterable[str] = ()) -> Self:
@@ -81,9 +88,9 @@ class Sample:
         self._drop_missing([*self.data.values(), *self.roles.values()])
 
     def _require_labels(self) -> None:
-        for role in _LABELS:
-            if role in self.roles:
-                kinds.require_labels(self.roles[role], role)
+        for role, column in self.roles.items():
+            if role.startswith(_LABELS):
+                kinds.require_labels(column, role.split()[0])
 
     def _evaluate(self, factors: list[Factor]) -> None:
         """A computed category may be missing too. Once its rows are dropped, the other terms are learnt again."""
@@ -144,7 +151,9 @@ class Sample:
         """Each row's cluster number, and the labels. Without the role, each row is a cluster."""
         if role in self.roles:
             codes, labels = kinds.codes_of(self.roles[role])
+            labels = self.cells.index if self.cells and role == "cluster" else labels
         else:
+            self.are_rows = True
             index, self.row_numbers = self.source.index, RowNumbers.of(self.source, self._predictors)
             codes, labels = np.arange(len(self.kept)), index[self.kept] if index.is_unique else pd.Index(self.kept)
         if len(labels) < 2:

@@ -68,10 +68,20 @@ class Source:
             raise DataError(f"Column {name!r} has shape {np.shape(values)}. It must hold one value per row.")
         return pd.Series(_as_array(values), index=self.places, name=name, copy=False)
 
+    def lists_names(self, column: Column | None) -> bool:
+        """A list with an entry for each row holds labels instead."""
+        is_list = isinstance(column, list | tuple) and 0 < len(column) != len(self.index)
+        return is_list and all(isinstance(each, str) for each in column) and any(map(self.names.__contains__, column))  # type: ignore[union-attr, arg-type]
+
     def given(self, role: str, column: Column) -> pd.Series:
         """An argument that names a column, or that holds a value for each row."""
         if isinstance(column, str) or np.ndim(column) == 0:
             return self.column(column)
+        if role == "cluster" and self.lists_names(column):
+            raise DataError(
+                "Multiway clusters are offered by glm, cox, gee under independence and fit with row-level equations. "
+                "Give this model one column as its cluster."
+            )
         if np.shape(column) != (len(self.index),):
             raise DataError(f"{role} must be a column's name, or one value for each of the {len(self.index):,} rows.")
         if isinstance(column, pd.Series) and self._labels is not None and not column.index.equals(self._labels):

@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from gee_jax.design import columns as kinds
 from gee_jax.design.sample import Sample
+from gee_jax.design.times import visit_times
+from gee_jax.engine.mean_model import VISIT
 from gee_jax.errors import DataError, listing
 from gee_jax.limits import TIME_POINTS
 from gee_jax.models.correlations import TIME_TOLERANCE
@@ -13,6 +16,16 @@ def distinct_times(sample: Sample, cluster: np.ndarray, labels: pd.Index, what: 
     if "time" not in sample.roles:
         raise DataError(f"{what} needs to know when each row was observed. Give time=, the column of visit times.")
     return require_distinct(sample, sample.times(cluster), cluster, labels, what)
+
+
+def visit_numbers(sample: Sample) -> dict[str, np.ndarray]:
+    """The column by which pooled covariances match visits. Any labels serve, since they need no distances."""
+    if "time" not in sample.roles or "cluster" not in sample.roles:
+        return {}
+    try:
+        return {VISIT: visit_times(sample.roles["time"], kinds.codes_of(sample.roles["cluster"])[0])[0]}
+    except DataError:
+        return {VISIT: pd.factorize(sample.roles["time"].astype(str))[0].astype(float)}
 
 
 def require_distinct(sample: Sample, time: np.ndarray, cluster: np.ndarray, labels: pd.Index, what: str) -> np.ndarray:

@@ -26,6 +26,13 @@ def constant(array: Array) -> Array:
     return jax.lax.stop_gradient(array) if isinstance(array, Array) else array
 
 
+def sums_by(numbers: Array, values: Array) -> Array:
+    """The rows of `values` added up by their number. The result has as many rows, some of them zero."""
+    if namespace(numbers, values) is jnp:
+        return jax.ops.segment_sum(values, numbers, len(numbers))
+    return np.column_stack([np.bincount(numbers, column, len(numbers)) for column in values.T])  # type: ignore[return-value]
+
+
 def either(condition: Array, if_true: T, if_false: T) -> T:
     if not isinstance(condition, Array):
         return if_true if condition else if_false

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from gee_jax.engine.clusters import Rows
+from gee_jax.engine.mean_model import MeanModel
 from gee_jax.engine.tracing import Traced
 from gee_jax.errors import DataError, choose, is_number
 from gee_jax.types import ArrayFunction, Theta
@@ -50,6 +51,10 @@ class System(eqx.Module):
 
     def separable(self, rows: Rows, mask: jax.Array) -> Sequence[Separable]:
         """For arrays of JAX or of NumPy, with any leading axes."""
+        return ()
+
+    def mean_models(self, rows: Rows, mask: jax.Array) -> Sequence[MeanModel]:
+        """Its regressions whose U_i is D'V⁻¹r, on a group of clusters. Offering one enables `cr2` and `pan`."""
         return ()
 
     def resolved(self) -> "System":
@@ -219,12 +224,16 @@ class Composite(Stack):
 
     exposing: Callable[[Mapping[str, Theta]], Theta]
     separating: tuple[Callable[[Rows, jax.Array], Sequence[Separable]], ...] = ()
+    offering: tuple[Callable[[Rows, jax.Array], Sequence[MeanModel]], ...] = ()
 
     def expose(self, theta: Mapping[str, Theta]) -> Theta:
         return self.exposing(theta)
 
     def separable(self, rows: Rows, mask: jax.Array) -> Sequence[Separable]:
         return [regression for find in self.separating for regression in find(rows, mask)]
+
+    def mean_models(self, rows: Rows, mask: jax.Array) -> Sequence[MeanModel]:
+        return [model for offer in self.offering for model in offer(rows, mask)]
 
 
 def lone_block(theta: Mapping[str, Theta]) -> Theta:

@@ -143,6 +143,10 @@ class Layout:
             tuple(replace(b, nuisance=b.nuisance and not np.asarray(wanted)[span].any()) for b, span in blocks)
         )
 
+    def within(self, wider: "Layout") -> np.ndarray:
+        """The matrix that takes contrasts on the reported parameters to those of a layout that reports more."""
+        return 1.0 * (self.reported[:, None] == wider.reported[None, :])
+
     def split(self, flat: Array) -> tuple[Array, ...]:
         return tuple(flat[span] for span in self.spans)
 

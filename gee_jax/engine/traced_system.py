@@ -96,7 +96,8 @@ def _with_equations(system: System, change: Callable[[str, Equation], Equation])
         return Composite(tuple(blocks), equations, lone_block)
     exposing = all_blocks if type(system).expose is System.expose else system.expose
     separating = () if type(system).separable is System.separable else (system.separable,)
-    return Composite(tuple(blocks), equations, exposing, separating)
+    offering = () if type(system).mean_models is System.mean_models else (system.mean_models,)
+    return Composite(tuple(blocks), equations, exposing, separating, offering)
 
 
 def _functions(equation: Equation) -> dict[str, ArrayFunction]:

@@ -134,6 +134,14 @@ class Frozen:
         return self.trace(*arguments)
 
 
+class Fingerprinted:
+    """A static setting that changes results in a way that its name does not show."""
+
+    @property
+    def fingerprint(self) -> Digest:
+        raise NotImplementedError
+
+
 def fingerprint(tree: PyTree) -> str:
     """Identifies what the traced functions in a tree compute. It is the same in every process."""
     return digest([trace.fingerprint for trace in traces_in(tree)], _frozen_in(tree)).text
@@ -141,7 +149,7 @@ def fingerprint(tree: PyTree) -> str:
 
 def _frozen_in(value: object) -> list[Digest]:
     """Static fields are no leaves, so this walks the fields themselves."""
-    if isinstance(value, Frozen):
+    if isinstance(value, Frozen | Fingerprinted):
         return [value.fingerprint]
     if isinstance(value, tuple):
         return [found for item in value for found in _frozen_in(item)]

@@ -12,13 +12,14 @@ from gee_jax.checks.resolution import Resolution
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.solution import Solution, given_solution, solved
+from gee_jax.engine.whole_stack import whole_stack
 from gee_jax.errors import counted
 from gee_jax.fits.indexes import ClusterIndex, RowIndex
 from gee_jax.fits.kernels import low_rank_of
 from gee_jax.fits.parameters import Derived, Parameters
 from gee_jax.inference.low_rank import LowRank
 from gee_jax.inference.method import Covariance
-from gee_jax.solver.host import HostLinearization
+from gee_jax.solver.host import HostLinearization, reported_as
 from gee_jax.types import Numbers
 
 
@@ -81,7 +82,7 @@ class Estimates:
 
     @cached_property
     def refits(self) -> dict[Covariance, Any]:
-        """The results of refits so far, by method."""
+        """The results of refits and of other costly work so far, by method."""
         return {}
 
     @property
@@ -97,6 +98,9 @@ class Estimates:
 
     @property
     def description(self) -> list[str]:
+        if (cells := self.clusters.cells) is not None:
+            ways = " and by ".join(f"{name} ({len(labels):,})" for name, labels in cells.labels.items())
+            return [self.heading, f"{counted(self.sizes.sum(), 'row')}, clustered by {ways}"]
         least, most = self.sizes.min(), self.sizes.max()
         sizes = f"{least:,}" if least == most else f"{least:,} to {most:,}"
         clusters = ", each its own cluster" if most == 1 else f" in {len(self.sizes):,} clusters of {sizes}"
@@ -135,6 +139,18 @@ class Estimates:
     @cached_property
     def low_rank(self) -> LowRank | None:
         return low_rank_of(self.solution)
+
+    @property
+    def whole_stack(self) -> "Estimates":
+        """With those nuisance blocks reported that bear on the others."""
+        return self._wider or self
+
+    @cached_property
+    def _wider(self) -> "Estimates | None":
+        solved = self.solution.solved
+        if solved is None or (layout := whole_stack(solved.problem)) == self.layout:
+            return None
+        return replace(self, solution=reported_as(self.solution, layout))
 
     def record(self, name: str) -> np.ndarray:
         """`scores`, `omegas` or `bread` in the user's coordinates, without empty slots."""

@@ -10,18 +10,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from gee_jax.errors import DataError, confidence_level
+from gee_jax.errors import DataError, confidence_level, whole_number
 from gee_jax.fits import wald
+from gee_jax.fits.compare import compare
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.hypothesis import Hypothesis, HypothesisLike, parse_hypothesis
 from gee_jax.fits.influence import influence
 from gee_jax.fits.overidentification import overidentification
+from gee_jax.fits.refusals import chosen_methods, fitted_to, require_one_way
 from gee_jax.fits.score import score_test
 from gee_jax.fits.transform import transformed
-from gee_jax.fits.variances import count_refusal, variances
-from gee_jax.inference.analysis import Method, MethodLike, all_methods
+from gee_jax.fits.variances import variances
+from gee_jax.fits.wild import wild_test
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
+from gee_jax.inference.pairs import Method, MethodLike
 from gee_jax.report.table import Table
 from gee_jax.types import ArrayFunction, Theta
 
@@ -30,13 +33,16 @@ if TYPE_CHECKING:
 
 FitType = TypeVar("FitType", bound="Fit")
 
+# Σn³, up to which the covariances that work on pairs of rows are among the defaults.
+_MOST_COMPARED, _MOST_CALIBRATED = 2**30, 2**15
+
 
 class Fit:
     """A solved model. Every covariance and df method applies to it, whatever its equations.
 
-    `cov` is a name, `FayGraubard`, `Leverage`, `Bootstrap`, or a function from a `Solution` to a matrix. `df` is a
-    name or a number; with `cov="model"` its default is `"normal"`. A hypothesis is text (`"b - a = 0"`), a list of
-    such, a vector or a matrix.
+    `cov` is a name, an object such as `NeweyWest(3)`, or a function from a `Solution` to a matrix. `df` is a name or
+    a number. Its default is `"fg"`, unless the covariance has one of its own, as `"model"`, `"kc_stack"` and `"cr2"`
+    do. A hypothesis is text (`"b - a = 0"`), a list of such, a vector or a matrix.
     """
 
     def __init__(self, estimates: Estimates) -> None:
@@ -90,13 +96,13 @@ class Fit:
         self, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF, level: float = 0.95, exponentiate: bool = False
     ) -> Table:
         """A t test and an interval for each coefficient. `df="normal"` gives other programs' p-values."""
-        return wald.summary(self._estimates, Method.resolve(cov, df), confidence_level(level), exponentiate)
+        return wald.summary(self._estimates, self._method(cov, df), confidence_level(level), exponentiate)
 
     def test(
         self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF, level: float = 0.95
     ) -> Table:
         """For each contrast, t = (c'θ − c₀)/√(c'Vc) and an interval for c'θ."""
-        return wald.test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df), confidence_level(level))
+        return wald.test(self._estimates, self._parse(hypothesis), self._method(cov, df), confidence_level(level))
 
     def joint_test(
         self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF
@@ -104,15 +110,29 @@ class Fit:
         """The Wald test of all the contrasts together, Q = (Cθ − c₀)'(CVC')⁻¹(Cθ − c₀).
 
         `statistic` is Q under `df="normal"`. Otherwise it is Q/q, against F with the smallest of the contrasts' df.
-        `cov="kc", df="hotelling"` gives (η − q + 1)Q/(ηq) against F(q, η − q + 1).
+        `df="hotelling"`, with `"kc"` or `"cr2"`, gives (η − q + 1)Q/(ηq) against F(q, η − q + 1).
         """
-        return wald.joint_test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df, joint=True))
+        return wald.joint_test(self._estimates, self._parse(hypothesis), self._method(cov, df, joint=True))
 
     def score_test(
         self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF
     ) -> Table:
         """The score test: s'(CVC')⁻¹s with s = CBΣU_i, at a refit under the hypothesis. The df are `joint_test`'s."""
-        return score_test(self._estimates, self._parse(hypothesis), Method.resolve(cov, df))
+        return score_test(self._estimates, self._parse(hypothesis), self._method(cov, df))
+
+    def wild_test(self, hypothesis: HypothesisLike, resamples: int = 9999, seed: int = 0, level: float = 0.95) -> Table:
+        """The restricted wild score bootstrap (MacKinnon, Nielsen and Webb, 2023), from one refit of any equations.
+
+        One contrast gets a t test and the interval that inverts it. Several get one Wald test.
+
+        Args:
+            hypothesis: One contrast or several.
+            resamples: The most draws. If there are no more patterns of weights than this, all are used once.
+            seed: Fixes the draws.
+            level: Of the interval.
+        """
+        counts = whole_number("resamples", resamples, 1), whole_number("seed", seed, 0)
+        return wild_test(self._estimates, self._parse(hypothesis), *counts, confidence_level(level))
 
     def simultaneous(
         self,
@@ -127,7 +147,7 @@ class Fit:
         Without a hypothesis it covers every coefficient. `adjust="step_down"` gives the closed test's p-values.
         """
         parsed = self._parse(np.eye(len(self._index)) if hypothesis is None else hypothesis)
-        return wald.simultaneous(self._estimates, parsed, Method.resolve(cov, df), confidence_level(level), adjust)
+        return wald.simultaneous(self._estimates, parsed, self._method(cov, df), confidence_level(level), adjust)
 
     def overidentification(self) -> Table:
         """Hansen's test that all the equations of `Moments` hold: J = (Σg)'S⁻¹(Σg), against chi-square on q − p df.
@@ -148,12 +168,15 @@ class Fit:
     def compare(self, term: HypothesisLike, methods: Sequence[MethodLike] | None = None, level: float = 0.95) -> Table:
         """One term or contrast under every covariance and df pair that applies and needs no refit.
 
+        It prints a short list of the pairs worth considering, over a grid of all their p-values.
+
         Args:
             term: A term, or one contrast.
             methods: Other pairs instead, such as `["jackknife/fg", "bootstrap/clusters"]`.
             level: Of the intervals.
         """
-        return wald.compare(self._estimates, self._one(term), self._methods(methods), confidence_level(level))
+        hypothesis, chosen = self._one(term), chosen_methods(self._estimates, methods, _MOST_COMPARED)
+        return compare(self._estimates, hypothesis, chosen, confidence_level(level))
 
     def influence(self, refit: bool = False) -> Table:
         """For each cluster: its size, leverage tr(L_i), the change d_i on deleting it, and Cook's distance d'V⁻¹d/p.
@@ -174,13 +197,14 @@ class Fit:
     ) -> Table:
         """Each method's actual rejection rate under the null hypothesis, simulated on this very design.
 
-        The table's `data(r)` gives the simulated columns of replicate r, in the caller's row order.
+        `calibrated_p_value` is (1 + r)/(1 + R), where r of the R replicates that succeed have a p-value no larger than
+        the observed one. The table's `data(r)` gives the simulated columns of replicate r, in the caller's row order.
 
         Args:
             term: A term, or one contrast.
             replicates: The number of data sets.
             seed: Fixes the draws.
-            methods: The default is those of `compare`.
+            methods: The default is those of `compare`, less any that large clusters would make slow.
             generate: `generate(key, theta, clusters)` returns a dict of new `[K, n]` columns, or `Clusters`. `theta`
                 is the fit under the hypothesis. `gee` and `glm` fits of the common families need none.
             level: Tests are at 1 − level.
@@ -188,9 +212,11 @@ class Fit:
         from gee_jax.calibration.simulator import own_simulator
         from gee_jax.fits.calibrate import calibrate
 
+        require_one_way(self._estimates, "calibrate")
         simulator = self._simulator() if generate is None else partial(own_simulator, generate)
         hypothesis, level = self._one(term), confidence_level(level)
-        return calibrate(self._estimates, hypothesis, self._methods(methods), simulator, (replicates, seed), level)
+        chosen = chosen_methods(self._estimates, methods, _MOST_CALIBRATED)
+        return calibrate(self._estimates, hypothesis, chosen, simulator, (replicates, seed), level)
 
     def _simulator(self) -> Callable[..., "Simulator"]:
         raise DataError(
@@ -211,11 +237,8 @@ class Fit:
             raise DataError(f"Give one term or contrast, not {len(parsed.names)}.")
         return parsed
 
-    def _methods(self, methods: Sequence[MethodLike] | None) -> Sequence[Method]:
-        if methods is not None:
-            return Method.parse_all(methods)
-        estimates = self._estimates
-        return [m for m in all_methods(estimates.solution, estimates.sizes) if not count_refusal(estimates, m)]
+    def _method(self, cov: CovarianceLike, df: DfLike, *, joint: bool = False) -> Method:
+        return fitted_to(self._estimates, Method.resolve(cov, df, joint=joint))
 
     def _record(self, name: str) -> np.ndarray:
         estimates = self._estimates

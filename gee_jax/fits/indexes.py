@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.design.row_numbers import RowNumbers
+from gee_jax.design.ways import Cells
 from gee_jax.engine.packing import Packing
-from gee_jax.errors import listing
+from gee_jax.errors import DataError, listing
 from gee_jax.types import Flags
 
 
@@ -16,6 +17,17 @@ class ClusterIndex:
     labels: pd.Index
     slots: np.ndarray  # each cluster's place in the solution
     row_numbers: RowNumbers | None = None  # where the labels are no more than those
+    cells: Cells | None = None  # under multiway clustering, where its clusters are those cells
+    are_rows: bool = False
+    is_sorted: bool = True  # by label, or as the table's rows are
+
+    @property
+    def sequence(self) -> np.ndarray:
+        """The clusters' numbers in the order that lags follow."""
+        try:
+            return np.arange(len(self.labels)) if self.is_sorted else self.labels.argsort()
+        except TypeError:
+            raise DataError(f"The cluster labels {listing(self.labels)} have no order. Give them one type.") from None
 
     def naming(self, flagged: Flags) -> str:
         """The labels of the flagged clusters, for a message."""

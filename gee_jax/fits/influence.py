@@ -13,9 +13,12 @@ from gee_jax.errors import warn
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.kernels import Kernel
 from gee_jax.fits.refitting import run_refits
-from gee_jax.inference.analysis import Analysis, Method
+from gee_jax.fits.refusals import require_one_way
+from gee_jax.inference.analysis import Analysis
 from gee_jax.inference.low_rank import LowRank
-from gee_jax.inference.method import Need, adjusted
+from gee_jax.inference.method import adjusted
+from gee_jax.inference.needs import Need
+from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Jackknife
 from gee_jax.inference.sandwiches import MANCL_DEROUEN, sandwich
@@ -32,6 +35,7 @@ def _deletions(solution: Solution, low_rank: LowRank | None, contrasts: Array) -
 
 
 def influence(estimates: Estimates, refit: bool) -> Table:
+    require_one_way(estimates, "influence")
     solution, slots = estimates.solution, estimates.clusters.slots
     found = _deletions(solution, estimates.low_rank, estimates.jacobian)
     change, leverage, carriers, metric, unit = map(np.array, found)

@@ -21,9 +21,9 @@ from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fit import Fit
 from gee_jax.fits.variances import variances
-from gee_jax.inference.analysis import Method
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
+from gee_jax.inference.pairs import Method
 from gee_jax.models.families import Family
 from gee_jax.models.gee import GEE, GLM, fixed_scale
 from gee_jax.models.mean import Fitted, fitted
@@ -81,7 +81,7 @@ class RegressionFit(Fit):
             scale: `"response"` or `"link"`.
         """
         on_response = choose("scale", scale, {"response": True, "link": False})
-        estimates, method, level = self._estimates, Method.resolve(cov, df), confidence_level(level)
+        estimates, method, level = self._estimates, self._method(cov, df), confidence_level(level)
         if data is None:
             design, index = estimates.table_rows.spread(self._rows["x"]), estimates.table_rows.labels
             offset = estimates.table_rows.spread(self._rows.get("offset", np.zeros(len(self._rows["y"]))))

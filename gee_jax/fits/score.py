@@ -12,8 +12,8 @@ from gee_jax.fits.failure import advice_for
 from gee_jax.fits.hypothesis import Hypothesis
 from gee_jax.fits.variances import Variances, variances
 from gee_jax.fits.wald import balancing, joint_table, quadratic_form, require_independent
-from gee_jax.inference.analysis import Method
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
+from gee_jax.inference.pairs import Method
 from gee_jax.inference.refits import Refitting
 from gee_jax.report.table import Table
 from gee_jax.solver.restriction import restricted

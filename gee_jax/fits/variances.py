@@ -1,24 +1,31 @@
 """Runs the inference kernels for a fit, and says in words what went wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jax import Array
+from jaxtyping import PyTree
 
-from gee_jax.engine.solution import Solution
+from gee_jax.engine.solution import Solution, given_solution
 from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.inputs import design_notes, inputs_for
 from gee_jax.fits.kernels import Kernel
-from gee_jax.fits.refitting import failure_counts, run_refits
-from gee_jax.inference.analysis import Analysis, Method
+from gee_jax.fits.refitting import failure_counts
+from gee_jax.fits.refusals import fitted_to, refusal
+from gee_jax.inference.analysis import Analysis
 from gee_jax.inference.covariances import UserCovariance
+from gee_jax.inference.designs import Multiway
 from gee_jax.inference.low_rank import LowRank
-from gee_jax.inference.method import Covariance, Need
+from gee_jax.inference.method import Covariance, OnWholeStack
+from gee_jax.inference.needs import Need
+from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Refitting
-from gee_jax.inference.sandwiches import MINQUE_ROWS, FayGraubard, reaches_bound
+from gee_jax.inference.sandwiches import FayGraubard, reaches_bound
 from gee_jax.limits import require_memory
 from gee_jax.types import Flags
 
@@ -48,12 +55,48 @@ def variances(
         tests: False when only the covariances are wanted.
         restricted: True for a score test, whose fit holds the contrasts fixed.
     """
-    solution = estimates.solution
-    covs = list(dict.fromkeys(method.cov for method in methods))
+    found = quiet_variances(estimates, methods, contrasts, names, tests=tests, restricted=restricted)
+    for concern in found.concerns:
+        warn(concern)
+    notes = (note for cov in dict.fromkeys(method.cov for method in methods) for note in design_notes(estimates, cov))
+    return found._replace(concerns=[*found.concerns, *notes])
+
+
+def quiet_variances(
+    estimates: Estimates,
+    methods: Sequence[Method],
+    contrasts: np.ndarray,
+    names: Sequence[str],
+    *,
+    tests: bool = True,
+    restricted: bool = False,
+) -> Variances:
+    """`variances`, without the warnings."""
+    methods, by_solution = [fitted_to(estimates, method) for method in methods], dict[bool, list[Method]]()
     for method in methods:
-        method.check(solution)
-        if reason := count_refusal(estimates, method):
+        if reason := refusal(estimates, method):
             raise DataError(reason)
+        by_solution.setdefault(method.on_whole_stack and estimates.whole_stack is not estimates, []).append(method)
+    matrices, df, concerns = dict[Method, np.ndarray](), dict[Method, np.ndarray](), []
+    for is_wider, own in by_solution.items():
+        solved = estimates.whole_stack if is_wider else estimates
+        on_solved = contrasts @ estimates.layout.within(solved.layout) if is_wider else contrasts
+        found = _on_one_solution(solved, own, on_solved, names, tests, restricted)
+        matrices |= dict(zip(own, found.matrices, strict=True))
+        df |= dict(zip(own, found.df, strict=False))
+        concerns += found.concerns
+    return Variances([matrices[m] for m in methods], [df[m] for m in methods if tests], list(dict.fromkeys(concerns)))
+
+
+def _on_one_solution(
+    estimates: Estimates,
+    methods: Sequence[Method],
+    contrasts: np.ndarray,
+    names: Sequence[str],
+    tests: bool,
+    restricted: bool,
+) -> Variances:
+    solution, covs = estimates.solution, list(dict.fromkeys(method.cov for method in methods))
     if tests and any(method.df.kernel for method in methods):
         q, p = contrasts.shape
         require_memory(64 * q * p**2, f"The df of {q:,} contrasts in {p:,} coefficients", "Use df='clusters'.")
@@ -65,7 +108,7 @@ def variances(
             if not np.isfinite(matrices[cov]).all():
                 concerns.append(f"The covariance {cov.name!r} returned values that are not finite.")
     computed = tuple(cov for cov in covs if cov not in matrices)
-    refits = {cov.name: run_refits(estimates, cov) for cov in computed if isinstance(cov, Refitting)}
+    inputs = [inputs_for(estimates, cov, contrasts if restricted else None) for cov in computed]
     # Looking for leverage of one needs every Ω_i, which a large fit's plain covariance does not otherwise need.
     screened = not restricted and any(
         cov.name != "model" and (tests or cov.deletes_clusters or solution.stored_omegas is not None) for cov in covs
@@ -74,7 +117,7 @@ def variances(
     request = _Request(computed, tuple(methods) if tests else (), screened, restricted)
     low_rank = estimates.low_rank if screened or restricted else None
     scores_suffice = not (tests or screened or restricted) and all(cov.name == "sandwich" for cov in computed)
-    found = (_kernels.in_numpy if scores_suffice else _kernels)(solution, low_rank, contrasts, basis, refits, request)
+    found = (_kernels.in_numpy if scores_suffice else _kernels)(solution, low_rank, contrasts, basis, inputs, request)
 
     matrices |= dict(zip(computed, map(np.array, found.matrices), strict=True))
     df = [np.array(values) for values in found.df]
@@ -89,8 +132,11 @@ def variances(
             f"cluster {estimates.clusters.naming(alone.any(1))}. Residuals say nothing of that cluster's "
             "variance, so a plain sandwich is too small, and corrections and tests are NaN. Drop or merge such terms."
         )
-    for cov, flag in zip(computed, found.flags, strict=True):
-        concerns += _flag_concerns(estimates, cov, flag, refits)
+    if tests and not restricted and estimates.clusters.cells is not None and not alone.any():
+        alone = alone | (lost := _resting_on_one_way(estimates, contrasts, names, concerns))[None, :]
+        df = [np.where(lost, np.nan, values) for values in df]
+    for cov, flag, own in zip(computed, found.flags, inputs, strict=True):
+        concerns += _flag_concerns(estimates, cov, flag, own)
     certain = np.zeros(len(names), bool)
     empirical = [cov for cov in computed if Need.INFORMATION not in cov.needs]
     if empirical and not restricted:
@@ -116,30 +162,7 @@ def variances(
                 f"df={method.df.name!r} does not exist for {listing(np.array(names, dtype=object)[lost])}, so its "
                 "tests are NaN. Use df='clusters'."
             )
-    concerns = list(dict.fromkeys(concerns))
-    for concern in concerns:
-        warn(concern)
     return Variances([matrices[method.cov] for method in methods], df, concerns)
-
-
-def count_refusal(estimates: Estimates, method: Method) -> str | None:
-    """Why a method does not exist at this fit's numbers of clusters, rows and coefficients."""
-    clusters, rows, p = len(estimates.sizes), estimates.sizes.sum(), len(estimates.layout.reported)
-    cov, df = method.cov.name, method.df.name
-    if cov == "minque" and estimates.sizes.max() > 1:
-        return "cov='minque' needs one row per cluster. With clusters, use 'kc_smooth'."
-    if cov == "minque" and rows > MINQUE_ROWS:
-        return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
-    too_few = clusters <= p and (cov in ("hc1", "mbn") or cov.startswith("jackknife"))
-    if too_few or (df == "residual" and int(estimates.solution.residual_df) <= 0) or (df == "rows" and rows <= p):
-        return (
-            f"{method.name!r} needs more clusters than coefficients, but there are {clusters} and {p}. "
-            "Use fewer terms, or cov='md' with df='fg'."
-        )
-    return None
-
-
-Refits = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class _Found(NamedTuple):
@@ -162,15 +185,16 @@ def _kernels(
     low_rank: LowRank | None,
     contrasts: Array,
     basis: Array | None,
-    refits: dict[str, tuple[Array, Array]],
+    inputs: list[PyTree],
     request: _Request,
 ) -> _Found:
-    record = Record(solution, low_rank, basis, contrasts if request.restricted else None, refits)
+    given: dict[Hashable, PyTree] = dict(zip(request.covs, inputs, strict=True))
+    record = Record(solution, low_rank, basis, contrasts if request.restricted else None, given)
     analysis = Analysis(record, contrasts)
 
     def flag(cov: Covariance) -> Array | None:
         if isinstance(cov, Refitting):
-            return cov.failed(record, refits[cov.name][1])
+            return cov.failed(record, given[cov][1])
         return record.each(partial(reaches_bound, cov)) if isinstance(cov, FayGraubard) else None
 
     return _Found(
@@ -181,7 +205,7 @@ def _kernels(
     )
 
 
-def _flag_concerns(estimates: Estimates, cov: Covariance, raised: Array | None, refits: Refits) -> list[str]:
+def _flag_concerns(estimates: Estimates, cov: Covariance, raised: Array | None, inputs: PyTree) -> list[str]:
     if not (flag := np.asarray(False if raised is None else raised)).any():
         return []
     if isinstance(cov, FayGraubard):
@@ -191,7 +215,7 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, raised: Array | None, 
             f"{estimates.clusters.naming(flag[estimates.clusters.slots].any(1))}, which can inflate every standard "
             "error. Centre the covariates, or use cov='kc'."
         ]
-    causes = failure_counts(refits[cov.name][1][flag])
+    causes = failure_counts(inputs[1][flag])
     if isinstance(cov, Bootstrap):
         return [
             f"{flag.sum():,} of {len(flag):,} bootstrap refits failed ({causes}; resamples "
@@ -204,20 +228,65 @@ def _flag_concerns(estimates: Estimates, cov: Covariance, raised: Array | None, 
     ]
 
 
+def _resting_on_one_way(
+    estimates: Estimates, contrasts: np.ndarray, names: Sequence[str], concerns: list[str]
+) -> np.ndarray:
+    """Flags the contrasts that rest on one cluster of some way, though on no single cell, and adds to `concerns`."""
+    solution, cells, slots = estimates.solution, estimates.clusters.cells, estimates.clusters.slots
+    lost = np.zeros(len(names), bool)
+    if cells is None or solution.stored_omegas is None:
+        return lost
+    for way, codes in cells.codes.items():
+        scores, omegas, sizes = (
+            pd.DataFrame(np.asarray(each)[slots].reshape(len(slots), -1))
+            .groupby(codes)
+            .sum()
+            .to_numpy()
+            .reshape(-1, *each.shape[1:])
+            for each in (solution.scores, solution.stored_omegas, solution.sizes)
+        )
+        merged = given_solution(solution.layout, np.asarray(solution.flat), scores, omegas, sizes, solution.residual_df)
+        alone = np.asarray(_kernels(merged, None, contrasts, None, [], _Request((), (), True, False)).carriers)
+        if alone.any():
+            concerns.append(
+                f"Leverage of one: {listing(np.array(names, dtype=object)[alone.any(0)])} cannot be estimated without "
+                f"{way} {listing(cells.labels[way][alone.any(1)])}, so the sandwich is too small and tests are NaN."
+            )
+        lost |= alone.any(0)
+    return lost
+
+
+def is_indefinite(matrix: np.ndarray) -> bool:
+    """For a finite matrix with a positive diagonal."""
+    scale = np.diag(matrix) ** -0.5
+    return bool(np.linalg.eigvalsh(matrix * np.outer(scale, scale))[0] < -1e-8)
+
+
 def _check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: Flags, given: bool) -> list[str]:
     """Blanks negative variances in place, and explains missing ones that nothing else has."""
     variance, concerns = np.diag(matrix).copy(), []
+    advice = (
+        "Use only the column with fewest clusters."
+        if isinstance(cov, Multiway)
+        else "Use another covariance, such as 'md'."
+    )
+    if isinstance(cov, Multiway) and (variance > 0).all() and is_indefinite(matrix):
+        concerns.append(
+            f"The multiway covariance is not positive definite, so some contrasts have no variance. {advice}"
+        )
     if (negative := variance < 0).any():
         matrix[negative, :] = matrix[:, negative] = np.nan
         concerns.append(
-            f"The {cov.name} variance is negative for {listing(names[negative])}, and is reported as NaN. "
-            "Use another covariance, such as 'md'."
+            f"The {cov.name} variance is negative for {listing(names[negative])}, and is reported as NaN. {advice}"
         )
     if (missing := ~np.isfinite(variance) & ~alone).any() and not isinstance(cov, Refitting) and not given:
+        instead = "md_stack" if isinstance(cov, OnWholeStack) else "md"
         reason = (
             "Its linear system is singular, or the model is no regression"
             if cov.name == "minque"
             else "Some cluster has a leverage above one, so I − L_i has no real root"
         )
-        concerns.append(f"The {cov.name} variance does not exist for {listing(names[missing])}. {reason}. Use 'md'.")
+        concerns.append(
+            f"The {cov.name} variance does not exist for {listing(names[missing])}. {reason}. Use {instead!r}."
+        )
     return concerns

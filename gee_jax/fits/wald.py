@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError, choose
+from gee_jax.fits.caveats import caveats
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.hypothesis import Hypothesis
-from gee_jax.fits.variances import Variances, variances
-from gee_jax.inference.analysis import Method
+from gee_jax.fits.variances import Variances, is_indefinite, variances
 from gee_jax.inference.max_t import MaxT, critical_value, f_tail, two_sided
+from gee_jax.inference.pairs import Method
 from gee_jax.report import plots
 from gee_jax.report.table import Table
 
@@ -38,8 +39,13 @@ def _variances(estimates: Estimates, methods: Sequence[Method], hypothesis: Hypo
     return variances(estimates, methods, hypothesis.contrasts @ estimates.jacobian, hypothesis.names)
 
 
+def _caveats(estimates: Estimates, hypothesis: Hypothesis, method: Method, found: Variances) -> list[str]:
+    return caveats(estimates, method, hypothesis.contrasts @ estimates.jacobian, list(hypothesis.names), found)
+
+
 def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
     found = _variances(estimates, [method], hypothesis)
+    found.concerns.extend(_caveats(estimates, hypothesis, method, found))
     estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
     frame = wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index)
     if (known := ~(hypothesis.contrasts @ estimates.jacobian).any(1)).any():
@@ -65,17 +71,6 @@ def summary(estimates: Estimates, method: Method, level: float, exponentiate: bo
     return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
 
 
-def compare(estimates: Estimates, hypothesis: Hypothesis, methods: Sequence[Method], level: float) -> Table:
-    found = _variances(estimates, methods, hypothesis)
-    estimate = np.repeat(hypothesis.contrasts @ estimates.coef, len(methods))
-    index = pd.Index([method.name for method in methods], name="method")
-    frame = wald_frame(estimate, np.ravel(found.matrices), np.ravel(found.df), hypothesis.values, level, index)
-    title = f"{hypothesis.names[0]} by covariance/df"
-    draw = partial(plots.forest, frame=frame, title=title, level=level)
-    lines = [*estimates.description, f"{title}; {100 * level:g}% intervals"]
-    return Table(frame, lines, [*estimates.notes, *found.concerns], draw=draw)
-
-
 def require_independent(contrasts: np.ndarray) -> None:
     reach = np.abs(contrasts).max(0)
     scaled = contrasts / np.where(reach > 0, reach, 1)
@@ -98,6 +93,10 @@ def balancing(estimates: Estimates, contrasts: np.ndarray) -> np.ndarray:
 def quadratic_form(deviation: np.ndarray, matrix: np.ndarray, clusters: int) -> float:
     if not np.isfinite(matrix).all():
         return np.nan
+    if (np.diag(matrix) > 0).all() and is_indefinite(matrix):
+        raise DataError(
+            "The contrasts' covariance is not positive definite, so it gives no joint test. Test each alone."
+        )
     scale = np.sqrt(np.diag(matrix))
     scale = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
@@ -135,6 +134,7 @@ def joint_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> 
         contrasts, names = np.vstack([contrasts, mixing @ contrasts]), 2 * names
     found = variances(estimates, [method], contrasts, names)
     found = found._replace(df=[found.df[0][:q]])
+    found.concerns.extend(_caveats(estimates, hypothesis, method, found._replace(matrices=[found.matrices[0][:q, :q]])))
     deviation = mixing @ (hypothesis.contrasts @ estimates.coef - hypothesis.values)
     form = quadratic_form(deviation, found.matrices[0][-q:, -q:], len(estimates.sizes))
     return joint_table(estimates, "Wald", hypothesis.names, method, form, found)
@@ -149,7 +149,7 @@ def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, l
         error, df = frame["std_error"].to_numpy()[usable], float(frame["df"].iloc[usable].min())
         correlation = found.matrices[0][np.ix_(usable, usable)] / np.outer(error, error)
         if np.linalg.eigvalsh(correlation)[0] < -1e-6:
-            raise DataError(f"The {method.cov.name} covariance is not positive semi-definite. Use cov='md'.")
+            raise DataError(f"The {method.cov.name} covariance is not positive semi-definite. Use fit.test.")
         distribution = MaxT.of(correlation, df, level)
         size, quantile = frame["statistic"].abs().to_numpy()[usable], distribution.quantile(level)
         p_values = _step_down(size, correlation, df, level) if step_down else [distribution.tail(t) for t in size]

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.design import columns as kinds
-from gee_jax.design.formula import read_formula
+from gee_jax.design.formula import Roles, read_formula
 from gee_jax.design.responses import read_cases
 from gee_jax.design.risk_sets import linked_risk_sets
 from gee_jax.design.sample import Sample
-from gee_jax.design.source import Column, Data
+from gee_jax.design.source import Column, Data, Source
 from gee_jax.design.times import tied
+from gee_jax.design.ways import as_ways
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError, counted
 from gee_jax.fits.fit import Fit
@@ -40,14 +41,16 @@ def cox(
         event: The column that is 1 for an event and 0 for censoring, or else 2 and 1.
         entry: The column of entry times. A row is at risk on (entry, exit].
         strata: The column of strata, each with a baseline hazard of its own.
-        cluster: The column of cluster labels. Without it each row is one.
+        cluster: The column of cluster labels, or a list of columns for multiway clusters. Without it each row is one.
         ties: `"efron"` or `"breslow"`.
         missing: `"drop"` or `"raise"`.
         tol: The largest remaining Newton correction, in standard errors.
         max_steps: The most Newton steps.
     """
     system = Cox(ties)
-    parsed = read_formula(formula, data, {"event": event, "entry": entry, "strata": strata, "cluster": cluster})
+    source = Source(data)
+    roles: Roles = {"event": event, "entry": entry, "strata": strata, "cluster": as_ways(cluster, source)}
+    parsed = read_formula(formula, source, roles)
     if parsed.roles["event"] is None:
         raise DataError(
             "event must name the column that is 1 for an event and 0 for censoring. Or write Surv(time, event) ~ x."

@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 
-from gee_jax.blocks.regression import members_of
+from gee_jax.blocks.regression import Members, members_of
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Data, Source
-from gee_jax.engine.equation import Declared, Equation, System
+from gee_jax.design.ways import as_ways
+from gee_jax.engine.equation import Declared, Equation, Moments, System
 from gee_jax.errors import DataError, counted
 from gee_jax.fits.fit import Fit
 from gee_jax.fitting.gee import describe
 from gee_jax.fitting.own_equations import solve_on_table
 from gee_jax.fitting.ready_blocks import FittedBlocks, described, fit_blocks
+from gee_jax.models.correlations import Correlation
+from gee_jax.models.gee import GEE, GLM
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
 
@@ -33,7 +36,7 @@ def fit(
     Args:
         system: An `Equation`, `Moments`, a `Regression`, a `stack` of those, or a system from `gj.models`.
         data: A pandas, polars or Arrow table, or a dict of arrays with rows on the first axis.
-        cluster: The column of cluster labels. Without it each row is one.
+        cluster: The column of cluster labels, or a list of columns for multiway clusters. Without it each row is one.
         derivative: `"exact"` differentiates through `working` in Ω_i too.
         optimizer: An optax transformation that brings a poor start close before Newton steps finish.
         tol: The largest remaining Newton correction, in standard errors.
@@ -45,15 +48,30 @@ def fit(
             "To join models, fit each and use gj.joint."
         )
     solver, source = Solver(derivative, optimizer, tol, max_steps), Source(data)
-    if members := members_of(system):
-        fitted = fit_blocks(members, source, cluster, solver)
+    members = members_of(system)
+    ways = as_ways(cluster, source, _why_not_multiway(system, members))
+    if members:
+        fitted = fit_blocks(members, source, ways, solver)
         estimates = fitted.estimates.noting(*(_note(fitted, name) for name in fitted.regressions), first=True)
         names = [place.name for place in members]
     else:
-        sample = Sample(source, [], {"cluster": cluster}, "drop")
+        sample = Sample(source, [], {"cluster": ways}, "drop")
         estimates, names = solve_on_table(system, sample, solver), list(system.blocks())
     heading = estimates.heading + ("" if isinstance(system, Equation | Declared) else f": {', '.join(names)}")
     return Fit(replace(estimates, heading=heading))
+
+
+def _why_not_multiway(system: System, members: Members) -> str | None:
+    if type(system) in (GEE, GLM) and isinstance(system, GEE):
+        return None if system.corr == Correlation() else "Use corr='independence'."
+    for name, block in ({place.name: each for place, each in members.items()} or system.blocks()).items():
+        if isinstance(block, Moments):
+            return f"The weights of the moments in block {name!r} take the clusters to be independent."
+        if isinstance(block, Equation) and block.level == "cluster":
+            return f"Block {name!r} sees a whole cluster. Write it for one row."
+        if not isinstance(block, Equation) and block.is_correlated:
+            return f"Give block {name!r} corr='independence'."
+    return None
 
 
 def _note(fitted: FittedBlocks, name: str) -> str:
@@ -61,7 +79,7 @@ def _note(fitted: FittedBlocks, name: str) -> str:
     sample, model = regression.sample, regression.block.model
     structure = f", {model.corr.name}" * regression.block.specification.is_correlated
     rows = f", on {len(sample.kept):,} of the rows" * (not sample.is_used.all())
-    if rows and "cluster" in sample.roles:
+    if rows and "cluster" in sample.roles and not sample.cells:
         rows += f", in {counted(sample.roles['cluster'].nunique(), 'cluster')}"
     title = f"{name}: {regression.block.specification.formula} ({describe(model.family)}{structure}){rows}."
     return " ".join([title, *described(fitted, name)])

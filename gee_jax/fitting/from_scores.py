@@ -84,7 +84,7 @@ def from_scores(
     layout = Layout((Block.describe(LONE_BLOCK, equation, Start.of(point)),))
     solution = given_solution(layout, point, scores, omegas, sizes, np.asarray(count - p))
     parameters = Parameters(point, parameter_labels(layout), lambda flat: flat)
-    estimates = Estimates(solution, parameters, ClusterIndex(labels, np.arange(count)), "Given scores")
+    estimates = Estimates(solution, parameters, ClusterIndex(labels, np.arange(count), is_sorted=False), "Given scores")
     if by_index:
         estimates = estimates.noting("Clusters are labelled by the index of scores.")
     if not is_root(scores, omegas.sum(0), point, 0.01):

@@ -8,7 +8,9 @@ import numpy as np
 from gee_jax.design.formula import Roles, read_formula
 from gee_jax.design.responses import read_response, refuse_exact_fit, require_spare_rows
 from gee_jax.design.sample import Reader, Sample
-from gee_jax.design.source import Column, Data
+from gee_jax.design.source import Column, Data, Source
+from gee_jax.design.timing import visit_numbers
+from gee_jax.design.ways import as_ways
 from gee_jax.design.working_correlation import adapt, continuous_instead
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError
@@ -51,7 +53,7 @@ def gee(
     Args:
         formula: Such as `"y ~ treatment * visit"`. It is Python code, and runs with your rights.
         data: A pandas, polars or Arrow table.
-        cluster: The column of cluster labels.
+        cluster: The column of cluster labels. Under independence, a list of columns clusters in several ways.
         corr: `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"unstructured"`, `"m-dependent"`, a fixed
             exchangeable number, or a fixed matrix over the sorted distinct times. `"ar1"` becomes `"car1"`, with a
             note, where few visits are one unit apart or those give no valid estimate.
@@ -125,7 +127,8 @@ def fit_regression(
     make_system: Callable[[Correlation], GEE],
     solver: Solver,
 ) -> RegressionFit:
-    parsed = read_formula(formula, data, roles)
+    source, refusal = Source(data), None if corr == Correlation() else "Use corr='independence'."
+    parsed = read_formula(formula, source, roles | {"cluster": as_ways(roles["cluster"], source, refusal)})  # type: ignore[arg-type]
     sample = Sample.of(parsed, missing)
     columns = {"y": read_response(sample, parsed.left, family), **sample.numeric_roles(*NUMERIC_ROLES)}
     design, columns["x"] = sample.block_design("mean", parsed.right)
@@ -149,7 +152,7 @@ def solve_regression(
     system = make_system(corr)
     refuse_exact_fit(columns, system.family)
     packing = plan_packing(cluster, pairwise=corr.pairwise)
-    clusters = packing.pack(columns if time is None else {**columns, "time": time})
+    clusters = packing.pack(columns | (visit_numbers(sample) if time is None else {"time": time}))
     columns.clear()
 
     def fitted(system: GEE) -> RegressionFit:

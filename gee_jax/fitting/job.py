@@ -105,7 +105,7 @@ class Job:
             block_diag(*bases) if sample.bases else None,
         )
         solution = solution_of(problem, attempt, solver.settings)
-        clusters = ClusterIndex(self.labels, self.packing.slots, sample.row_numbers)
+        clusters = ClusterIndex(self.labels, self.packing.slots, sample.row_numbers, sample.cells, sample.are_rows)
         rows = RowIndex(self.packing, sample.source.index, sample.kept)
         return Estimates(solution, parameters, clusters, self.heading, tuple(sample.notes), rows=rows)
 

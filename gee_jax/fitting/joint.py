@@ -19,6 +19,7 @@ from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fit import Fit, estimates_of
 from gee_jax.fits.indexes import ClusterIndex
 from gee_jax.fits.parameters import Derived, Parameters
+from gee_jax.fits.refusals import require_one_way
 from gee_jax.limits import require_memory
 
 
@@ -37,6 +38,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     names, parts = tuple(map(str, fits)), [estimates_of(fit) for fit in fits.values()]
     if any(type(part) is not Estimates for part in parts):
         raise DataError("A resampled fit has no scores of its own to join. Fit it without resamples.")
+    for part in parts:
+        require_one_way(part, "joint")
     _require_same_numbering(names, parts)
     clusters = _all_clusters(names, parts)
     count, places = round_count(len(clusters)), [clusters.get_indexer(_plain(part.clusters.labels)) for part in parts]

@@ -15,6 +15,7 @@ from gee_jax.blocks.table_inputs import Table, TableBlock, block_on_table
 from gee_jax.design import columns as kinds
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Source
+from gee_jax.design.ways import Ways
 from gee_jax.design.working_correlation import continuous_instead
 from gee_jax.engine.clusters import PRIVATE, Rows
 from gee_jax.engine.compilation import Compiled
@@ -39,7 +40,7 @@ class FittedBlocks(NamedTuple):
 
 
 def fit_blocks(
-    members: Members, source: Source, cluster: Column | None, solver: Solver, within: np.ndarray | None = None
+    members: Members, source: Source, cluster: Column | Ways | None, solver: Solver, within: np.ndarray | None = None
 ) -> FittedBlocks:
     """`within` orders the rows of a cluster."""
     sample, names = Sample(source, [], {"cluster": cluster}, "drop"), [place.name for place in members]

@@ -1,5 +1,7 @@
 """The table of covariance names."""
 
+import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,13 +14,20 @@ from gee_jax.engine.solution import Solution
 from gee_jax.engine.tracing import Frozen
 from gee_jax.errors import DataError, choose
 from gee_jax.inference import sandwiches
-from gee_jax.inference.method import Covariance, Named, Need
+from gee_jax.inference.cr2 import CR2
+from gee_jax.inference.designs import NeweyWest, Stratified
+from gee_jax.inference.method import Covariance, Named, OnWholeStack
+from gee_jax.inference.needs import Need
+from gee_jax.inference.pooled import Pooled
 from gee_jax.inference.record import Record
 from gee_jax.inference.refits import Bootstrap, Jackknife
 from gee_jax.inference.sandwiches import KAUERMANN_CARROLL, MANCL_DEROUEN, CribariNeto, FayGraubard, Leverage
 
 # A name, a method, or the user's function from a solution to a matrix.
 CovarianceLike: TypeAlias = str | Covariance | Callable[[Solution], ArrayLike]
+
+KC_STACK = OnWholeStack("kc_stack", sandwiches.kc, KAUERMANN_CARROLL)
+MD_STACK = OnWholeStack("md_stack", sandwiches.md, MANCL_DEROUEN)
 
 # Each method with its other names.
 _TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
@@ -39,6 +48,12 @@ _TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
     (Jackknife(one_step=True), ("1-SJ",)),
     (Jackknife(), ("FIJ",)),
     (Bootstrap(), ()),
+    (KC_STACK, ()),
+    (MD_STACK, ()),
+    (CR2(), ("Bell-McCaffrey", "BRL")),
+    (Pooled("pan"), ()),
+    (Pooled("gosho", less_coefficients=True), ()),
+    (Pooled("wang_long", deleted_residuals=True), ()),
 ]
 COVARIANCES = {method.name: method for method, _ in _TABLE}
 _BY_ANY_NAME = COVARIANCES | {alias: method for method, aliases in _TABLE for alias in aliases}
@@ -79,11 +94,28 @@ def resolve_covariance(cov: CovarianceLike) -> Covariance:
     if isinstance(cov, Covariance):
         return cov
     if isinstance(cov, type):
-        raise DataError(f"cov needs an instance, not a class: write {cov.__name__}().")
+        raise DataError(f"cov needs an instance, not a class: call {cov.__name__}(...).")
     if callable(cov):
         return UserCovariance(cov)
-    if str(cov).casefold() == "cr2":
+    name, argument = name_and_argument(str(cov))
+    if name == "neweywest":
+        if not (lags := re.fullmatch(r"(?:lags\s*=\s*)?(\d+)", argument)):
+            raise DataError("NeweyWest needs its greatest lag, as in NeweyWest(3).")
+        return NeweyWest(int(lags[1]))
+    if name == "stratified":
+        try:
+            strata = json.loads(argument)
+        except ValueError:
+            strata = argument  # which is refused with advice
+        return Stratified(strata)
+    if name == "wild":
         raise DataError(
-            "CR2 is not offered. 'kc' equals it for a linear model under independence, and is near it else."
+            "The wild bootstrap is a test and no covariance. Use fit.wild_test, or in a Study 'wild' alone."
         )
     return choose("covariance", cov, _BY_ANY_NAME)
+
+
+def name_and_argument(text: str) -> tuple[str, str]:
+    """Of text such as "Newey-West(3)", as a config or a command line gives it."""
+    name, _, rest = text.strip().partition("(")
+    return re.sub(r"[-_ ]", "", name).casefold(), rest.removesuffix(")").strip()

@@ -1,6 +1,6 @@
 """Degrees of freedom. Each method maps a record, a covariance and q contrasts to q numbers.
 
-Three of them are d = tr(S)²/tr(S²) for the K × K matrix
+Four of them are d = tr(S)²/tr(S²) for the K × K matrix
 
     S_ij = δ_ij m_i'Ψ_i m_i − u_i'v_j − v_i'u_j + u_i'(ΣΨ)u_j,    u_i = L_i'm_i,  v_i = Ψ_i m_i.
 
@@ -9,25 +9,30 @@ With y_i = (ΣΨ)u_i/2 − v_i this is diag(a) + u_i'y_j + y_i'u_j, so both trac
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
 from gee_jax.engine.arrays import namespace
-from gee_jax.engine.chunks import only
+from gee_jax.engine.chunks import chunk_length, fold_stored, only
 from gee_jax.engine.linalg import cholesky, dots, invert, matmul, transpose
 from gee_jax.errors import DataError, choose, is_number
+from gee_jax.inference.cr2 import CR2, AdjustedRows
+from gee_jax.inference.designs import FromDesign
 from gee_jax.inference.matrices import between, of_some, rows_times, squared_lengths, transposed
-from gee_jax.inference.method import UNADJUSTED, Covariance, Need, adjusted
+from gee_jax.inference.method import UNADJUSTED, Covariance, adjusted
+from gee_jax.inference.needs import Need
 from gee_jax.inference.record import Chunk, Record
 from gee_jax.inference.sandwiches import gram
 
+T = TypeVar("T")
 _Sums = tuple[Array, Array, list[Array]]
 
 
 class _Terms(NamedTuple):
-    """For each cluster and contrast, `[clusters, q, p]`."""
+    """For each cluster and contrast, `[clusters, q, p]`. Of m and v only the products are read."""
 
     m: Array
     u: Array
@@ -108,14 +113,45 @@ def _unadjusted_sums(record: Record, contrasts: Array, shares: Array, total: Arr
     return variance + 2 * uy.trace(axis1=1, axis2=2), on_diagonal, [uu, uy, yy]
 
 
-def _model_terms(chunk: Chunk, cov: Covariance, contrasts: Array) -> _Terms:
-    model = chunk.record.model
-    return _terms(chunk, cov, contrasts, lambda m: rows_times(matmul(m, model), transposed(chunk.leverage)), model.T)
+def welch(record: Record, cov: Covariance, contrasts: Array) -> Array:
+    """Ψ_i = (L_i M + M L_i')/2 with M = ΣT_iU_iU_i'T_i': each cluster has its leverage's share of the observed meat."""
+    total = gram(adjusted(record, cov))
+
+    def sums(chunk: Chunk) -> _Sums:
+        def times_psi(m: Array) -> Array:
+            leverage = chunk.leverage
+            return (matmul(rows_times(m, leverage), total) + rows_times(matmul(m, total), transposed(leverage))) / 2
+
+        return _sums(_terms(chunk, cov, contrasts, times_psi, total))
+
+    return _ratio(record.total(sums))
+
+
+def _under_model(record: Record, cov: Covariance, contrasts: Array, sums: Callable[[_Terms], T]) -> T:
+    """Adds up `sums` of the terms with Ψ_i = Ω_i."""
+    model = record.model
+
+    def of_chunk(chunk: Chunk) -> T:
+        def times_psi(m: Array) -> Array:
+            return rows_times(matmul(m, model), transposed(chunk.leverage))
+
+        return sums(_terms(chunk, cov.parent, contrasts, times_psi, model.T))
+
+    def of_rows(rows: AdjustedRows, _: None, fresh: Array) -> tuple[None, T]:
+        g = only(fresh, transpose(matmul(rows.weights, (contrasts / record.unit[None, :]).T)))
+        h = matmul(g, rows.design) * record.unit[None, None, :]
+        return None, sums(_Terms(g, h, g, -matmul(h, model) / 2))
+
+    if not isinstance(cov, CR2) or (groups := cov.inputs_in(record)) is None:
+        return record.total(of_chunk)
+    lengths = (chunk_length(len(contrasts) * sum(rows.design.shape[1:])) for rows in groups)
+    totals = [fold_stored(rows, of_rows, None, length)[1] for rows, length in zip(groups, lengths, strict=True)]
+    return jax.tree.map(lambda *parts: sum(parts), *totals)
 
 
 def satterthwaite(record: Record, cov: Covariance, contrasts: Array) -> Array:
-    """Ψ_i = Ω_i. With `kc` this is Bell and McCaffrey's (2002)."""
-    return _ratio(record.total(lambda chunk: _sums(_model_terms(chunk, cov, contrasts))))
+    """Ψ_i = Ω_i. With `kc` or `cr2` this is Bell and McCaffrey's (2002)."""
+    return _ratio(_under_model(record, cov, contrasts, _sums))
 
 
 def hotelling(record: Record, cov: Covariance, contrasts: Array) -> Array:
@@ -124,15 +160,15 @@ def hotelling(record: Record, cov: Covariance, contrasts: Array) -> Array:
     root = cholesky(contrasts @ record.model @ contrasts.T)
     standard = invert(root)[0] @ contrasts
 
-    def sums(chunk: Chunk) -> tuple[Array, Array]:
-        m, u, v, y = _model_terms(chunk, cov, standard)
+    def sums(terms: _Terms) -> tuple[Array, Array]:
+        m, u, v, y = terms
         diagonal, cross = matmul(m, transpose(v)), matmul(u, transpose(y)) + matmul(y, transpose(u))
         traces, cross_traces = (xp.trace(a, axis1=1, axis2=2) for a in (diagonal, cross))
         local = (transpose(diagonal) * (diagonal + 2 * cross)).sum() + (traces * (traces + 2 * cross_traces)).sum()
         both = xp.concatenate([u, y], axis=-1)
         return local, gram(both.reshape(len(both), -1)).reshape(2 * both.shape[1:])
 
-    local, grams = record.total(sums)
+    local, grams = _under_model(record, cov, standard, sums)
     swapped = xp.roll(grams, record.p, axis=(1, 3))  # the Gram matrices of (y, u)
     rest = xp.einsum("satb,tasb->", grams, swapped) + xp.einsum("satb,satb->", grams, swapped)
     return xp.full(q, q * (q + 1) / (local + rest))
@@ -151,7 +187,7 @@ class DegreesOfFreedom:
     Attributes:
         name: Its name in tables.
         kernel: For a method that describes the spread of a sandwich variance.
-        count: For a method that only counts.
+        count: For a method that only counts. With neither, the covariance counts for itself.
         needs: What it needs of a solution.
     """
 
@@ -163,7 +199,11 @@ class DegreesOfFreedom:
     def __call__(self, record: Record, cov: Covariance, contrasts: Array) -> Array:
         if self.kernel is not None:
             return self.kernel(record, cov, contrasts)
-        value = self.count(record) if callable(self.count) else self.count
+        if self.count is None:
+            assert isinstance(cov, FromDesign)
+            value: Array | float = cov.degrees(record)
+        else:
+            value = self.count(record) if callable(self.count) else self.count
         xp = record.xp
         return xp.full(len(contrasts), xp.where(xp.asarray(value) > 0, xp.asarray(value, float), np.nan))
 
@@ -183,8 +223,10 @@ DEGREES_OF_FREEDOM = {
         DegreesOfFreedom("satterthwaite", satterthwaite, needs=(Need.INFORMATION,)),
         DegreesOfFreedom("pan_wall", pan_wall),
         DegreesOfFreedom("hotelling", hotelling, needs=(Need.INFORMATION,)),
+        DegreesOfFreedom("welch", welch),
     )
 }
+DESIGN_DF = DegreesOfFreedom("design")
 
 
 class _Default(str):
@@ -197,13 +239,13 @@ DEFAULT_DF = _Default("fg")
 def resolve_df(df: DfLike, cov: Covariance) -> DegreesOfFreedom:
     if isinstance(df, DegreesOfFreedom):
         return df
-    if isinstance(df, _Default) and cov.name == "model":
-        return DEGREES_OF_FREEDOM["normal"]
+    if isinstance(df, _Default):
+        df = "normal" if cov.name == "model" else cov.default_df
     if isinstance(df, str):
         try:
             df = float(df)
         except ValueError:
-            return choose("df method", df, DEGREES_OF_FREEDOM)
+            return choose("df method", df, DEGREES_OF_FREEDOM | {DESIGN_DF.name: DESIGN_DF})
     if not (is_number(df) and df > 0):
         raise DataError(f"df must be a method's name or a positive number, not {df!r}.")
     return DegreesOfFreedom(f"{df:g}", count=float(df))

@@ -2,28 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum
 
 from jax import Array
+from jaxtyping import PyTree
 
-from gee_jax.engine.solution import Solution
 from gee_jax.inference.matrices import Matrices, times_vectors
+from gee_jax.inference.needs import Need
 from gee_jax.inference.record import Chunk, Record
-
-
-class Need(Enum):
-    """What a method needs of a solution, with the reason for refusing one that lacks it."""
-
-    INFORMATION = (
-        "it needs Ω_i to be the model's variance of U_i, which does not hold for this fit. Use a sandwich "
-        "covariance with df='fg'. If it does hold for equations of your own, declare Equation(..., information=True)"
-    )
-    EQUATIONS = "it refits the equations, and this fit holds only their scores. Use 'jackknife_approx'"
-
-    def is_met(self, solution: Solution) -> bool:
-        if self is Need.EQUATIONS:
-            return solution.solved is not None
-        return all(block.information for block in solution.layout.blocks if not block.nuisance)
 
 
 class Covariance:
@@ -31,6 +16,7 @@ class Covariance:
     immutable and hashable."""
 
     needs: tuple[Need, ...] = ()
+    default_df = "fg"
 
     @property
     def name(self) -> str:
@@ -45,6 +31,15 @@ class Covariance:
     def parent(self) -> "Covariance":
         """The method whose T_i this one's degrees of freedom use: itself, or else the nearest."""
         return UNADJUSTED
+
+    def inputs(self, record: Record) -> PyTree:
+        """What it needs beyond U_i and Ω_i, and free of the record's units. A caller may supply that instead."""
+        return None
+
+    def inputs_in(self, record: Record) -> PyTree:
+        return (
+            record.given[self] if self in record.given else record.once(("inputs", self), lambda: self.inputs(record))
+        )
 
     def matrix(self, record: Record) -> Array:
         """V in the record's units."""
@@ -100,3 +95,11 @@ class Named(Covariance):
     @property
     def parent(self) -> Covariance:
         return self.like
+
+
+@dataclass(frozen=True)
+class OnWholeStack(Named):
+    """Its callers give it the record in which nuisance blocks have not been profiled out."""
+
+    needs: tuple[Need, ...] = (Need.NUISANCE_SCORES,)
+    default_df = "welch"

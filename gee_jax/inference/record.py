@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from gee_jax.engine.arrays import branch, constant, if_needed, namespace
 from gee_jax.engine.chunks import fold_stored, matrices_at_once
@@ -45,7 +46,7 @@ class Record(Memo):
         low_rank: Says that the leverages have thin factors.
         basis: T, where the user's coefficients are T times the solution's.
         restriction: Contrasts that a score test holds fixed, which changes the leverages.
-        refits: The results of refits that the caller has already run, by method name.
+        given: For some covariances, the inputs or the refits that the caller has prepared.
     """
 
     def __init__(
@@ -54,10 +55,10 @@ class Record(Memo):
         low_rank: LowRank | None = None,
         basis: Array | None = None,
         restriction: Array | None = None,
-        refits: Mapping[str, tuple[Array, Array]] | None = None,
+        given: Mapping[Hashable, PyTree] | None = None,
     ) -> None:
         super().__init__()
-        self.solution, self.basis, self.refits = solution, basis, refits or {}
+        self.solution, self.basis, self.given = solution, basis, given or {}
         self.xp, self._low_rank = namespace(solution.scores), low_rank
         self.live = solution.sizes > 0
         self.clusters, self.rows, self.p = self.live.sum(), solution.sizes.sum(), len(solution.bread)

@@ -12,7 +12,8 @@ from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Solution, solved
 from gee_jax.engine.status import Status
 from gee_jax.errors import whole_number
-from gee_jax.inference.method import Covariance, Need
+from gee_jax.inference.method import Covariance
+from gee_jax.inference.needs import Need
 from gee_jax.inference.record import Record
 from gee_jax.inference.sandwiches import MANCL_DEROUEN, gram, jackknife_factor
 from gee_jax.solver.solve import refit
@@ -45,11 +46,11 @@ class Refitting(Covariance):
         flat, status = jax.lax.map(lambda index: self.refit(solution, index), indices, batch_size=width)
         return (flat - solution.flat[None, :])[:, solution.layout.reported], status
 
+    def inputs(self, record: Record) -> tuple[Array, Array]:
+        return self.run_refits(record.solution, jnp.arange(self.refit_count(record.solution)))
+
     def matrix(self, record: Record) -> Array:
-        solution = record.solution
-        changes, status = record.refits.get(self.name) or self.run_refits(
-            solution, jnp.arange(self.refit_count(solution))
-        )
+        changes, status = self.inputs_in(record)
         return self.combine(record, changes / record.unit[None, :], status)
 
 
@@ -146,5 +147,5 @@ class Bootstrap(Refitting):
         good = status == Status.CONVERGED
         centre = only(good, changes).sum(0) / good.sum()
         matrix = gram(only(good, changes - centre[None, :])) / (good.sum() - 1)
-        enough = good.sum() > 1 if self.name in record.refits else good.all()
+        enough = good.sum() > 1 if self in record.given else good.all()
         return record.xp.where(enough, matrix, jnp.nan)

@@ -36,6 +36,14 @@ def hc1(record: Record) -> Array:
     return sandwich(record) * record.clusters / _positive(record.clusters - record.p)
 
 
+def kc(record: Record) -> Array:
+    return KAUERMANN_CARROLL.matrix(record)
+
+
+def md(record: Record) -> Array:
+    return MANCL_DEROUEN.matrix(record)
+
+
 def mbn(record: Record) -> Array:
     """Morel, Bokossa and Neerchal (2003)."""
     clusters, rows, p = record.clusters, record.rows, record.p
@@ -50,7 +58,7 @@ def jackknife_factor(record: Record) -> Array:
 
 def jackknife_approx(record: Record) -> Array:
     """(A − Ω_i)⁻¹U_i equals B(I − L_i)⁻¹U_i, so this is a multiple of Mancl and DeRouen's covariance."""
-    return jackknife_factor(record) * MANCL_DEROUEN.matrix(record)
+    return jackknife_factor(record) * md(record)
 
 
 def minque(record: Record) -> Array:

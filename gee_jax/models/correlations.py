@@ -165,15 +165,17 @@ class AR1(Markov):
     name = "ar1"
 
     def at_gap(self, alpha: Array, gap: Array) -> Array:
-        return jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** gap
+        whole = jnp.round(gap)  # a negative α has no other powers
+        return jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** jnp.where(
+            abs(gap - whole) <= TIME_TOLERANCE, whole, gap
+        )
 
     def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         links, time = super().prepare(rows, mask), jnp.where(mask, times(rows, mask), jnp.inf)
-        order, gap = links.pop("time_order"), links["gap"]
+        order = links.pop("time_order")
         partner = order[jnp.minimum(jnp.searchsorted(time[order], time + 1 - TIME_TOLERANCE), len(mask) - 1)]
         return {
             **links,
-            "gap": jnp.where(jnp.abs(gap - jnp.round(gap)) <= TIME_TOLERANCE, jnp.round(gap), gap),
             "partner": partner,
             "has_partner": mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE),
         }

@@ -12,6 +12,7 @@ from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
+from gee_jax.engine.mean_model import VISIT, MeanModel, MeanParts
 from gee_jax.engine.working import working
 from gee_jax.errors import DataError, is_number
 from gee_jax.models.correlations import ContinuousAR1, Correlation, CorrelationLike, resolve_correlation
@@ -102,6 +103,16 @@ class GEE(System):
 
     def separable(self, rows: Rows, mask: Array) -> list[Separable]:
         return separable_mean(unreached_means(self.family), rows, mask, correlated=self.corr != Correlation())
+
+    def mean_models(self, rows: Rows, mask: Array) -> list[MeanModel]:
+        is_constant = self.family.variance is jnp.ones_like and not {"trials", "precision_weights"} & rows.keys()
+        is_spherical = is_constant and self.corr == Correlation()
+        return [MeanModel("mean", self._parts, mask, rows.get("time", rows.get(VISIT)), is_spherical)]
+
+    def _parts(self, theta: Blocks, rows: Rows, mask: Array) -> MeanParts:
+        fit, scale = fitted(self.family, theta["mean"], rows), theta["scale"] if self.scale is None else self.scale
+        correlation = self.corr.matrix(self.corr.parameters(theta), rows, mask)
+        return MeanParts(fit.slope[:, None] * rows["x"], jnp.sqrt(scale) / fit.precision, correlation, fit.y - fit.mu)
 
     @property
     def _pearson_block(self) -> str:

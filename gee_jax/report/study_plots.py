@@ -131,7 +131,7 @@ def shaded(
     places = tuple(
         frame.groupby(list(by), sort=False).ngroup() if by else np.zeros(len(frame), int) for by in (down, across)
     )
-    values[places], errors[places] = frame[measure], frame[f"{measure}_mcse"]
+    values[places], errors[places] = frame[measure], frame.get(f"{measure}_mcse", 0)
     if nominal is None:
         ax.imshow(values, cmap="Blues", alpha=0.55, aspect="auto")
     else:
@@ -139,7 +139,7 @@ def shaded(
         reach = np.abs(gap).max(initial=0, where=np.isfinite(gap)) or 1
         ax.imshow(np.sign(gap) * np.sqrt(np.abs(gap) / reach), cmap="RdBu_r", vmin=-1.7, vmax=1.7, aspect="auto")
         title += f"\nRed is above {nominal:g} and blue below it, beyond Monte Carlo error"
-    is_rate = measure in ("rejection", "coverage")
+    is_rate = measure in ("rejection", "coverage", "p_value")
     texts = [f"{value:.3f}" for value in values.ravel()] if is_rate else formatted(measure, pd.Series(values.ravel()))
     for (row, column), text in zip(np.ndindex(values.shape), texts, strict=True):
         ax.text(column, row, text * bool(np.isfinite(values[row, column])), ha="center", va="center", fontsize="small")

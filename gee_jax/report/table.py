@@ -96,6 +96,8 @@ class Printout:
         groups: For each row, the subheading that it goes under.
         shown: The columns to print. None means all.
         texts: For some columns, what to print in place of the usual rounding.
+        below: A further table under this one.
+        whole: All the numbers, where `frame` holds only the rows to print.
     """
 
     frame: pd.DataFrame
@@ -104,13 +106,15 @@ class Printout:
     groups: Sequence[str] | None
     shown: Sequence[str] | None
     texts: Mapping[str, Sequence[str]]
+    below: "Printout | None" = None
+    whole: pd.DataFrame | None = None
 
     def flat(self) -> pd.DataFrame:
-        """The frame with its labels as a column."""
-        return self.frame.reset_index(drop=self.frame.index.name is None)
+        """All the numbers, with their labels as a column."""
+        return _flat(self.frame if self.whole is None else self.whole)
 
     def _cells(self, most_rows: int | None = _MOST_ROWS) -> markup.Cells:
-        frame = self.flat() if self.shown is None else self.flat()[list(self.shown)]
+        frame = _flat(self.frame) if self.shown is None else _flat(self.frame)[list(self.shown)]
         frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
         numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
         columns = [
@@ -126,7 +130,8 @@ class Printout:
         return markup.Cells([printable(name) for name in frame.columns], numeric, rows)
 
     def marked_up(self, write: Callable[[markup.Cells, Sequence[str], Sequence[str]], str]) -> str:
-        return write(self._cells(None), list(map(printable, self.heading)), list(map(printable, self.notes)))
+        own = write(self._cells(None), list(map(printable, self.heading)), list(map(printable, self.notes)))
+        return own if self.below is None else f"{own}\n{self.below.marked_up(write)}"
 
     def text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
         header, numeric, rows = self._cells(most_rows)
@@ -143,7 +148,7 @@ class Printout:
         lines += [row if isinstance(row, str) else line(row) for row in rows]
         if notes and self.notes:
             lines += ["", *(textwrap.fill(printable(note), 100, subsequent_indent="  ") for note in self.notes)]
-        return "\n".join(lines)
+        return "\n".join(lines if self.below is None else [*lines, "", self.below.text(notes, most_rows)])
 
     def html(self) -> str:
         header, numeric, rows = self._cells()
@@ -163,7 +168,11 @@ class Printout:
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p><table><thead><tr>{line("th", header)}</tr>'
             f"</thead><tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table>"
             f'<p style="font-size:90%">{notes}</p></div>'
-        )
+        ) + ("" if self.below is None else self.below.html())
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.reset_index(drop=frame.index.name is None)
 
 
 def printable(label: object) -> str:
@@ -187,7 +196,7 @@ def formatted(name: str, column: pd.Series) -> list[str]:
     if not pd.api.types.is_float_dtype(column):
         return [printable(value) for value in column]
     values = column.to_numpy()
-    if name == "p_value":
+    if name.endswith("p_value"):
         return ["<0.0001" if value < 1e-4 else f"{value:.4f}" for value in values]
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     decimals = {"df": 1, "statistic": 2}.get(name)

@@ -32,10 +32,11 @@ def measure(blocks: Iterable[Outcomes], truth: np.ndarray) -> dict[str, np.ndarr
         # Sums of powers keep their digits when taken about a typical value: the first good one.
         first = np.take_along_axis(values, good.argmax(0)[None, None, :], axis=0)[0]
         shift = np.where(np.isnan(shift) & good.any(0), first, shift)
-        power = centred = np.where(good[:, None, :], values - shift, 0)
-        for order in range(4):
-            sums[order] += power.sum(0)
-            power = power * centred
+        with np.errstate(invalid="ignore"):  # a bootstrap interval may be unbounded
+            power = centred = np.where(good[:, None, :], values - shift, 0)
+            for order in range(4):
+                sums[order] += power.sum(0)
+                power = power * centred
 
     n = causes[0]
     with np.errstate(divide="ignore", invalid="ignore"):

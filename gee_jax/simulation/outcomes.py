@@ -21,6 +21,7 @@ CAUSES = (
     "variance",
     "df",
     "not_a_minimum",
+    "null_fit",
 )
 
 
@@ -70,14 +71,24 @@ def _decide_target(raw: Raw[np.ndarray], rows: slice, truth: np.ndarray, level: 
         (no_variance, CAUSES.index("variance")),
         (np.isnan(df), CAUSES.index("df")),
     ]
+    if (wild := raw.wild) is not None:
+        causes += [
+            ((wild.is_method > 0) & (wild.alone[:, rows] > 0), CAUSES.index("leverage_one")),
+            ((wild.is_method > 0) & np.isnan(wild.p_value[:, rows]), CAUSES.index("null_fit")),
+        ]
     failure = np.select([applies for applies, _ in causes], [np.asarray(code) for _, code in causes]).astype(np.int8)
     good = failure == 0
     error, df = np.sqrt(np.where(good[:, :, None], variance, np.nan)), np.where(good, df, np.nan)
     from_zero, from_truth = ((np.abs(estimate - centre) / error).max(2) for centre in (0, truth))
     if len(truth) == 1:
         critical = _critical(level, df)
-        numbers = np.where(good, estimate[:, :, 0], np.nan), error[:, :, 0] ** 2, df, 2 * critical * error[:, :, 0]
-        return *numbers, from_zero > critical, from_truth <= critical, failure
+        width, rejected, covered = 2 * critical * error[:, :, 0], from_zero > critical, from_truth <= critical
+        if wild is not None:
+            own, low, high = good & (wild.is_method > 0), wild.low[:, rows], wild.high[:, rows]
+            df, width = np.where(own, np.nan, df), np.where(own, high - low, width)
+            rejected = np.where(own, wild.p_value[:, rows] < 1 - level, rejected)
+            covered = np.where(own, (low <= truth) & (truth <= high), covered)
+        return np.where(good, estimate[:, :, 0], np.nan), error[:, :, 0] ** 2, df, width, rejected, covered, failure
     correlations = matrices / error[:, :, :, None] / error[:, :, None, :]
     rejected, missed = (_exceeds(statistic, correlations, df, level) for statistic in (from_zero, from_truth))
     blank = np.full(df.shape, np.nan)

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -22,9 +22,11 @@ from gee_jax.engine.solution import Root, Solution, assemble
 from gee_jax.engine.status import Status
 from gee_jax.engine.tracing import Traced
 from gee_jax.errors import DataError
-from gee_jax.inference.analysis import Analysis, Method
+from gee_jax.inference.analysis import Analyses
+from gee_jax.inference.pairs import WILD, Method
 from gee_jax.inference.record import Record
 from gee_jax.simulation.undrawn import watched
+from gee_jax.simulation.wild import WildResults, wild_results
 from gee_jax.solver.minima import off_a_minimum
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.rounds import Batch, find_roots
@@ -47,6 +49,7 @@ class Raw(NamedTuple, Generic[Values]):
     df: Values  # [M, Q]
     alone: Values  # [Q]: rests on one cluster
     hidden: Values  # a function target depends on a nuisance block
+    wild: WildResults[Values] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,7 @@ class Estimator(eqx.Module):
         basis: As in `Record`.
         on_flat: Whether those functions take the flat parameters instead.
         name: For messages, where the user gave it one.
+        level: Of the wild bootstrap's intervals, where that is one of the methods.
     """
 
     model: Model
@@ -119,6 +123,7 @@ class Estimator(eqx.Module):
     basis: Numbers | None = None
     on_flat: bool = eqx.field(static=True, default=False)
     name: str | None = eqx.field(static=True, default=None)
+    level: float | None = eqx.field(static=True, default=None)
 
     def theta(self, problem: Problem, flat: Array) -> Theta:
         return flat if self.on_flat else problem.expose(flat)
@@ -131,27 +136,41 @@ class Estimator(eqx.Module):
         self, solver: Solver, problem: Problem, root: Root, doubtful: Array
     ) -> tuple[Raw[Array], list[Array]]:
         """The results, and each target's own estimates, whose shapes give its number of rows."""
-        solution = assemble(problem, unless_separated(problem, root), solver.settings)
+        checked = unless_separated(problem, root)
+        solution = assemble(problem, checked, solver.settings)
+        record, wild = Record(solution, basis=None if self.basis is None else jnp.asarray(self.basis)), None
         with blaming(self.name):
-            for method in self.methods:
-                method.check(solution)
             linear = [_linearised(solution, each, partial(self.theta, problem)) for each in self.contrasts]
-        estimates, contrasts, hidden = zip(*linear, strict=True)
-        analysis = Analysis(
-            Record(solution, basis=None if self.basis is None else jnp.asarray(self.basis)), jnp.concatenate(contrasts)
-        )
+            estimates, contrasts, hidden = zip(*linear, strict=True)
+            analyses = Analyses(
+                record,
+                jnp.concatenate(contrasts),
+                lambda wider: assemble(replace(problem, layout=wider), checked, solver.settings),
+            )
+            pairs = [(analyses.of(method), method) for method in self.methods]
+            matrices = jnp.stack([analysis.matrix(method.cov) for analysis, method in pairs])
+            if self.level is not None:
+                functions = [partial(self._value, problem, each) for each in self.contrasts]
+                is_wild = [method.name == WILD.name for method in self.methods]
+                wild = wild_results(analyses.whole.record.solution, functions, is_wild, self.level)
         raw = Raw(
             solution.status,
             jax.lax.cond(root.status == Status.NON_FINITE, lambda: holds_nan(problem), lambda: jnp.asarray(False)),
             doubtful,
             _any(off_a_minimum(problem.layout, root.linear.bread).values()),
             jnp.concatenate(estimates),
-            jnp.stack([analysis.matrix(method.cov) for method in self.methods]),
-            jnp.stack([analysis.df(method) for method in self.methods]),
-            analysis.carriers.any(0),
+            matrices,
+            jnp.stack([analysis.df(method) for analysis, method in pairs]),
+            jnp.stack([analysis.carriers.any(0) for analysis in dict(pairs)]).any(0),
             _any(hidden),
+            wild,
         )
         return raw, list(estimates)
+
+    def _value(self, problem: Problem, contrast: Contrast, flat: Array) -> Array:
+        if callable(contrast):
+            return contrast(self.theta(problem, flat))
+        return jnp.matmul(contrast, flat[problem.layout.reported])
 
 
 @contextmanager

@@ -14,9 +14,19 @@ from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.compilation import Calls, Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
+from gee_jax.engine.layout import Layout
 from gee_jax.engine.problem import Linearization, Problem
 from gee_jax.engine.shards import rejoined, shards_of
-from gee_jax.engine.solution import Root, Settings, Solution, are_worth_storing, assemble, profiled_omegas, with_problem
+from gee_jax.engine.solution import (
+    Root,
+    Settings,
+    Solution,
+    are_worth_storing,
+    assemble,
+    profiled_omegas,
+    solved,
+    with_problem,
+)
 from gee_jax.engine.status import Status
 from gee_jax.engine.trace import Outline
 from gee_jax.solver.newton import find_root
@@ -156,6 +166,13 @@ def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solut
     with np.errstate(all="ignore"):
         solution = assemble(on_host, jax.device_get(root), settings, partial(_derived_omegas, problem))
     return with_problem(jax.device_put(_without_problem(solution)), problem)
+
+
+def reported_as(solution: Solution, layout: Layout) -> Solution:
+    """The same root with other blocks reported, from the program that solved it."""
+    problem, flat = solved(solution).problem, np.asarray(solution.flat)
+    attempt = Attempt(flat, HostProblem(problem).linearize(flat), int(solution.status), int(solution.steps))
+    return solution_of(replace(problem, layout=layout), attempt, solved(solution).settings)
 
 
 def _derived_omegas(problem: Problem, flat: Numbers, profile: Numbers | None) -> np.ndarray:

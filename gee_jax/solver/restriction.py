@@ -1,12 +1,19 @@
 """Refits under a linear restriction, for score tests and for simulating a null hypothesis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from gee_jax.engine.solution import Solution, solved
+from gee_jax.engine.linalg import epsilon
+from gee_jax.engine.problem import Linearization, Problem
+from gee_jax.engine.solution import Root, Settings, Solution, solved
 from gee_jax.engine.status import Status
 from gee_jax.solver.host import Attempt, HostLinearization, HostProblem, newton, solution_of
+from gee_jax.solver.newton import find_root
 
 
 @dataclass(frozen=True)
@@ -44,3 +51,53 @@ def restricted(solution: Solution, start: np.ndarray, directions: np.ndarray) ->
         found = newton(subspace, start[own_row], settings)
         flat, status, steps = subspace.point(found.flat), found.status, found.steps
     return solution_of(problem, Attempt(flat, host.linearize(flat), status, steps), settings)
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """The equations where `constraint` is zero, in all the parameters but `bound`, which follows from the others."""
+
+    problem: Problem
+    constraint: Callable[[Array], Array]
+    start: Array
+    bound: Array
+
+    @property
+    def free(self) -> Array:
+        return (others := jnp.arange(len(self.start) - 1)) + (others >= self.bound)
+
+    def point(self, values: Array) -> tuple[Array, Array]:
+        """θ, and the directions N in which it may move. NaN where no θ meets the constraint."""
+
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            miss, slope = jax.value_and_grad(self.constraint)(state[0])
+            change = miss / slope[self.bound]
+            return state[0].at[self.bound].add(-change), change, state[2] + 1
+
+        def is_moving(state: tuple[Array, Array, Array]) -> Array:
+            return abs(state[1]) > epsilon() ** 0.7 * (abs(state[0]) + abs(self.start))[self.bound]
+
+        first = (self.start.at[self.free].set(values), jnp.asarray(jnp.inf, self.start.dtype), jnp.asarray(0))
+        last = jax.lax.while_loop(lambda state: is_moving(state) & (state[2] < 50), step, first)
+        flat = jnp.where(is_moving(last), jnp.nan, last[0])
+        slope = jax.grad(self.constraint)(flat)
+        return flat, jnp.eye(len(flat)).at[self.bound].set(-slope / slope[self.bound])[:, self.free]
+
+    def total(self, flat: Array) -> Array:
+        point, directions = self.point(flat)
+        return self.problem.total(point) @ directions
+
+    def linearize(self, flat: Array) -> Linearization:
+        point, directions = self.point(flat)
+        scores, bread, _ = self.problem.linearize(point)
+        return Linearization(scores @ directions, directions.T @ bread @ directions, None)
+
+
+def root_where_zero(problem: Problem, constraint: Callable[[Array], Array], start: Array, settings: Settings) -> Root:
+    """`restricted` inside a compiled program, for one function of the flat parameters."""
+    surface = _Surface(problem, constraint, start, jnp.argmax(abs(jax.grad(constraint)(start))))
+    values, status, steps = start[surface.free], jnp.int32(Status.CONVERGED), jnp.int32(0)
+    if len(values):
+        values, _, status, steps = find_root(surface, values, settings)
+    flat = surface.point(values)[0]
+    return Root(flat, problem.linearize(flat), status, steps)

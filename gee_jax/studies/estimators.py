@@ -11,7 +11,7 @@ from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint
 from gee_jax.errors import DataError, listing, unknown
 from gee_jax.fits.hypothesis import parse_hypothesis
-from gee_jax.inference.analysis import Method, MethodLike
+from gee_jax.inference.pairs import WILD, Method, MethodLike
 from gee_jax.report.labels import parameter_labels
 from gee_jax.simulation.replicate import Draws, Estimator, blaming
 from gee_jax.simulation.targets import Target, contrast_of
@@ -33,12 +33,13 @@ class Entry(NamedTuple):
     targets: dict[str, Target]
     methods: tuple[Method, ...]
 
-    def estimator(self, draws: Draws) -> Estimator:
+    def estimator(self, draws: Draws, level: float) -> Estimator:
         with blaming(self.name):
             texts = [(target, _texts(target.contrast)) for target in self.targets.values()]
             terms = _terms(self.model, draws) if any(own for _, own in texts) else []
             contrasts = tuple(_parsed(own, terms) if own else contrast_of(target) for target, own in texts)
-        return Estimator(self.model, contrasts, self.methods, name=self.name)
+        has_wild = any(method is WILD for method in self.methods)
+        return Estimator(self.model, contrasts, self.methods, name=self.name, level=level if has_wild else None)
 
 
 def makers(models: Models) -> Iterator[Callable[..., object]]:

@@ -49,8 +49,8 @@ class Study:
         model: A system, or a dict of them by the name of the estimator, which all get the same data. Each may be a
             function of scenario parameters that returns it.
         targets: A `Target` for each name, or a function of scenario parameters that returns such a dict.
-        methods: Each is `"cov/df"`, or a `(cov, df)` pair where `cov` may be an object or your own function. A dict
-            gives each estimator its own.
+        methods: Each is `"cov/df"`, or a `(cov, df)` pair where `cov` may be an object or your own function, or
+            `"wild"` for `Fit.wild_test`. A dict gives each estimator its own.
         scenarios: Parameters for each scenario's name.
         grid: Instead, a list of values for each parameter. Every combination is a scenario.
         level: Of the intervals. Tests are at 1 − level.
@@ -101,7 +101,7 @@ class Study:
         for name, arguments in as_arguments(generate, own).items():
             draws = Draws(draw, arguments, stream(0, name))
             with in_scenario(name), jax.enable_x64(self._x64):
-                estimators = tuple(entry.estimator(draws) for entry in self._entries[name].values())
+                estimators = tuple(entry.estimator(draws, self._level) for entry in self._entries[name].values())
             self._recipes[name] = Recipe(draws, estimators, solver)
 
     def run(

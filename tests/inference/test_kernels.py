@@ -38,7 +38,7 @@ def test_covariances_equal_their_hat_matrix_definitions(cov, delta, smoothing):
 def test_every_kernel_equals_the_dense_definition(fitted):
     fit = fitted()
     contrast = np.eye(len(fit.coef))[-1] + 0.3 * np.eye(len(fit.coef))[-2]
-    kernels = ["fg", "fg_empirical", "pan_wall", *["satterthwaite"] * (fitted is samples.poisson_fit)]
+    kernels = ["fg", "fg_empirical", "pan_wall", "welch", *["satterthwaite"] * (fitted is samples.poisson_fit)]
     table = fit.compare(contrast, [(cov, df) for cov in PARENTS for df in kernels]).frame
     for method, row in table.iterrows():
         cov, df = method.split("/")
@@ -143,7 +143,8 @@ def test_model_covariance_defaults_to_the_normal():
     assert np.isinf(samples.poisson_fit().summary("model").frame["df"]).all()
 
 
-UNREFITTED = [name for name in COVARIANCES if name not in ("minque", "jackknife", "jackknife_one_step", "bootstrap")]
+NEED_MORE = ("minque", "jackknife", "jackknife_one_step", "bootstrap", "cr2", "pan", "gosho", "wang_long")
+FROM_SCORES = [name for name in COVARIANCES if name not in NEED_MORE]
 
 
 @settings(max_examples=8)
@@ -152,7 +153,7 @@ def test_reordering_and_linear_change_of_parameters(seed):
     fit, rng = samples.poisson_fit(), np.random.default_rng(seed)
     change = (np.eye(3) + 0.3 * rng.normal(size=(3, 3))) * 10.0 ** rng.integers(-5, 5, 3)
     order, contrast = rng.permutation(len(fit.scores)), rng.normal(size=3)
-    methods = [f"{cov}/{'normal' if cov == 'model' else 'fg'}" for cov in UNREFITTED if cov != "fg"]
+    methods = [f"{cov}/{'normal' if cov == 'model' else 'fg'}" for cov in FROM_SCORES if cov != "fg"]
 
     def results(change, order):
         scores, omegas = fit.scores[order] @ change, change.T @ fit.omegas[order] @ change

@@ -10,10 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gee_jax as gj
-from gee_jax.inference.analysis import Analysis, Method
+from gee_jax.inference.analysis import Analysis
 from gee_jax.inference.covariances import COVARIANCES
+from gee_jax.inference.designs import Crossing, Multiway
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.low_rank import LowRank
+from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Record
 from gee_jax.simulation.generators import GENERATORS, cluster_trial
 from tests import samples
@@ -68,8 +70,12 @@ def test_ready_blocks_export():
 
 def test_every_covariance_and_df_method_exports():
     def everything(clusters):
-        solution = gj.solve(m.GLM(), clusters)
+        solution = gj.solve(m.GLM("poisson"), clusters)
         matrices = [gj.covariance(solution, cov) for cov in COVARIANCES]
+        matrices += [gj.covariance(solution, cov) for cov in (gj.NeweyWest(2), gj.Stratified(list("aabbcc")))]
+        crossing = Crossing([jnp.arange(6) % 2, jnp.arange(6) // 2, jnp.arange(6)], jnp.array([1, 1, -1]), 2)
+        matrices += [Multiway().matrix(Record(solution, given={Multiway(): crossing}))]
+        matrices += [gj.degrees_of_freedom(solution, np.eye(3), df, "cr2") for df in ("satterthwaite", "hotelling")]
         return matrices, [gj.degrees_of_freedom(solution, np.eye(3), df, "kc") for df in DEGREES_OF_FREEDOM]
 
     assert_exports(everything, gj.Clusters({"y": ONES, "x": np.ones((6, 7, 3))}))
@@ -92,7 +98,7 @@ def test_every_generator_exports():
 
 
 def test_a_whole_batched_sweep_exports():
-    study = gj.Study(cluster_trial, m.GEE(corr="exchangeable"), {"arm": gj.Target([0, 1])}, ["kc/fg"])
+    study = gj.Study(cluster_trial, m.GEE(corr="exchangeable"), {"arm": gj.Target([0, 1])}, ["kc/fg", "wild"])
     plan = study._plan("default", 1, 256)
     assert_exports(
         plan.program._block,

@@ -1,0 +1,47 @@
+"""Which nuisance blocks bear on the reported ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.jaxprs import Code
+from gee_jax.engine.joint_problem import JointProblem
+from gee_jax.engine.layout import Layout
+from gee_jax.engine.problem import Problem
+from gee_jax.engine.scores import BoundBlock, Parts
+from gee_jax.engine.working import holding_working_factors
+
+
+def whole_stack(problem: Problem) -> Layout:
+    """The layout that also reports every block on which the reported Ω_i depend, directly or through others.
+
+    Blocks that are read only through `working`, as a GEE's φ and α are, stay out.
+    """
+    layout = problem.layout
+    return layout.reporting(_needed(problem, np.array([not block.nuisance for block in layout.blocks]))[layout.owners])
+
+
+def _needed(problem: Problem, reported: np.ndarray) -> np.ndarray:
+    if isinstance(problem, JointProblem):
+        ends = np.cumsum([len(part.layout.blocks) for part in problem.parts])[:-1]
+        return np.concatenate(list(map(_needed, problem.parts, np.split(reported, ends))))
+    assert isinstance(problem, DataProblem)
+    needed, followed = reported.copy(), np.zeros_like(reported)
+    while not needed.all() and len(waiting := np.flatnonzero(needed & ~followed)):
+        needed |= _read_by(problem, problem.blocks[waiting[0]])
+        followed[waiting[0]] = True
+    return needed
+
+
+def _read_by(problem: DataProblem, block: BoundBlock) -> np.ndarray:
+    """From the code of the derivative, since a sum of Ω_i may vanish where its terms do not."""
+
+    def slope(parts: Parts, directions: Parts) -> Array:
+        return jax.jvp(lambda parts: problem.block_scores(block, parts), (parts,), (directions,))[1]
+
+    parts = tuple(jax.ShapeDtypeStruct((each.size,), jnp.result_type(float)) for each in problem.layout.blocks)
+    with holding_working_factors(not problem.exact):
+        code = Code.of(jax.make_jaxpr(slope)(parts, parts).jaxpr)
+    return np.array([code.reached_from([direction])[1] for direction in code.inputs[-len(parts) :]])

@@ -1,0 +1,99 @@
+"""The one line in which a table says that a better method would give a materially different answer."""
+
+import numpy as np
+
+from gee_jax.errors import DataError, listing
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.variances import Variances, quiet_variances
+from gee_jax.inference.covariances import KC_STACK, MD_STACK
+from gee_jax.inference.max_t import critical_value, two_sided
+from gee_jax.inference.needs import Need
+from gee_jax.inference.pairs import Method
+from gee_jax.inference.sandwiches import FayGraubard
+
+_ACCEPTABLE = (0.04, 0.06)  # the better method's p-value, where this one's is 0.05
+_PLENTY = 50  # clusters for each parameter, and effective clusters for each contrast
+_FEW = 15  # effective clusters
+_MOST_WORK = 2**28  # K P³ of a second method that nobody asked for
+_TWINS = {"kc": KC_STACK, "md": MD_STACK}
+
+
+def recommended(estimates: Estimates) -> Method:
+    """What the guide to corrections advises."""
+    return Method.resolve("kc", "satterthwaite") if _is_regression(estimates) else Method.resolve(KC_STACK)
+
+
+def _is_regression(estimates: Estimates) -> bool:
+    return Need.INFORMATION.is_met(estimates.solution) and not _hides_leverage(estimates)
+
+
+def _hides_leverage(estimates: Estimates) -> bool:
+    solved = estimates.solution.solved
+    if solved is None or estimates.layout.is_reported.all():
+        return False
+    return solved.profile is None or bool(np.asarray(solved.profile)[:, ~estimates.layout.is_reported].any())
+
+
+def _rival(estimates: Estimates, method: Method) -> Method | None:
+    cov = method.cov
+    if method.name == "sandwich/fg":
+        return recommended(estimates)
+    corrects_leverage = cov.deletes_clusters or isinstance(cov, FayGraubard)
+    if _is_regression(estimates) or method.on_whole_stack or not (corrects_leverage or method.df.name == "fg"):
+        return None
+    if cov.name not in _TWINS and not method.df.kernel and Need.EQUATIONS in cov.needs:
+        return None  # a refit sees the nuisance blocks
+    df = method.df if isinstance(method.df.count, float) else "welch"
+    is_same = method.df.name != "fg" and not _hides_leverage(estimates)
+    return None if is_same else Method.resolve(_TWINS.get(cov.name, KC_STACK), df)
+
+
+def caveats(
+    estimates: Estimates, method: Method, contrasts: np.ndarray, names: list[str], found: Variances
+) -> list[str]:
+    """`found` holds the method's results for these contrasts."""
+    if type(estimates) is not Estimates or (rival := _rival(estimates, method)) is None:
+        return []
+    clusters, size, margins = len(estimates.sizes), estimates.layout.size, _margins(found)
+    informing = np.minimum(_effective_clusters(estimates, contrasts), found.df[0])
+    doubtful = ((informing < _PLENTY) | (clusters < _PLENTY * size)) & (margins > 0)
+    named = np.array(names, dtype=object)[doubtful]
+    if clusters * size**3 > _MOST_WORK:
+        few = named[informing[doubtful] < _FEW]
+        return [f"Few clusters inform {listing(few, 3)}, so check with {_call(rival)}."] if len(few) else []
+    if not doubtful.any():
+        return []
+    try:
+        better = quiet_variances(estimates, [rival], contrasts[doubtful], list(named))
+    except DataError:  # as where a fit holds only profiled scores
+        return []
+    if (alone := np.isnan(better.df[0])).any() and _hides_leverage(estimates):
+        return [f"A nuisance block rests on one cluster, so the test of {listing(named[alone], 3)} is not valid."]
+    with np.errstate(all="ignore"):
+        sizes = two_sided(margins[doubtful] / np.sqrt(np.diag(better.matrices[0])), better.df[0])
+        off = (sizes > _ACCEPTABLE[1]) | ((method.cov.name in _TWINS) & (sizes < _ACCEPTABLE[0]))
+        changes = np.where(off, _margins(better) / margins[doubtful] - 1, 0)
+    if not off.any():
+        return []
+    worst = np.abs(changes).argmax()
+    change = f"{abs(changes[worst]):.0%} {'wider' if changes[worst] > 0 else 'narrower'}"
+    fault = "Nuisance blocks' leverage is left out" if _hides_leverage(estimates) else "Unreliable with this design"
+    return [f"{fault}: use {_call(rival)} (interval for {named[worst]!r} {change})."]
+
+
+def _margins(found: Variances) -> np.ndarray:
+    return critical_value(0.95, found.df[0]) * np.sqrt(np.diag(found.matrices[0]))
+
+
+def _call(method: Method) -> str:
+    is_named = method.df.kernel or method.df.name == "normal"
+    return f"cov={method.cov.name!r}, df={repr(method.df.name) if is_named else method.df.name}"
+
+
+def _effective_clusters(estimates: Estimates, contrasts: np.ndarray) -> np.ndarray:
+    """The number of equal influences that would be as evenly spread. For K normal ones it is about K/3."""
+    solution = estimates.solution
+    with np.errstate(all="ignore"):
+        squares = np.square(np.asarray(solution.scores) @ np.linalg.solve(np.asarray(solution.bread).T, contrasts.T))
+        shares = squares / squares.sum(0)
+        return 1 / np.einsum("kq,kq->q", shares, shares)

@@ -1,0 +1,159 @@
+"""Covariances for clusters that were not drawn independently: in a series, in strata, or crossed with each other."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from gee_jax.engine.arrays import sums_by
+from gee_jax.engine.chunks import only
+from gee_jax.engine.digest import Digest, digest
+from gee_jax.engine.tracing import Fingerprinted
+from gee_jax.errors import DataError, counted, listing, whole_number
+from gee_jax.inference.method import Covariance
+from gee_jax.inference.record import Record
+from gee_jax.inference.sandwiches import gram
+
+
+class FromDesign(Covariance):
+    """The df kernels take clusters to be independent, so these count their own degrees of freedom."""
+
+    default_df = "design"
+
+    def degrees(self, record: Record) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class NeweyWest(FromDesign):
+    """Newey and West's (1987) covariance: Σψ_iψ_i', plus the products l apart with weight 1 − l/(lags + 1).
+
+    Clusters go in the order of their labels, and rows without a cluster in the order of the table. With periods as
+    clusters it is Driscoll and Kraay's (1998). Its df are K − 1.
+
+    Args:
+        lags: The greatest lag, counted in clusters. It must be less than their number.
+    """
+
+    lags: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lags", whole_number("lags", self.lags, 0))
+
+    def inputs(self, record: Record) -> Array:
+        """The slots in order, with empty ones last or left out."""
+        return record.xp.argsort(~record.live, stable=True)
+
+    def matrix(self, record: Record) -> Array:
+        # Rows l apart share lags + 1 − l of the windows of lags + 1 rows.
+        xp, window = record.xp, min(self.lags, len(record.live)) + 1
+        running = xp.pad(record.influence[self.inputs_in(record)], ((window, window), (0, 0))).cumsum(0)
+        return xp.where(self.lags < record.clusters, gram(running[window:] - running[:-window]) / window, np.nan)
+
+    def degrees(self, record: Record) -> Array:
+        return record.clusters - 1
+
+
+@dataclass(frozen=True, repr=False)
+class Stratified(FromDesign, Fingerprinted):
+    """Binder's (1983) covariance for clusters sampled within strata, with replacement.
+
+    Each ψ_i is centred within its stratum h, whose sum of squares is multiplied by K_h/(K_h − 1). Its df are K − H.
+
+    Args:
+        strata: A dict or a Series from cluster labels to strata, such as `data.groupby("clinic")["region"].first()`.
+            Where the clusters are the rows, or are numbered 0, 1, … as in a `Study`, a list of their strata serves too.
+    """
+
+    labels: tuple[Hashable, ...] | None
+    strata: tuple[Hashable, ...]
+
+    def __init__(self, strata: Mapping[Hashable, Hashable] | ArrayLike) -> None:
+        pairs = strata.items() if hasattr(strata, "items") else None
+        if isinstance(strata, str) or not isinstance(strata, Iterable) or getattr(strata, "ndim", 1) != 1:
+            raise DataError(
+                "Stratified needs each cluster's stratum, as in Stratified(data.groupby('clinic')['region'].first())."
+            )
+        given = list(enumerate(strata) if pairs is None else pairs)
+        object.__setattr__(self, "labels", None if pairs is None else tuple(label for label, _ in given))
+        object.__setattr__(self, "strata", tuple(_plain(stratum) for _, stratum in given))
+
+    def __repr__(self) -> str:
+        return f"Stratified({counted(len(set(self.strata) - {None}), 'stratum', 'strata')})"
+
+    def __hash__(self) -> int:
+        return len(self.strata)  # it is looked up often, and may hold a label for each of a million rows
+
+    @cached_property
+    def fingerprint(self) -> Digest:
+        return digest(repr((self.labels, self.strata)))
+
+    def inputs(self, record: Record) -> Array:
+        """Each slot's stratum."""
+        return record.xp.asarray(stratum_numbers(self, range(len(record.live))))
+
+    def matrix(self, record: Record) -> Array:
+        xp, stratum = record.xp, self.inputs_in(record)
+        totals = sums_by(stratum, xp.column_stack([record.live, record.influence]))[stratum]
+        counts = totals[:, :1]
+        centred = (record.influence - totals[:, 1:] / counts) * xp.sqrt(
+            counts / xp.where(counts > 1, counts - 1, np.nan)
+        )
+        return gram(only(record.live, centred))
+
+    def degrees(self, record: Record) -> Array:
+        return record.clusters - (sums_by(self.inputs_in(record), 1.0 * record.live[:, None]) > 0).sum()
+
+
+def stratum_numbers(cov: Stratified, clusters: Iterable[Hashable]) -> np.ndarray:
+    """The stratum of each of these clusters, counted from 0."""
+    of_label: dict[Hashable, Hashable] = {}
+    for label, stratum in zip(cov.labels or range(len(cov.strata)), cov.strata, strict=True):
+        if of_label.setdefault(label, stratum) != stratum:
+            raise DataError(f"Cluster {label!r} is in the strata {of_label[label]!r} and {stratum!r}. Give it one.")
+    clusters = list(clusters)
+    if unplaced := [label for label in clusters if of_label.get(label) is None]:
+        raise DataError(
+            f"Stratified has no stratum for cluster {listing(unplaced)}. Its labels are {listing(of_label)}. "
+            "Give one for each cluster, as in data.groupby('clinic')['region'].first()."
+        )
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(of_label[label], len(numbers)) for label in clusters])
+
+
+def _plain(stratum: object) -> Hashable:
+    """None for a missing one."""
+    if getattr(stratum, "ndim", None) == 0:
+        stratum = np.asarray(stratum).item()
+    if not isinstance(stratum, Hashable):
+        raise DataError(f"A stratum must be one label, not {stratum!r}.")
+    return stratum if (stratum == stratum) is True else None
+
+
+class Crossing(NamedTuple):
+    """For each set of ways, the cluster that each slot belongs to, and the sign of that sandwich in the sum."""
+
+    groupings: list[Array]
+    signs: Array
+    fewest: Array  # the clusters of the way that has fewest
+
+
+@dataclass(frozen=True)
+class Multiway(FromDesign):
+    """V_a + V_b − V_ab (Cameron, Gelbach and Miller, 2011), on a solution whose clusters are the cells of a and b."""
+
+    @property
+    def name(self) -> str:
+        return "sandwich"
+
+    def matrix(self, record: Record) -> Array:
+        crossing: Crossing = self.inputs_in(record)
+        sandwiches = record.xp.stack([gram(sums_by(grouping, record.influence)) for grouping in crossing.groupings])
+        return record.xp.tensordot(crossing.signs, sandwiches, axes=1)
+
+    def degrees(self, record: Record) -> Array:
+        return self.inputs_in(record).fewest - 1
