@@ -8,16 +8,22 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 import gee_jax
 from gee_jax.cli.output import print_notes, save_plot
 from gee_jax.design.functions import DECLARING
+from gee_jax.design.source import Source
 from gee_jax.design.spelling import has_dot
 from gee_jax.design.terms import Terms, computed, one_sided, possible_columns, two_sided
 from gee_jax.errors import DataError, choose
 from gee_jax.files.formats import read_table
 from gee_jax.files.request import Request
-from gee_jax.inference.analysis import Method
+from gee_jax.inference.covariances import name_and_argument
+from gee_jax.inference.designs import Stratified
 from gee_jax.inference.df import DEFAULT_DF
+from gee_jax.inference.pairs import Method
+from gee_jax.inference.wild import RESAMPLES
 from gee_jax.report.table import Table, printout
 
 MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee", "dropout_gee")
@@ -49,6 +55,7 @@ class Report:
     replicates: int | None
     format: str
     plot: str | None
+    wild: str | None
 
 
 def run_fit(path: str, formula: str, model: str, options: dict[str, object], request: Request, report: Report) -> None:
@@ -57,35 +64,64 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
         "format", report.format, {"text": _text, "csv": _csv, "json": _json, "markdown": _markdown, "latex": _latex}
     )
     df = DEFAULT_DF if report.df is None else report.df
-    Method.resolve(report.cov, df)
-    if write is _csv and report.compare and report.calibrate:
-        raise DataError("CSV holds one table. Give --compare or --calibrate, or use --format json.")
-    if report.replicates is not None and not report.calibrate:
-        raise DataError("--replicates applies only with --calibrate.")
-    seed = options.pop("seed", None) if report.calibrate and "resamples" not in options else None
+    kind, argument = name_and_argument(report.cov)
+    strata = argument if kind == "stratified" else None
+    if strata == "":
+        raise DataError('Name the column of strata, as in --cov "Stratified(region)".')
+    Method.resolve(report.cov if strata is None else Stratified([]), df)
+    further = [f"--{name}" for name in ("compare", "calibrate", "wild") if getattr(report, name)]
+    if write is _csv and len(further) > 1:
+        raise DataError(f"CSV holds one table. Give {' or '.join(further)}, or use --format json.")
+    if report.replicates is not None and not (report.calibrate or report.wild):
+        raise DataError("--replicates applies only with --calibrate or --wild.")
+    seed = options.pop("seed", None) if (report.calibrate or report.wild) and "resamples" not in options else None
     function = getattr(gee_jax, model)
     options = _arguments(function, model, options)
 
-    columns, labels = _wanted(formula, options)
+    columns, labels = _wanted(formula, options, strata)
     request = replace(request, columns=columns, labels=labels, keeps_all=has_dot(formula))
     data = read_table(path, request)
     if isinstance(pairs := options.get("pairs"), str):
         names = [*request.columns, *(f"{options.get('time')}_{member}" for member in (1, 2))]
         options["pairs"] = read_table(pairs, replace(request, columns=names, sheet=None, header_line=None))
     print_notes(request.notes)
+    if isinstance(cluster := options.get("cluster"), str) and cluster not in data and "," in cluster:
+        options["cluster"] = _ways(cluster)
+    cov = (
+        report.cov
+        if strata is None
+        else _stratified(data, strata, options.get("cluster", options.get("strata") if model == "clogit" else None))
+    )
     fit = function(formula, data, **options)
 
-    tables = {"summary": fit.summary(report.cov, df, report.level, report.exponentiate)}
+    tables = {"summary": fit.summary(cov, df, report.level, report.exponentiate)}
     if report.compare:
         tables["compare"] = fit.compare(report.compare, level=report.level)
     if report.calibrate:
         replicates = 2000 if report.replicates is None else report.replicates
         tables["calibrate"] = fit.calibrate(report.calibrate, replicates, seed or 0, level=report.level)
+    if report.wild:
+        resamples = RESAMPLES if report.replicates is None else report.replicates
+        tables["wild"] = fit.wild_test(report.wild, resamples, seed or 0, report.level)
     sys.stdout.write(write(tables))
     sys.stdout.flush()
     print_notes(note for table in tables.values() for note in table.notes)
     if report.plot:
         save_plot([*tables.values()][-1], report.plot)
+
+
+def _ways(cluster: object) -> list[str]:
+    if isinstance(cluster, list):
+        return cluster
+    return [name.strip() for name in cluster.split(",")] if isinstance(cluster, str) and "," in cluster else []
+
+
+def _stratified(data: pd.DataFrame, strata: str, cluster: object) -> Stratified:
+    source = Source(data)
+    values = source.column(strata).to_numpy()
+    if not isinstance(cluster, str):
+        return Stratified(values)
+    return Stratified(pd.Series(values, source.column(cluster).to_numpy()).dropna())
 
 
 def _arguments(function: Callable[..., object], model: str, options: Mapping[str, object]) -> dict[str, object]:
@@ -115,7 +151,7 @@ def _literal(text: str) -> object:
         return text
 
 
-def _wanted(formula: str, options: Mapping[str, object]) -> tuple[list[str], list[str]]:
+def _wanted(formula: str, options: Mapping[str, object], strata: str | None) -> tuple[list[str], list[str]]:
     """The columns that the model may use, and those among them that are labels."""
     texts = {name: value for name, value in options.items() if isinstance(value, str)}
     sides: list[Terms] = [*two_sided(formula)]
@@ -130,8 +166,9 @@ def _wanted(formula: str, options: Mapping[str, object]) -> tuple[list[str], lis
     names = possible_columns(factors)
     if "~" in texts.get("corr", ""):
         names += [re.sub(r"_[12]$", "", name) for name in names]
-    names += [texts[role] for role in _COLUMNS if role in texts]
-    labels = [texts[role] for role in _LABELS if role in texts]
+    groupings = [*_ways(options.get("cluster")), *([strata] if strata else [])]
+    names += [texts[role] for role in _COLUMNS if role in texts] + groupings
+    labels = [texts[role] for role in _LABELS if role in texts] + groupings
     return list(dict.fromkeys(names)), labels + possible_columns(factors, inside=(*DECLARING, *_LABELS))
 
 

@@ -53,7 +53,9 @@ def fit(
             help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee, paired_gee or dropout_gee."
         ),
     ] = "gee",
-    cluster: Annotated[Text, _option("The cluster labels.", "COLUMN")] = None,
+    cluster: Annotated[
+        list[str] | None, _option("The cluster labels. For multiway clusters, repeat it or write a,b.", "COLUMN")
+    ] = None,
     family: Annotated[
         Text,
         _option("gaussian (default), binomial, poisson, gamma, inverse_gaussian, negative_binomial(A) or tweedie(P)."),
@@ -93,16 +95,21 @@ def fit(
     resamples: Annotated[
         int | None, _option("cluster_weighted_gee, paired_gee: resample within clusters.", "N")
     ] = None,
-    seed: Annotated[int | None, _option("For --resamples or --calibrate.", "S")] = None,
-    cov: Annotated[str, typer.Option(help="The covariance, such as kc, md, fg, jackknife or model.")] = "sandwich",
+    seed: Annotated[int | None, _option("For --resamples, --calibrate or --wild.", "S")] = None,
+    cov: Annotated[
+        str,
+        typer.Option(
+            help="The covariance, such as kc, md, cr2, kc_stack, model, NeweyWest(LAGS) or Stratified(COLUMN)."
+        ),
+    ] = "sandwich",
     df: Annotated[
-        Text, _option("fg (default), normal, clusters, residual, satterthwaite, another method or a number.")
+        Text, _option("fg (the usual default), normal, clusters, satterthwaite, welch, another method or a number.")
     ] = None,
     level: Annotated[float, typer.Option(help="Of the intervals.")] = 0.95,
     exponentiate: Annotated[bool, _option("Report ratios.", None, "--exponentiate")] = False,
     compare: Annotated[Text, _option("Show this term under every covariance and df method.", "TERM")] = None,
     calibrate: Annotated[Text, _option("Simulate each method's real test size for this term.", "TERM")] = None,
-    replicates: Annotated[int | None, _option("For --calibrate (default 2000).", "N")] = None,
+    replicates: Annotated[int | None, _option("For --calibrate (default 2000) or --wild (default 9999).", "N")] = None,
     format: Annotated[str, typer.Option(help="text, csv, json, markdown or latex.")] = "text",
     plot: _Plot = None,
     encoding: Annotated[Text, _option("Of the file, such as cp1252.")] = None,
@@ -114,6 +121,7 @@ def fit(
     na: Annotated[list[str] | None, _option("A further code for missing values. May be repeated.", "CODE")] = None,
     cache: _Cache = True,
     dropout: Annotated[Text, _option('dropout_gee: the model for staying, such as "~ previous(y)".', "FORMULA")] = None,
+    wild: Annotated[Text, _option("Test this term or contrast by the wild bootstrap.", "TERM")] = None,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())
@@ -127,6 +135,8 @@ def fit(
     reading = {name: given.pop(name) for name in ("encoding", "delimiter", "decimal", "dates", "sheet", "header_line")}
     others = ("data", "formula", "model", "na", "cache")
     options = {name: value for name, value in given.items() if value is not None and name not in others}
+    if cluster:
+        options["cluster"] = cluster[0] if len(set(cluster)) == 1 else list(dict.fromkeys(cluster))
     run_fit(data, formula, model, options, Request(missing=na or (), **reading), report)
 
 

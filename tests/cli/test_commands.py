@@ -143,3 +143,19 @@ def test_spellings_of_r_on_the_command_line(run):
     assert not code
     expected = gj.cox("exit ~ x + w", FRAME, event="event", cluster="id")
     assert_allclose(pd.read_csv(io.StringIO(out))["std_error"], expected.se())
+
+
+def test_designs_and_the_wild_bootstrap(run):
+    frame = FRAME.assign(region=FRAME["id"] % 3, rater=FRAME.index % 7)
+    frame.to_csv("data.csv", index=False)
+    fit, two_way = (gj.glm("y ~ x + a", frame, cluster=cluster) for cluster in ("id", ["id", "rater"]))
+    expected = {
+        "--cluster id,rater": two_way.summary(),
+        "--cluster id --cluster rater": two_way.summary(),
+        "--cluster id --cov Stratified(region)": fit.summary(gj.Stratified(frame.groupby("id")["region"].first())),
+        "--cluster id --cov NeweyWest(2)": fit.summary(gj.NeweyWest(2)),
+        "--cluster id --wild a --replicates 99 --seed 3": fit.wild_test("a", 99, 3),
+    }
+    for options, table in expected.items():
+        _, out, _ = run("fit", "data.csv", "y ~ x + a", "--model", "glm", "--format", "csv", *options.split())
+        assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), table.frame)

@@ -97,3 +97,24 @@ def test_any_fit_can_bring_its_own_generator():
     for own, term in ((fit, "level = 2"), (fit.transform(lambda t: 3 * jnp.asarray(t)), "value = 6")):
         row = own.calibrate(term, 4000, methods=["cr1/clusters"], generate=generate).frame.iloc[0]
         assert abs(row["rejection"] - 0.05) < 3 * row["rejection_mcse"]
+
+
+def test_calibrated_p_values_count_the_replicates_that_are_as_extreme():
+    frame, methods = samples.visits(), ["kc/satterthwaite", ("sandwich", "normal")]
+    table = samples.fit_model("glm", frame).calibrate("a = -0.2", 9, methods=methods)
+    refits = (samples.fit_model("glm", frame.assign(y=table.data(number)["y"])) for number in range(9))
+    simulated = np.array([each.compare("a = -0.2", methods).frame["p_value"] for each in refits])
+    expected = (1 + (simulated <= table.frame["p_value"].to_numpy()).sum(0)) / 10
+    assert_allclose(table.frame["calibrated_p_value"], expected)
+    assert 0.1 < expected[0] < 1
+
+
+def test_many_methods_print_as_a_grid_and_keep_their_rows(close_figures):
+    table = samples.poisson_fit().compare("a")
+    names, text = list(table.frame.index), repr(table)
+    assert names[:5] == ["model/normal", "model/clusters", "model/residual", "model/rows", "sandwich/normal"]
+    assert names[99] == "jackknife_approx/pan_wall" and "cr2/satterthwaite" in names[100:]
+    assert len(text.splitlines()) < 40 and len(table.to_csv().splitlines()) == len(names) + 1
+    (row,) = (line.split() for line in text.splitlines() if line.startswith("md "))
+    assert row[1:] == [f"{p:.3f}" for name, p in table.frame["p_value"].items() if name.startswith("md/")]
+    assert "md_smooth" in table._repr_html_() and "md_smooth" in [t.get_text() for t in table.plot().get_yticklabels()]

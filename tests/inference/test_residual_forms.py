@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gee_jax as gj
+from tests import dense, samples
+
+FRAME, CONTRAST = samples.visits(), np.array([0.0, 0.3, 1.0])
+BALANCED = FRAME.groupby("id").filter(lambda rows: len(rows) == 4).sample(frac=1, random_state=0)
+
+
+def assert_is_cr2(fit, parts, contrast):
+    row = fit.test(contrast, "cr2").frame.iloc[0]
+    assert_allclose([row["std_error"] ** 2, row["df"]], dense.cr2(parts, contrast), rtol=1e-7)
+
+
+def test_cr2_equals_its_definition():
+    fit = samples.poisson_fit()
+    assert_is_cr2(fit, dense.exchangeable_poisson(FRAME, samples.design(FRAME), fit.theta), CONTRAST)
+    assert_allclose(fit.joint_test(CONTRAST, "cr2", "hotelling").frame["df"], fit.test(CONTRAST, "cr2").frame["df"])
+    assert_allclose(fit.test(CONTRAST, "cr2", "fg").frame["df"], fit.test(CONTRAST, "kc", "fg").frame["df"])
+
+
+def test_cr2_with_an_effect_for_each_of_some_very_unequal_clusters():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(np.arange(5), [3, 9, 20, 40, 70])})
+    frame["x"] = rng.normal(size=len(frame))
+    frame["count"] = rng.poisson(np.exp(1 + frame["x"] / 2))
+    fit = gj.glm("count ~ 0 + x + C(id)", frame, cluster="id", family="poisson")
+    x = np.column_stack([frame["x"], np.eye(5)[frame["id"]]])
+    assert_is_cr2(fit, dense.exchangeable_poisson(frame, x, {**fit.theta, "scale": 1, "corr": 0}), np.eye(6)[0])
+
+
+def test_cr2_has_no_limit_under_constant_variance_and_a_stated_one_elsewhere():
+    rng = np.random.default_rng(0)
+    frame = {"id": np.repeat(np.arange(4), 2100), "x": rng.normal(size=8400), "y": rng.poisson(2, 8400)}
+    fit = gj.glm("y ~ x", frame, cluster="id")
+    assert_allclose(fit.summary("cr2").frame, fit.summary("kc", "satterthwaite").frame)
+    with pytest.raises(gj.DataError, match="2,000 rows"):
+        gj.glm("y ~ x", frame, cluster="id", family="poisson").se("cr2")
+
+
+def test_pooled_covariances_equal_their_definitions_in_any_order_of_rows():
+    fit = gj.gee("count ~ x + a", BALANCED.assign(t="visit " + BALANCED["t"].astype(str)), time="t", **samples.POISSON)
+    ordered = BALANCED.sort_values(["id", "t"])
+    parts, bread = dense.exchangeable_poisson(ordered, samples.design(ordered), fit.theta), dense.inv(fit.bread)
+    for cov, divisor in {"pan": len(parts), "gosho": len(parts) - 3, "wang_long": len(parts)}.items():
+        pearson = [
+            np.linalg.solve(np.eye(4) - (cov == "wang_long") * d @ bread @ d.T @ dense.inv(v), r) / np.diag(v) ** 0.5
+            for d, v, r in parts
+        ]
+        pooled = sum(np.outer(e, e) for e in pearson) / divisor
+        weights = [bread @ d.T @ dense.inv(v) * np.diag(v) ** 0.5 for d, v, _ in parts]
+        assert_allclose(fit.cov(cov), sum(w @ pooled @ w.T for w in weights), rtol=1e-8)
+    assert_allclose(fit.summary("wang_long").frame["df"], fit.summary("md").frame["df"])
+
+
+def test_a_regression_block_offers_its_residuals():
+    frame = pd.concat([BALANCED, BALANCED.head(5).assign(t=9, count=np.nan)])
+    block = gj.Regression("count ~ x + a", family="poisson", corr="exchangeable", time="t", where="t < 9")
+    fit, plain = gj.fit(block, frame, cluster="id"), gj.gee("count ~ x + a", BALANCED, time="t", **samples.POISSON)
+    for cov in ("cr2", "pan"):
+        assert_allclose(fit.se(cov), plain.se(cov), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "cov", "message"),
+    [
+        (samples.poisson_fit, "pan", "time="),
+        (lambda: gj.gee("count ~ x + a", FRAME, time="t", **samples.POISSON), "gosho", "same visits"),
+        (lambda: gj.glm("y ~ x", FRAME, cluster="id", sampling_weights="w"), "cr2", "sampling weights"),
+        (samples.stack_fit, "cr2", "kc_stack"),
+    ],
+)
+def test_refusals_give_the_reason(fitted, cov, message):
+    with pytest.raises(gj.DataError, match=message):
+        fitted().se(cov)
