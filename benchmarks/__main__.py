@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import cox, estimators, growth, jackknife, large, notebook, small, stack, starts, sweep, wide
+from benchmarks import cox, estimators, growth, jackknife, large, notebook, small, stack, starts, sweep, wide, wild
 
 BENCHMARKS = {
     "notebook": notebook.run,
@@ -10,6 +10,7 @@ BENCHMARKS = {
     "large": large.run,
     "stack": stack.run,
     "jackknife": jackknife.run,
+    "wild": wild.run,
     "small": small.run,
     "cox": cox.run,
     "kernels": growth.run_kernels,
