@@ -1,6 +1,20 @@
 import sys
 
-from benchmarks import cox, estimators, growth, jackknife, large, notebook, small, stack, starts, sweep, wide, wild
+from benchmarks import (
+    cox,
+    estimators,
+    growth,
+    jackknife,
+    large,
+    models,
+    notebook,
+    small,
+    stack,
+    starts,
+    sweep,
+    wide,
+    wild,
+)
 
 BENCHMARKS = {
     "notebook": notebook.run,
@@ -13,6 +27,7 @@ BENCHMARKS = {
     "wild": wild.run,
     "small": small.run,
     "cox": cox.run,
+    "models": models.run,
     "kernels": growth.run_kernels,
     "growth": growth.run,
     "parameters": wide.run_own,

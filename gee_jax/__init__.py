@@ -49,6 +49,8 @@ _HOMES = {
     "gee3": "fitting.gee3",
     "glm": "fitting.gee",
     "joint": "fitting.joint",
+    "multinomial_gee": "fitting.categorical",
+    "ordinal_gee": "fitting.categorical",
     "paired_gee": "fitting.cluster_size",
     "read_run": "studies.result",
     "solve": "solver.solve",
@@ -77,6 +79,8 @@ if _typing.TYPE_CHECKING:
     from gee_jax.errors import InferenceWarning as InferenceWarning
     from gee_jax.fits.fit import Fit as Fit
     from gee_jax.fitting.augmented import augmented_gee as augmented_gee
+    from gee_jax.fitting.categorical import multinomial_gee as multinomial_gee
+    from gee_jax.fitting.categorical import ordinal_gee as ordinal_gee
     from gee_jax.fitting.clogit import clogit as clogit
     from gee_jax.fitting.cluster_size import cluster_weighted_gee as cluster_weighted_gee
     from gee_jax.fitting.cluster_size import paired_gee as paired_gee

@@ -23,6 +23,14 @@ class UnsolvableError(DataError, ConvergenceError):
     """The solver failed because of something in the data or the equations, so either name catches it."""
 
 
+class SeparationError(ConvergenceError):
+    """The data allow no finite estimate."""
+
+
+class ConstantResponseError(SeparationError, UnsolvableError):
+    """Nor do they if every response is at the same bound."""
+
+
 class InferenceWarning(UserWarning):
     """A reported number is missing or needs care."""
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from gee_jax.errors import DataError
 
 PAIRWISE_ROWS = 2_000  # in one cluster, where the work is on pairs of rows
-TIME_POINTS = 30  # of an unstructured correlation
+TIME_POINTS = 30  # of an unstructured correlation, or of estimated local odds ratios
+RESPONSE_LEVELS = 30  # of an ordinal or a nominal response
 COEFFICIENTS = 2_000  # of one formula
 _SURELY_FREE = 2**27
 # For versions 2 and 1: the folder, the files of the limit and the use, and the name for cache that can be given up.

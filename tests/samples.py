@@ -24,6 +24,7 @@ def visits(seed=0, clusters=24):
     frame["positive"] = rng.gamma(4, np.exp(eta / 2) / 4)
     frame["w"] = rng.uniform(0.5, 2, len(frame))
     frame["exit"] = np.ceil(10 * rng.exponential(np.exp(-eta)))
+    frame["grade"] = np.digitize(frame["y"], [-0.4, 0.7])
     return frame[(rng.random(len(frame)) < 0.85) | (frame["id"] == 0)].reset_index(drop=True)
 
 
@@ -92,6 +93,8 @@ MODELS = {
     "augmented_gee": (gj.augmented_gee, "y ~ a", {"cluster": "id", "treatment": "a", "outcome_model": "~ x"}),
     "cluster_weighted_gee": (gj.cluster_weighted_gee, "y ~ x + a", {"cluster": "id"}),
     "paired_gee": (gj.paired_gee, "event ~ x + w", {"cluster": "id"}),
+    "ordinal_gee": (gj.ordinal_gee, "grade ~ x + a", {"cluster": "id", "time": "t"}),
+    "multinomial_gee": (gj.multinomial_gee, "grade ~ x + a", {"cluster": "id", "association": "independence"}),
 }
 
 

@@ -8,17 +8,19 @@ from gee_jax.cli.main import fit, simulate
 from gee_jax.engine.equation import Declared, System
 from gee_jax.engine.tracing import Fingerprinted
 from gee_jax.fits.calibrate import Calibration
+from gee_jax.fits.categorical import CategoricalFit
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.inference.designs import FromDesign
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.refits import Refitting
+from gee_jax.models.categorical import CategoricalGEE
 from gee_jax.models.resampling import Resamplable
 from gee_jax.report.table import Table
 from gee_jax.studies.result import StudyResult
 
-RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, Table, Calibration, StudyResult)
+RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, CategoricalFit, Table, Calibration, StudyResult)
 # What one part of the package offers another.
-_OWNERS = (System, Declared, Covariance, Refitting, Resamplable, FromDesign, Fingerprinted)
+_OWNERS = (System, CategoricalGEE, Declared, Covariance, Refitting, Resamplable, FromDesign, Fingerprinted)
 CONTRACTS = {name for owner in _OWNERS for name in vars(owner)}
 
 

@@ -41,7 +41,7 @@ class _Columns:
         if has_dot(specification.formula):
             raise DataError("On arrays, as in a Study, a formula cannot hold a dot. Name the terms.")
         self._place, self._specification = place, specification
-        roles: Roles = {name: getattr(specification, name) for name in ("time", "offset", "trials")}
+        roles: Roles = {name: getattr(specification, name) for name in ("time", "subcluster", "offset", "trials")}
         roles["sampling_weights"] = specification.weights if isinstance(specification.weights, str) else None
         names = possible_columns(factor for side in two_sided(specification.formula) for factor in side.factors)
         formula = read_formula(specification.formula, {name: [0] for name in names}, roles)

@@ -58,6 +58,8 @@ class Composition:
         self.system = Composite(tuple(equations), tuple(equations.values()), _WithCorrelations(decaying), *hooks)
 
     def _wrapped(self, name: str, role: str, function: ArrayFunction) -> ArrayFunction:
+        if role == "penalty":
+            return lambda theta, clusters: self._call(name, lambda reported: function(reported, clusters), theta)
         return function if role == "prepare" else partial(self._call, name, function)
 
     def _call(self, name: str, function: ArrayFunction, theta: Theta, *data: PyTree) -> PyTree:

@@ -12,9 +12,11 @@ from gee_jax.blocks.specification import Settings, Specification
 from gee_jax.design.functions import callers_values
 from gee_jax.design.terms import two_sided
 from gee_jax.engine.equation import Declared, Draft, Equation, System
-from gee_jax.models.correlations import CorrelationLike, resolve_correlation
+from gee_jax.errors import DataError
+from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
 from gee_jax.models.families import FamilyLike, resolve_family
 from gee_jax.models.links import LinkLike
+from gee_jax.models.nested import SUBCLUSTER, Nested
 from gee_jax.types import ArrayFunction
 
 Members = dict[Place, Equation | Specification]
@@ -41,6 +43,7 @@ class Regression(Declared):
         nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
         m: As in `gee`.
         scale: As in `glm`.
+        subcluster: As in `gee`.
     """
 
     specification: Specification = eqx.field(static=True)
@@ -61,12 +64,17 @@ class Regression(Declared):
         nuisance: bool = False,
         m: int | None = None,
         scale: float | str | None = None,
+        subcluster: str | None = None,
     ) -> None:
         two_sided(formula)
+        if subcluster is None and isinstance(resolve_correlation(corr, m), Nested):
+            raise DataError(
+                "corr='nested' needs subcluster=, the column of periods or subclusters within each cluster."
+            )
         self.specification = Specification(
             formula=formula,
             family=resolve_family(family, link),
-            corr=resolve_correlation(corr, m),
+            corr=resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER),
             scale=scale,
             time=time,
             offset=offset,
@@ -75,6 +83,7 @@ class Regression(Declared):
             where=where,
             at={} if at is None else copy.deepcopy(at),
             nuisance=bool(nuisance),
+            subcluster=subcluster,
             scope=callers_values(*(text for text in (formula, offset, where) if isinstance(text, str))),
         )
 

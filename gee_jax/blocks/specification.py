@@ -47,13 +47,14 @@ class Specification:
     at: Settings
     nuisance: bool
     scope: dict[str, object]
+    subcluster: str | None = None
     spans_unused: bool = False
     fix_for_missing: str = (
         "A stack drops no row. Drop them from the table, or keep them out of this block, as with where='y.notna()'."
     )
 
     def __post_init__(self) -> None:
-        for role in ("time", "offset", "trials", "weights", "where"):
+        for role in ("time", "subcluster", "offset", "trials", "weights", "where"):
             value, takes_function = getattr(self, role), role in ("weights", "where")
             if not (isinstance(value, str | ClusterWeights | None) or (takes_function and callable(value))):
                 raise DataError(

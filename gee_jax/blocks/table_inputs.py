@@ -20,7 +20,7 @@ from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Source
 from gee_jax.design.subsample import Subsample, as_flags, rows_meeting
 from gee_jax.design.terms import Terms, is_column, possible_columns
-from gee_jax.design.timing import visit_numbers
+from gee_jax.design.timing import timing_columns
 from gee_jax.design.ways import Ways
 from gee_jax.design.working_correlation import adapt
 from gee_jax.engine.clusters import Rows
@@ -82,7 +82,7 @@ def _read(place: Place, specification: Specification, table: Table) -> TableBloc
     require_spare_rows(rows, p)
     refuse_exact_fit(own, specification.family)
     corr, time = _adapted(specification, sample, table, p)
-    own |= visit_numbers(sample) if time is None else {}
+    own |= timing_columns(sample, None) if time is None else {}
     basis = sample.bases.get("mean")
 
     def on_every_row(setting: dict[str, object]) -> dict[str, np.ndarray]:
@@ -108,7 +108,7 @@ def _read(place: Place, specification: Specification, table: Table) -> TableBloc
 
 def _formula(specification: Specification, table: Table) -> Formula:
     weights, where = specification.weights, specification.where
-    roles: Roles = {name: getattr(specification, name) for name in ("time", "offset", "trials")}
+    roles: Roles = {name: getattr(specification, name) for name in ("time", "subcluster", "offset", "trials")}
     roles |= {"sampling_weights": weights if isinstance(weights, str) else None, "cluster": table.cluster}
     roles["where"] = where if isinstance(where, str) else None  # only so that a dot leaves it out
     formula = read_formula(specification.formula, table.source, roles)

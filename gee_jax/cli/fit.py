@@ -26,8 +26,20 @@ from gee_jax.inference.pairs import Method
 from gee_jax.inference.wild import RESAMPLES
 from gee_jax.report.table import Table, printout
 
-MODELS = ("gee", "glm", "gee3", "clogit", "cox", "augmented_gee", "cluster_weighted_gee", "paired_gee", "dropout_gee")
-_LABELS = ("cluster", "strata")
+MODELS = (
+    "gee",
+    "glm",
+    "gee3",
+    "clogit",
+    "cox",
+    "augmented_gee",
+    "cluster_weighted_gee",
+    "paired_gee",
+    "dropout_gee",
+    "ordinal_gee",
+    "multinomial_gee",
+)
+_LABELS = ("cluster", "strata", "subcluster")
 _COLUMNS = (
     *_LABELS,
     "time",
@@ -134,7 +146,7 @@ def _arguments(function: Callable[..., object], model: str, options: Mapping[str
             hint = " For independent rows, use --model glm." if name == "cluster" else ""
             raise DataError(f"--model {model} needs {_flag(name)}.{hint}")
     return {
-        name: _literal(str(value)) if name in ("corr", "scale", "propensity") else value
+        name: _literal(str(value)) if name in ("corr", "scale", "propensity", "association") else value
         for name, value in options.items()
     }
 

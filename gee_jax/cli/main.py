@@ -50,7 +50,8 @@ def fit(
     model: Annotated[
         str,
         typer.Option(
-            help="gee, glm, gee3, clogit, cox, augmented_gee, cluster_weighted_gee, paired_gee or dropout_gee."
+            help="gee, glm, gee3, clogit, cox, ordinal_gee, multinomial_gee, augmented_gee, cluster_weighted_gee, "
+            "paired_gee or dropout_gee."
         ),
     ] = "gee",
     cluster: Annotated[
@@ -64,8 +65,8 @@ def fit(
     corr: Annotated[
         Text,
         _option(
-            "independence, exchangeable, ar1, car1, unstructured, m-dependent, a number or [[...]]; in gee3 also a "
-            "formula."
+            "independence, exchangeable, ar1, car1, unstructured, m-dependent, nested, a number or [[...]]; in gee3 "
+            "also a formula."
         ),
     ] = None,
     time: Annotated[Text, _option("Visit times or dates.", "COLUMN")] = None,
@@ -122,6 +123,11 @@ def fit(
     cache: _Cache = True,
     dropout: Annotated[Text, _option('dropout_gee: the model for staying, such as "~ previous(y)".', "FORMULA")] = None,
     wild: Annotated[Text, _option("Test this term or contrast by the wild bootstrap.", "TERM")] = None,
+    subcluster: Annotated[Text, _option("For --corr nested: periods or subclusters.", "COLUMN")] = None,
+    firth: Annotated[bool | None, _option("gee, glm: keep estimates finite under separation.", None, "--firth")] = None,
+    association: Annotated[
+        Text, _option("independence; in ordinal_gee uniform (default) or an odds ratio; in multinomial_gee agreement.")
+    ] = None,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())

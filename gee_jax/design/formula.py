@@ -57,12 +57,12 @@ def read_formula(text: str, data: Data | Source, roles: Roles) -> Formula:
 
 
 def _rest_of_table(formula: Formula) -> list[str]:
-    """All but the response and the columns that arguments name. The time of a visit is a covariate as well."""
+    """All but the response and the columns that arguments name. A visit or a period is a covariate as well."""
     taken = possible_columns(formula.left.factors)
     for role, column in formula.roles.items():
         if isinstance(column, Ways):
             taken += list(column.columns)
-        elif role != "time" and isinstance(column, str | Terms):
+        elif role not in ("time", "subcluster") and isinstance(column, str | Terms):
             taken += [column] if isinstance(column, str) else possible_columns(column.factors)
     rest = [name for name in formula.source.names if name not in taken]
     if not rest or not all(isinstance(name, str) and name for name in rest):

@@ -8,16 +8,16 @@ import pandas as pd
 from gee_jax.design import columns as kinds
 from gee_jax.design.sample import Sample
 from gee_jax.design.terms import Terms
-from gee_jax.errors import DataError, UnsolvableError
+from gee_jax.errors import ConstantResponseError, DataError, UnsolvableError
 from gee_jax.models.families import Family, Polynomial
 
 
-def read_response(sample: Sample, side: Terms, family: Family) -> np.ndarray:
+def read_response(sample: Sample, side: Terms, family: Family, *, may_be_constant: bool = False) -> np.ndarray:
     column = sample.response(side)
     if family.name == "binomial":
         values, most = read_cases(sample, column, whole=False)
-        if (values == most).all():
-            raise UnsolvableError(f"Every row of {column.name!r} is an event, so the estimates run to infinity.")
+        if (values == most).all() and not may_be_constant:
+            raise ConstantResponseError(f"Every row of {column.name!r} is an event, so the estimates run to infinity.")
     elif "trials" in sample.roles:
         raise DataError(
             f"trials applies to the binomial family, not to {family.name}. Use offset or precision_weights."
@@ -31,8 +31,8 @@ def read_response(sample: Sample, side: Terms, family: Family) -> np.ndarray:
                 f"The {family.name} family needs a {'positive' if positive else 'non-negative'} response, but "
                 f"{column.name!r} is {values[outside][0]:g} in {kinds.rows_of(column, outside)}. Use another family."
             )
-        if not values.any():
-            raise UnsolvableError(f"{column.name!r} is zero in every row, so the estimates run to infinity.")
+        if not (values.any() or may_be_constant):
+            raise ConstantResponseError(f"{column.name!r} is zero in every row, so the estimates run to infinity.")
     return values
 
 

@@ -24,7 +24,7 @@ from gee_jax.errors import DataError, choose, counted, listing, warn
 # Gives the design, the offset and the index of a new table.
 Reader: TypeAlias = Callable[[Data], tuple[np.ndarray, np.ndarray, pd.Index]]
 
-_LABELS = ("cluster", "strata")
+_LABELS = ("cluster", "strata", "subcluster")
 _WEIGHTS = ("trials", "precision_weights", "sampling_weights")
 _FAR = 30  # standard deviations from zero, as calendar years are
 
@@ -41,6 +41,7 @@ class Sample:
     """
 
     fix_for_missing = "Fill them in, or use missing='drop'."
+    weightless_rows_shape_v = True
 
     def __init__(
         self, source: Source, sides: Sequence[Terms], roles: Roles, missing: str, extra: Iterable[str] = ()
@@ -119,7 +120,7 @@ class Sample:
                 where = kinds.rows_of(column, values < 0)
                 raise DataError(f"{role} {column.name!r} is negative in {where}. Weights and trials must be 0 or more.")
             unused = values == 0
-            if role == "sampling_weights" and "cluster" in self.roles:  # such a row still shapes its cluster's V
+            if role == "sampling_weights" and "cluster" in self.roles and self.weightless_rows_shape_v:
                 codes = kinds.codes_of(self.roles["cluster"])[0]
                 unused = np.bincount(codes, values)[codes] == 0
             if unused.any():

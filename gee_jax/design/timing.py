@@ -10,6 +10,7 @@ from gee_jax.engine.mean_model import VISIT
 from gee_jax.errors import DataError, listing
 from gee_jax.limits import TIME_POINTS
 from gee_jax.models.correlations import TIME_TOLERANCE
+from gee_jax.models.nested import SUBCLUSTER
 
 
 def distinct_times(sample: Sample, cluster: np.ndarray, labels: pd.Index, what: str) -> np.ndarray:
@@ -18,14 +19,22 @@ def distinct_times(sample: Sample, cluster: np.ndarray, labels: pd.Index, what: 
     return require_distinct(sample, sample.times(cluster), cluster, labels, what)
 
 
-def visit_numbers(sample: Sample) -> dict[str, np.ndarray]:
-    """The column by which pooled covariances match visits. Any labels serve, since they need no distances."""
-    if "time" not in sample.roles or "cluster" not in sample.roles:
-        return {}
+def timing_columns(sample: Sample, time: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Those that place a row within its cluster. `time` is what the working correlation needs, if anything."""
+    columns = {} if time is None else {"time": time}
+    if time is None and "time" in sample.roles and "cluster" in sample.roles:
+        columns[VISIT] = visit_labels(sample, kinds.codes_of(sample.roles["cluster"])[0])
+    if SUBCLUSTER in sample.roles:
+        columns[SUBCLUSTER] = kinds.codes_of(sample.roles[SUBCLUSTER])[0].astype(float)
+    return columns
+
+
+def visit_labels(sample: Sample, cluster: np.ndarray) -> np.ndarray:
+    """Numbers that are equal for the same visit. Any labels serve, since no distance is taken."""
     try:
-        return {VISIT: visit_times(sample.roles["time"], kinds.codes_of(sample.roles["cluster"])[0])[0]}
+        return visit_times(sample.roles["time"], cluster)[0]
     except DataError:
-        return {VISIT: pd.factorize(sample.roles["time"].astype(str))[0].astype(float)}
+        return pd.factorize(sample.roles["time"].astype(str))[0].astype(float)
 
 
 def require_distinct(sample: Sample, time: np.ndarray, cluster: np.ndarray, labels: pd.Index, what: str) -> np.ndarray:

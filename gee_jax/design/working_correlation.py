@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.design import timing
+from gee_jax.design.columns import codes_of
 from gee_jax.design.sample import Sample
+from gee_jax.design.ways import crossed
 from gee_jax.errors import DataError, UnsolvableError, listing
 from gee_jax.limits import require_pairs_fit
 from gee_jax.models.correlations import (
@@ -19,6 +21,7 @@ from gee_jax.models.correlations import (
     MDependent,
     Unstructured,
 )
+from gee_jax.models.nested import SUBCLUSTER, Nested
 
 USE_INDEPENDENCE = "Use corr='independence': its sandwich errors are still valid."
 _LEAST_UNIT_SHARE = 0.1
@@ -47,6 +50,8 @@ def adapt(
 
     if isinstance(corr, FixedExchangeable):
         require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
+    elif isinstance(corr, Nested):
+        pairs = _nested_pairs(sample, cluster)
     elif isinstance(corr, Exchangeable):
         pairs = {"exchangeable": int((sizes * (sizes - 1) // 2).sum())}
     elif time is not None and isinstance(corr, AR1 | MDependent):
@@ -66,7 +71,9 @@ def adapt(
     if pairs:
         sample.names["corr"] = list(pairs)
     unneeded = [
-        name for name, count in pairs.items() if count == 0 and (isinstance(corr, Unstructured) or sizes.max() == 1)
+        name
+        for name, count in pairs.items()
+        if count == 0 and (isinstance(corr, Unstructured | Nested) or sizes.max() == 1)
     ]
     if scarce := [name for name, count in pairs.items() if count <= p and name not in unneeded]:
         by_lag = isinstance(corr, MDependent)
@@ -80,6 +87,16 @@ def adapt(
             f"No cluster has a pair of rows for the correlation {listing(unneeded)}, which plays no part."
         )
     return corr, time
+
+
+def _nested_pairs(sample: Sample, cluster: np.ndarray) -> dict[str, int]:
+    if SUBCLUSTER not in sample.arguments:
+        raise DataError("The nested correlation is offered by gee and Regression. Use corr='exchangeable' here.")
+    if SUBCLUSTER not in sample.roles:
+        raise DataError("corr='nested' needs subcluster=, the column of periods or subclusters within each cluster.")
+    groupings = crossed([cluster, codes_of(sample.roles[SUBCLUSTER])[0]]), cluster
+    within, every = (int((sizes * (sizes - 1) // 2).sum()) for sizes in map(np.bincount, groupings))
+    return {"within": within, "between": every - within}
 
 
 def continuous_instead(sample: Sample, reason: str) -> Correlation:

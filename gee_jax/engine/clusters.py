@@ -1,6 +1,6 @@
 """Clustered data as rectangular arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
 
+from gee_jax.engine.chunks import only
 from gee_jax.errors import DataError, unknown
 from gee_jax.types import Numbers
 
@@ -116,6 +117,23 @@ class Packed(Clusters):
     def __init__(self, groups: Sequence[Group]) -> None:
         self.groups = tuple(groups)
         self.is_filled = True
+
+
+class AllClusters(eqx.Module):
+    """What a penalty sees of the data."""
+
+    groups: list[tuple[Rows, Array]]
+
+    def sum(self, fn: Callable[[Rows, Array], T]) -> T:
+        """Adds up `fn(rows, mask)` over the clusters."""
+
+        def over(rows: Rows, mask: Array) -> T:
+            live = mask.any(1)
+            # An empty slot shows one row, so that a division by the cluster's size stays finite.
+            each = jax.vmap(fn)(rows, mask | (~live[:, None] & (jnp.arange(mask.shape[1]) == 0)[None, :]))
+            return jax.tree.map(lambda values: only(live, values).sum(0), each)
+
+        return jax.tree.map(lambda *totals: sum(totals[1:], totals[0]), *(over(*group) for group in self.groups))
 
 
 def split_by_group(groups: Sequence[Group], tree: T) -> list[T]:

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, matrices_at_once, only
-from gee_jax.engine.clusters import Clusters, Group, Rows, all_rows, split_by_group
+from gee_jax.engine.clusters import AllClusters, Clusters, Group, Rows, all_rows, split_by_group
 from gee_jax.engine.equation import Start, System, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import invert, matmul, transpose
@@ -78,6 +78,10 @@ class DataProblem(Problem):
     def has_sample_level(self) -> bool:
         return self.sample is not None
 
+    @property
+    def has_penalty(self) -> bool:
+        return any(equation.penalty is not None for equation in self.system.blocks().values())
+
     def sizes(self) -> Array:
         return namespace(self.groups).concatenate([group.mask.sum(1) for group in self.groups])
 
@@ -126,7 +130,20 @@ class DataProblem(Problem):
         return jnp.concatenate(scores, axis=1)
 
     def scores(self, flat: Array) -> Array:
-        return self._all_scores(self.layout.split(flat))
+        scores = self._all_scores(self.layout.split(flat))
+        return scores + self._shared(self._penalty(flat)) if self.has_penalty else scores
+
+    def _penalty(self, flat: Array) -> Array:
+        return jnp.concatenate(
+            [block.penalty(self.layout.split(flat), AllClusters(self.data())) for block in self.blocks]
+        )
+
+    def _shared(self, total: Array) -> Array:
+        live = self.sizes() > 0
+        return only(live, total[None, :] / live.sum())
+
+    def _penalised_total(self, block: BoundBlock, parts: Parts) -> Array:
+        return self.block_scores(block, parts).sum(0) + block.penalty(parts, AllClusters(self.data()))
 
     def total(self, flat: Array) -> Array:
         if self._is_single_pass:
@@ -170,7 +187,8 @@ class DataProblem(Problem):
     @property
     def is_indivisible(self) -> bool:
         """Whether Ω_i can only be had whole, and for all clusters at once."""
-        return self.sample is not None or any(block.equation.symmetric or block.is_moments for block in self.blocks)
+        sees_all = self.sample is not None or self.has_penalty
+        return sees_all or any(block.equation.symmetric or block.is_moments for block in self.blocks)
 
     def _fold(self, fn: Callable[..., Fold], items: PyTree, directions: int, least: int = 1) -> Fold:
         """Applies `fn(data, items, fresh)` to chunks of every group, of at least `least` clusters."""
@@ -183,7 +201,12 @@ class DataProblem(Problem):
     def linearize(self, flat: Array) -> Linearization:
         if self._is_single_pass:
             scores, omegas = self._forward(flat)
-            return Linearization(scores, omegas.sum(0), omegas)
+            if not self.has_penalty:
+                return Linearization(scores, omegas.sum(0), omegas)
+            with holding_working_factors(not self.exact):
+                slope, total = jax.jacfwd(lambda flat: (self._penalty(flat),) * 2, has_aux=True)(flat)
+            penalty = Linearization(self._shared(total), -slope, None)
+            return Linearization(scores + penalty.scores, omegas.sum(0) + penalty.bread, omegas, penalty)
 
         def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[Array, Array]:
             with holding_working_factors(not self.exact):
@@ -244,7 +267,7 @@ class DataProblem(Problem):
         parts = self.layout.split(flat)
 
         def total(own: Array) -> tuple[Array, Array]:
-            value = self.block_scores(self.blocks[block], replaced(parts, block, own)).sum(0)
+            value = self._penalised_total(self.blocks[block], replaced(parts, block, own))
             return -value, value
 
         with holding_working_factors(not self.exact):
@@ -253,14 +276,14 @@ class DataProblem(Problem):
     def objective(self, flat: Array, block: int, anchor: Array) -> Array:
         bound, parts, count = self.blocks[block], self.layout.split(flat), self.sizes().sum()
         if not bound.is_loss:
-            return jnp.square(self.block_scores(bound, parts).sum(0) / count).sum() / 2
+            return jnp.square(self._penalised_total(bound, parts) / count).sum() / 2
         if bound.equation.level == "sample":
             assert self.sample is not None
             loss = only(self.sample[1], bound.loss(parts, *self.sample[:2])).sum()
         else:
             losses = jax.vmap(lambda rows, mask: bound.on_cluster(parts, rows, mask, loss=True))
             loss = jnp.concatenate([losses(*data) for data in self.data()]).sum()
-        return (loss if bound.equation.adjustment is None else loss + bound.penalty(parts, anchor)) / count
+        return (loss if bound.equation.adjustment is None else loss + bound.adjustment_as_loss(parts, anchor)) / count
 
     def keeping(self, kept: Array) -> "DataProblem":
         pieces = zip(self.groups, split_by_group(self.groups, kept), strict=True)

@@ -76,17 +76,20 @@ class Equation(System):
         names: A name for each parameter. The keys of a dict `init` match by key. Other names follow its sorted keys.
         nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
         information: Declares that Ω_i is also the model's variance of U_i.
-        adjustment: `adjustment(theta)` is added once to Σ U_i, shared equally among the clusters. Use it for a
-            penalty, or for the "− p" of a moment estimator.
+        adjustment: `adjustment(theta)` is added once to Σ U_i, shared equally among the clusters. Use it for
+            the "− p" of a moment estimator, or a penalty that the variance should allow for.
         prepare: `prepare(rows, mask)` returns further columns that do not depend on θ, such as a sort order. It
             runs once per data set, on the rows that a cluster-level or sample-level `fn` sees.
         symmetric: Use the symmetric part of this block's own square of Ω_i.
+        penalty: `penalty(theta, clusters)` is added to Σ U_i in solving and in refits, but stays out of the U_i and
+            Ω_i that covariances use. `clusters.sum(fn)` adds up `fn(rows, mask)` over the clusters.
     """
 
     fn: ArrayFunction
     init: Theta
     adjustment: ArrayFunction | None
     prepare: ArrayFunction | None
+    penalty: ArrayFunction | None
     level: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     nuisance: bool = eqx.field(static=True)
@@ -108,6 +111,7 @@ class Equation(System):
         adjustment: ArrayFunction | None = None,
         prepare: ArrayFunction | None = None,
         symmetric: bool = False,
+        penalty: ArrayFunction | None = None,
     ) -> None:
         if not callable(fn):
             raise DataError(f"An Equation needs a function first and a starting value second, but got {fn!r} first.")
@@ -120,6 +124,7 @@ class Equation(System):
         self.information = bool(information)
         self.adjustment = adjustment
         self.prepare = prepare
+        self.penalty = penalty
         self.symmetric = bool(symmetric)
         self.forward_mode = False
         if prepare is not None and self.level == "row":

@@ -77,6 +77,10 @@ class JointProblem(Problem):
         return any(part.has_sample_level for part in self.parts)
 
     @property
+    def has_penalty(self) -> bool:
+        return any(part.has_penalty for part in self.parts)
+
+    @property
     def work(self) -> int:
         return sum(part.work for part in self.parts)
 
@@ -94,6 +98,13 @@ class JointProblem(Problem):
 
     def linearize(self, flat: Array) -> Linearization:
         parts = [part.linearize(own) for part, own in self._split(flat)]
+        if not self.has_penalty:
+            return self._joined(parts)
+        nothing = (Linearization(jnp.zeros_like(part.scores), jnp.zeros_like(part.bread), None) for part in parts)
+        penalties = [part.penalty or zero for part, zero in zip(parts, nothing, strict=True)]
+        return self._joined(parts)._replace(penalty=self._joined(penalties))
+
+    def _joined(self, parts: Sequence[Linearization]) -> Linearization:
         scores = jnp.concatenate(spread([part.scores for part in parts], self.slots, self.count), axis=1)
         each = [part.omegas for part in parts if part.omegas is not None]
         omegas = block_diagonals(spread(each, self.slots, self.count)) if len(each) == len(parts) else None

@@ -21,6 +21,7 @@ class Linearization(NamedTuple):
     scores: Float[Array, "K P"]
     bread: Float[Array, "P P"]
     omegas: Float[Array, "K P P"] | None  # only where they come at no extra cost
+    penalty: "Linearization | None" = None  # the part of the scores and of the bread that is there only for solving
 
 
 class Problem(eqx.Module):
@@ -44,6 +45,10 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def has_sample_level(self) -> bool:
         """Whether some block sees all rows at once."""
+
+    @property
+    @abc.abstractmethod
+    def has_penalty(self) -> bool: ...
 
     @abc.abstractmethod
     def sizes(self) -> Int[Array, " K"]:

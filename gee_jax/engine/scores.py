@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import Rows
+from gee_jax.engine.clusters import AllClusters, Rows
 from gee_jax.engine.equation import Equation, Moments, ReadyEquation, System
 from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
@@ -113,7 +113,13 @@ class BoundBlock:
         with explaining(self.block.name):
             return self.block.flatten(self.equation.adjustment(self.theta(parts)))
 
-    def penalty(self, parts: Parts, anchor: Array) -> Array:
+    def penalty(self, parts: Parts, clusters: AllClusters) -> Array:
+        if self.equation.penalty is None:
+            return jnp.zeros(self.block.size)
+        with explaining(self.block.name):
+            return self.block.flatten(self.equation.penalty(self.theta(parts), clusters))
+
+    def adjustment_as_loss(self, parts: Parts, anchor: Array) -> Array:
         """The term of a loss that has the adjustment as minus its gradient: a line integral from `anchor`."""
         step = parts[self.number] - anchor
         nodes, weights = np.polynomial.legendre.leggauss(8)

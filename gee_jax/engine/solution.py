@@ -137,7 +137,9 @@ def assemble(
     derive: Callable[[Array, Array | None], PyTree] | None = None,
 ) -> Solution:
     """Profiles the nuisance blocks out of a root's linearization. `derive` stands in for `profiled_omegas`."""
-    layout, (scores, bread, omegas) = problem.layout, root.linear
+    layout, (scores, bread, omegas, penalty) = problem.layout, root.linear
+    if penalty is not None:
+        scores, bread = scores - penalty.scores, bread - penalty.bread
     profile = None
     if not layout.is_reported.all():
         eye, xp = np.eye(layout.size, dtype=bread.dtype), namespace(bread)

@@ -102,6 +102,7 @@ def _with_equations(system: System, change: Callable[[str, Equation], Equation])
 
 def _functions(equation: Equation) -> dict[str, ArrayFunction]:
     functions = {"fn": equation.fn, "adjustment": equation.adjustment, "prepare": equation.prepare}
+    functions["penalty"] = equation.penalty
     functions["init"] = equation.init if is_start_function(equation.init) else None
     return {name: function for name, function in functions.items() if function is not None}
 
@@ -129,8 +130,8 @@ def call_everything(system: Model, data: ModelData, exact: bool) -> None:
 
 
 def call_as_bootstrap(problem: Problem, flat: Array) -> None:
-    """A bootstrap sample has another number of rows, which a sample-level function sees."""
-    if problem.has_sample_level:
+    """A bootstrap sample has another number of rows, which a sample-level function or a penalty sees."""
+    if problem.has_sample_level or problem.has_penalty:
         counts = jnp.ones_like(problem.sizes())
         problem.repeating(counts, len(counts)).scores(flat)
 

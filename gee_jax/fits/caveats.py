@@ -20,6 +20,8 @@ _TWINS = {"kc": KC_STACK, "md": MD_STACK}
 
 def recommended(estimates: Estimates) -> Method:
     """What the guide to corrections advises."""
+    if estimates.advice:
+        return estimates.advice[0]
     return Method.resolve("kc", "satterthwaite") if _is_regression(estimates) else Method.resolve(KC_STACK)
 
 
@@ -52,6 +54,8 @@ def caveats(
     estimates: Estimates, method: Method, contrasts: np.ndarray, names: list[str], found: Variances
 ) -> list[str]:
     """`found` holds the method's results for these contrasts."""
+    if estimates.advice:
+        return [] if method.cov == estimates.advice[0].cov else [estimates.advice[1]]
     if type(estimates) is not Estimates or (rival := _rival(estimates, method)) is None:
         return []
     clusters, size, margins = len(estimates.sizes), estimates.layout.size, _margins(found)

@@ -19,6 +19,7 @@ from gee_jax.fits.kernels import low_rank_of
 from gee_jax.fits.parameters import Derived, Parameters
 from gee_jax.inference.low_rank import LowRank
 from gee_jax.inference.method import Covariance
+from gee_jax.inference.pairs import Method
 from gee_jax.solver.host import HostLinearization, reported_as
 from gee_jax.types import Numbers
 
@@ -35,6 +36,7 @@ class Estimates:
         derived: For a transformed fit, its coefficients.
         rows: For a fit to a table, where its rows sit.
         fixed_columns: For a stack with formulas, the columns that went into their designs, and are not read again.
+        advice: A method that this fit needs in place of the usual ones, and the note that says so.
     """
 
     solution: Solution
@@ -45,6 +47,7 @@ class Estimates:
     derived: Derived | None = None
     rows: RowIndex | None = None
     fixed_columns: frozenset[str] | None = None
+    advice: tuple[Method, str] | None = None
 
     @property
     def table_rows(self) -> RowIndex:

@@ -12,7 +12,7 @@ from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import solved
 from gee_jax.engine.status import Status
 from gee_jax.engine.traced_system import users_traces
-from gee_jax.errors import ConvergenceError, UnsolvableError, listing
+from gee_jax.errors import ConvergenceError, SeparationError, UnsolvableError, listing
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.overidentification import refuse_dependent_moments
 from gee_jax.solver.host import HostProblem
@@ -65,7 +65,7 @@ def refuse_separation(problem: Problem, names: Mapping[str, Sequence[str]], base
     reach = np.abs(basis @ direction) * np.abs(np.linalg.solve(basis.T, design.T)).max(1)
     declared = {each.name: each.names for each in problem.layout.blocks}[block]
     terms = np.array(names.get(block) or declared or [f"{block}[{k}]" for k in range(len(direction))], object)
-    raise ConvergenceError(
+    raise SeparationError(
         f"In block {block!r}, {listing(terms[reach > 1e-3 * reach.max()])} ran away. "
         f"The data allow no finite estimate. {_PERFECT}"
     )
@@ -122,7 +122,7 @@ class Failure(NamedTuple):
             return self._singular()
         unsettled = self._unsettled()
         if self.status == Status.DIVERGED and shows_separation(self.host, self.start, self.end):
-            return ConvergenceError(f"{self._naming(unsettled)} ran away. {_SEPARATION}")
+            return SeparationError(f"{self._naming(unsettled)} ran away. {_SEPARATION}")
         if self.status != Status.DIVERGED and users_traces(self.host.problem) and jumps_over_zero(self.host, self.end):
             return UnsolvableError(f"{self._naming(unsettled)} did not settle. {_JUMP}")
         verb = "ran away" if self.status == Status.DIVERGED else "did not settle"

@@ -20,6 +20,7 @@ from gee_jax.errors import choose, confidence_level
 from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fit import Fit
+from gee_jax.fits.predictions import prediction_variances
 from gee_jax.fits.variances import variances
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
@@ -32,8 +33,6 @@ from gee_jax.report.table import Table
 if TYPE_CHECKING:
     from gee_jax.calibration.simulator import Simulator
 
-_CONTRASTS_AT_ONCE = 64
-_MOST_DF_WORK = 2**32
 
 _fitted = Compiled(fitted)
 _through_link = Compiled(lambda link, eta: link.mean_and_slope(eta))
@@ -89,7 +88,7 @@ class RegressionFit(Fit):
             design, offset, index = self._predictor.read(data)
             design = design @ estimates.parameters.full_basis[self._span, self._span]
         eta = design @ estimates.parameters.point[self._span] + offset
-        variance, degrees, notes = self._prediction_variances(design, np.isfinite(eta), method)
+        variance, degrees, notes = prediction_variances(estimates, self._span, design, np.isfinite(eta), method)
         frame = wald.wald_frame(eta, variance, degrees, 0, level, index).drop(columns=["statistic", "p_value"])
         exact = frame["std_error"] == 0
         frame.loc[exact, "conf_low"] = frame.loc[exact, "conf_high"] = eta[exact]
@@ -162,29 +161,6 @@ class RegressionFit(Fit):
         return Fitted(
             *map(np.asarray, _fitted(self._predictor.family, self._estimates.parameters.point[self._span], self._rows))
         )
-
-    def _prediction_variances(
-        self, design: np.ndarray, known: np.ndarray, method: Method
-    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        estimates = self._estimates
-        own = np.eye(len(estimates.parameters.point))[self._span][:, estimates.layout.reported]
-        variance, df = np.full(len(design), np.nan), np.full(len(design), np.nan)
-        rows, first, back = np.unique(design[known], axis=0, return_index=True, return_inverse=True)
-        if len(rows) * max(len(estimates.sizes), 1000) * own.shape[1] ** 2 > _MOST_DF_WORK or not len(rows):
-            found = variances(estimates, [method], own, estimates.parameters.labels[self._span])
-            variance[known], df[known] = ((rows @ found.matrices[0]) * rows).sum(1)[back], found.df[0].min()
-            shortcut = ["With so many rows, each takes the smallest df of the coefficients."] * bool(method.df.kernel)
-            return variance, df, [*found.concerns, *shortcut]
-        names, parts, notes = [f"row {place}" for place in np.flatnonzero(known)[first]], [], []
-        for start in range(0, len(rows), _CONTRASTS_AT_ONCE):
-            batch = np.arange(start, start + _CONTRASTS_AT_ONCE).clip(max=len(rows) - 1)
-            # A row of zeros predicts its offset exactly, and would have no df.
-            contrasts = np.where(rows[batch].any(1, keepdims=True), rows[batch], 1) @ own
-            found = variances(estimates, [method], contrasts, [names[place] for place in batch])
-            parts.append(np.stack([np.diag(found.matrices[0]) * rows[batch].any(1), found.df[0]]))
-            notes += found.concerns
-        variance[known], df[known] = np.concatenate(parts, axis=1)[:, back]
-        return variance, df, notes
 
 
 @Compiled

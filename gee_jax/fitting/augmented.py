@@ -15,7 +15,8 @@ from gee_jax.errors import DataError, UnsolvableError, is_number, listing
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.fitting.gee import require_cluster, solve_regression
 from gee_jax.models.augmented import AugmentedGEE
-from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
+from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
+from gee_jax.models.correlations import Correlation
 from gee_jax.models.families import FamilyLike
 from gee_jax.models.links import LinkLike
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver

@@ -20,6 +20,10 @@ from gee_jax.models.cox import Cox
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 
+class _SurvivalSample(Sample):
+    weightless_rows_shape_v = False
+
+
 def cox(
     formula: str,
     data: Data,
@@ -32,6 +36,7 @@ def cox(
     missing: str = "drop",
     tol: float = TOL,
     max_steps: int = MAX_STEPS,
+    sampling_weights: Column | None = None,
 ) -> Fit:
     """Fits Cox's proportional hazards model, with Lin and Wei's (1989) U_j = ∫(x_j − x̄(t)) dM_j(t).
 
@@ -46,17 +51,18 @@ def cox(
         missing: `"drop"` or `"raise"`.
         tol: The largest remaining Newton correction, in standard errors.
         max_steps: The most Newton steps.
+        sampling_weights: The column of weights, as in R's `coxph(weights=)`. Rows with weight zero are dropped.
     """
-    system = Cox(ties)
+    system = Cox(ties, sampling_weights=sampling_weights is not None)
     source = Source(data)
     roles: Roles = {"event": event, "entry": entry, "strata": strata, "cluster": as_ways(cluster, source)}
-    parsed = read_formula(formula, source, roles)
+    parsed = read_formula(formula, source, roles | {"sampling_weights": sampling_weights})
     if parsed.roles["event"] is None:
         raise DataError(
             "event must name the column that is 1 for an event and 0 for censoring. Or write Surv(time, event) ~ x."
         )
-    sample = Sample.of(parsed, missing)
-    columns = _times(sample, sample.response(parsed.left))
+    sample = _SurvivalSample.of(parsed, missing)
+    columns = _times(sample, sample.response(parsed.left)) | sample.numeric_roles("sampling_weights")
     died = columns["event"] = _events(sample)
 
     stratum = np.zeros(len(died), int)

@@ -23,7 +23,7 @@ from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.fits.regression import Predictor, RegressionFit
 from gee_jax.fitting.gee import describe, require_cluster
 from gee_jax.fitting.ready_blocks import FittedBlocks, described, effective_rows, fit_blocks
-from gee_jax.models.correlations import CorrelationLike
+from gee_jax.models.correlation_names import CorrelationLike
 from gee_jax.models.families import FamilyLike
 from gee_jax.models.links import LinkLike
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver

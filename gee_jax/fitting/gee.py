@@ -9,18 +9,22 @@ from gee_jax.design.formula import Roles, read_formula
 from gee_jax.design.responses import read_response, refuse_exact_fit, require_spare_rows
 from gee_jax.design.sample import Reader, Sample
 from gee_jax.design.source import Column, Data, Source
-from gee_jax.design.timing import visit_numbers
+from gee_jax.design.timing import timing_columns
 from gee_jax.design.ways import as_ways
 from gee_jax.design.working_correlation import adapt, continuous_instead
 from gee_jax.engine.packing import plan_packing
-from gee_jax.errors import DataError
+from gee_jax.errors import DataError, SeparationError
 from gee_jax.fits.regression import Predictor, RegressionFit
+from gee_jax.fitting.firth import advised
 from gee_jax.fitting.job import Job
 from gee_jax.fitting.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
-from gee_jax.models.correlations import Correlation, CorrelationLike, resolve_correlation
+from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
+from gee_jax.models.correlations import Correlation
 from gee_jax.models.families import Family, FamilyLike, resolve_family
+from gee_jax.models.firth import keeps_estimates_finite
 from gee_jax.models.gee import GEE, GLM
 from gee_jax.models.links import LinkLike
+from gee_jax.models.nested import SUBCLUSTER
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 NUMERIC_ROLES = ("offset", "trials", "sampling_weights", "precision_weights")
@@ -45,6 +49,8 @@ def gee(
     derivative: str = "working",
     tol: float = TOL,
     max_steps: int = MAX_STEPS,
+    subcluster: Column | None = None,
+    firth: bool = False,
 ) -> RegressionFit:
     """Fits a marginal model by generalised estimating equations, Σ D'V⁻¹W(y − μ) = 0.
 
@@ -54,9 +60,9 @@ def gee(
         formula: Such as `"y ~ treatment * visit"`. It is Python code, and runs with your rights.
         data: A pandas, polars or Arrow table.
         cluster: The column of cluster labels. Under independence, a list of columns clusters in several ways.
-        corr: `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"unstructured"`, `"m-dependent"`, a fixed
-            exchangeable number, or a fixed matrix over the sorted distinct times. `"ar1"` becomes `"car1"`, with a
-            note, where few visits are one unit apart or those give no valid estimate.
+        corr: `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"unstructured"`, `"m-dependent"`, `"nested"`,
+            a fixed exchangeable number, or a fixed matrix over the sorted distinct times. `"ar1"` becomes `"car1"`,
+            with a note, where few visits are one unit apart or those give no valid estimate.
         time: The column of visit times: numbers, dates, or a categorical with its levels in order.
         m: The greatest lag of an m-dependent correlation. The default is 1.
         family: `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"inverse_gaussian"`, `"negative_binomial(α)"`,
@@ -72,12 +78,18 @@ def gee(
         derivative: `"exact"` gives the observed information in place of D'V⁻¹D.
         tol: The largest remaining Newton correction, in standard errors.
         max_steps: The most Newton steps.
+        subcluster: For `corr="nested"`, the column of periods or subclusters. Its labels count within each cluster.
+        firth: Adds Firth's penalty, ½ ∂ log det(ΣD'V⁻¹D)/∂β, which keeps estimates finite under separation. For the
+            binomial and Poisson families φ is then 1 unless `scale="estimate"`.
     """
     require_cluster(cluster)
-    roles: Roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials}
+    roles: Roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials, SUBCLUSTER: subcluster}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
-    family, corr = resolve_family(family, link), resolve_correlation(corr, m)
-    make = partial(GEE, family, None, scale=scale, sampling_weights=sampling_weights is not None)
+    family, corr = (
+        resolve_family(family, link),
+        resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER),
+    )
+    make = partial(GEE, family, None, scale=scale, sampling_weights=sampling_weights is not None, firth=firth)
     return fit_regression(
         "GEE", formula, data, roles, missing, family, corr, make, Solver(derivative, None, tol, max_steps)
     )
@@ -99,6 +111,7 @@ def glm(
     derivative: str = "working",
     tol: float = TOL,
     max_steps: int = MAX_STEPS,
+    firth: bool = False,
 ) -> RegressionFit:
     """Fits a generalised linear model, Σ D'V⁻¹W(y − μ) = 0 with a diagonal V. The arguments are those of `gee`.
 
@@ -106,7 +119,7 @@ def glm(
     """
     roles: Roles = {"cluster": cluster, "offset": offset, "trials": trials}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
-    system = GLM(family, link, scale, sampling_weights=sampling_weights is not None)
+    system = GLM(family, link, scale, sampling_weights=sampling_weights is not None, firth=firth)
     solver = Solver(derivative, None, tol, max_steps)
     return fit_regression("GLM", formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
 
@@ -130,9 +143,17 @@ def fit_regression(
     source, refusal = Source(data), None if corr == Correlation() else "Use corr='independence'."
     parsed = read_formula(formula, source, roles | {"cluster": as_ways(roles["cluster"], source, refusal)})  # type: ignore[arg-type]
     sample = Sample.of(parsed, missing)
-    columns = {"y": read_response(sample, parsed.left, family), **sample.numeric_roles(*NUMERIC_ROLES)}
-    design, columns["x"] = sample.block_design("mean", parsed.right)
-    return solve_regression(f"{kind}: {formula}", sample, columns, corr, make_system, solver, sample.reader(design))
+    system = make_system(corr)
+    is_curable = type(system) in (GEE, GLM) and keeps_estimates_finite(family) and not system.sampling_weights
+    try:
+        columns = {"y": read_response(sample, parsed.left, family, may_be_constant=is_curable and system.firth)}
+        columns |= sample.numeric_roles(*NUMERIC_ROLES)
+        design, columns["x"] = sample.block_design("mean", parsed.right)
+        return solve_regression(f"{kind}: {formula}", sample, columns, corr, make_system, solver, sample.reader(design))
+    except SeparationError as error:
+        if not is_curable:
+            raise
+        raise type(error)(f"{error} Or use firth=True, which keeps the estimates finite.") from None
 
 
 def solve_regression(
@@ -152,16 +173,18 @@ def solve_regression(
     system = make_system(corr)
     refuse_exact_fit(columns, system.family)
     packing = plan_packing(cluster, pairwise=corr.pairwise)
-    clusters = packing.pack(columns | (visit_numbers(sample) if time is None else {"time": time}))
+    clusters = packing.pack(columns | timing_columns(sample, time))
     columns.clear()
 
     def fitted(system: GEE) -> RegressionFit:
-        heading = f"{title} ({describe(system.family)}{f', {system.corr.name}' if 'cluster' in sample.roles else ''})"
+        structure = [system.corr.name] * ("cluster" in sample.roles) + ["Firth's penalty"] * system.firth
+        heading = f"{title} ({', '.join([describe(system.family), *structure])})"
         job = Job(system, sample, packing, clusters, labels, heading)
         estimates = job.fit(solver, partial(diagnose_correlation, corr=system.corr))
         predictor = Predictor(system.family, reader, lambda theta: system.scale or theta["scale"])
         theta = estimates.parameters.expose(estimates.parameters.point)
-        return RegressionFit(estimates.noting(nuisance_note(theta, system)), predictor)
+        estimates = estimates.noting(nuisance_note(theta, system))
+        return RegressionFit(advised(estimates, system) if system.firth else estimates, predictor)
 
     try:
         return fitted(system)

@@ -25,7 +25,7 @@ from gee_jax.fits.parameters import Parameters
 from gee_jax.report.activity import Activity
 from gee_jax.report.labels import parameter_labels
 from gee_jax.solver.host import Attempt, HostProblem, bind_on_host, solution_of
-from gee_jax.solver.search import newton_alone, search
+from gee_jax.solver.search import newton_or_ascent, search
 from gee_jax.solver.solve import Solver
 from gee_jax.types import Flags
 
@@ -49,7 +49,7 @@ class Job:
         activity = Activity()
         problem, start = self._bind(to_be_traced(self.system), solver, ahead=True)
         refuse_separation(problem, self.sample.names, self.sample.bases)
-        attempt = newton_alone(HostProblem(problem, activity.evaluated), start, solver, activity)
+        attempt = newton_or_ascent(HostProblem(problem, activity.evaluated), start, solver, activity)
         estimates = self._estimates(problem, attempt, solver)
         if not attempt.converged:
             raise _error_of(Failure.of(estimates, start), diagnose)

@@ -24,6 +24,7 @@ from gee_jax.models.correlations import (
     pair_mask,
 )
 from gee_jax.models.gee import GEE
+from gee_jax.models.nested import Nested
 from gee_jax.types import Theta
 
 
@@ -31,6 +32,8 @@ def nuisance_note(theta: Theta, system: GEE) -> str:
     note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
     if isinstance(system.corr, ContinuousAR1):
         note += f"; working correlation {_decay(*map(float, theta['decay']))}"
+    elif isinstance(system.corr, Nested):
+        note += f"; working correlation {theta['corr'][0]:.3f} within a subcluster and {theta['corr'][1]:.3f} between"
     elif system.corr.estimated:
         values = np.ravel(theta["corr"])
         each, extent = ", ".join(f"{value:.3f}" for value in values), f"from {values.min():.3f} to {values.max():.3f}"
@@ -74,9 +77,21 @@ def diagnose_correlation(failure: Failure, corr: Correlation, block: PlacedModel
     with block.place.blamed() if block else nullcontext():
         if isinstance(corr, Exchangeable):
             require_exchangeable_bounds(alpha[0], max(np.sum(mask, 1).max() for _, mask in data), "estimated")
+        elif isinstance(corr, Nested):
+            _require_nested_bounds(corr, alpha, data)
         else:
             matrix = partial(corr.matrix, jnp.asarray(alpha))
             require_positive_definite(estimates, matrix, alpha, USE_INDEPENDENCE, data)
+
+
+def _require_nested_bounds(corr: Nested, alpha: np.ndarray, data: list[tuple[Rows, Array]]) -> None:
+    probe = jax.vmap(lambda rows, mask: corr.solve(jnp.asarray(alpha), rows, mask, 1.0 * mask))
+    if not all(np.isfinite(probe(*group)).all() for group in data):
+        raise UnsolvableError(
+            f"The working correlation is not positive definite: it is estimated as {alpha[0]:.4g} within a subcluster "
+            f"and {alpha[1]:.4g} between. With s subclusters of m rows, the bounds are 1 > within and "
+            f"1 + (m − 1) within > max(m between, −(s − 1) m between). {USE_INDEPENDENCE}"
+        )
 
 
 def require_positive_definite(

@@ -13,7 +13,7 @@ from gee_jax.engine.equation import Equation
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.working import working
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.models.correlations import CorrelationLike
+from gee_jax.models.correlation_names import CorrelationLike
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import GEE
 from gee_jax.models.links import LinkLike

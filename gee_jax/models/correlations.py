@@ -1,20 +1,17 @@
 """Working correlations for one cluster. Residuals `e` are zero on the padding."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import matvec
-from gee_jax.errors import DataError, choose, is_number, whole_number
 
 TIME_TOLERANCE = 1e-6
 _ELIMINATION_SIZE = 5  # up to here, plain arithmetic on all clusters at once beats a library call for each
@@ -277,41 +274,3 @@ class FixedMatrix(Dense):
 
     def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         return rows["waves"] @ jnp.array(self.values) @ rows["waves"].T
-
-
-# A structure's name, a fixed exchangeable correlation, or a fixed matrix.
-CorrelationLike: TypeAlias = str | float | ArrayLike | Correlation
-
-_NAMED = {kind.name: kind for kind in (Correlation, Exchangeable, AR1, ContinuousAR1, Unstructured, MDependent)}
-
-
-def resolve_correlation(corr: CorrelationLike, m: int | None = None, time_points: int | None = None) -> Correlation:
-    if isinstance(corr, Correlation):
-        return corr
-    kind = choose("working correlation", corr, _NAMED) if isinstance(corr, str) else None
-    if m is not None and kind is not MDependent:
-        raise DataError("m applies only to corr='m-dependent'. Leave it out.")
-    if time_points is not None and kind is not Unstructured:
-        raise DataError("time_points applies only to corr='unstructured'. Leave it out.")
-    if kind is MDependent:
-        return MDependent(1 if m is None else whole_number("m", m, 1))
-    if kind is Unstructured:
-        return Unstructured(None if time_points is None else whole_number("time_points", time_points, 2))
-    return kind() if kind is not None else _fixed(corr)
-
-
-def _fixed(corr: ArrayLike) -> Correlation:
-    if is_number(corr):
-        if not -1 < corr < 1:
-            raise DataError(f"A fixed correlation must lie between −1 and 1, not {corr}.")
-        return FixedExchangeable(float(corr))
-    try:
-        matrix = np.asarray(corr, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0
-    if not (square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
-        raise DataError("corr must be a name, a number, or a symmetric matrix with ones on its diagonal.")
-    if (least := np.linalg.eigvalsh(matrix)[0]) <= 0:
-        raise DataError(f"The fixed correlation is not positive definite: it has eigenvalue {least:.3g}. Correct it.")
-    return FixedMatrix(tuple(map(tuple, matrix.tolist())))

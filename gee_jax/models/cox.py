@@ -23,19 +23,37 @@ class Cox(System):
 
     Args:
         ties: `"efron"` or `"breslow"`.
+        sampling_weights: Whether each row counts as often as the column `"sampling_weights"` says.
     """
 
     efron: bool = eqx.field(static=True)
+    sampling_weights: bool = eqx.field(static=True)
 
-    def __init__(self, ties: str = "efron") -> None:
+    def __init__(self, ties: str = "efron", *, sampling_weights: bool = False) -> None:
+        self.sampling_weights = sampling_weights
         self.efron = choose("tie rule", ties, {"efron": True, "breslow": False})
 
     def blocks(self) -> Mapping[str, Equation]:
         return {
             "mean": Equation(
-                self._residuals, zero_coefficients, level="sample", prepare=_risk_sets, information=True, symmetric=True
+                self._residuals,
+                zero_coefficients,
+                level="sample",
+                prepare=self._prepare,
+                information=not self.sampling_weights,
+                symmetric=True,
             )
         }
+
+    def _prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
+        if not self.sampling_weights:
+            return _risk_sets(rows, mask)
+        columns = _risk_sets(rows, mask & (rows["sampling_weights"] != 0))
+        weight = jnp.zeros(len(mask)).at[columns["rank"]].set(only(mask, 1.0 * rows["sampling_weights"]))
+        weight = jnp.where(weight < 0, jnp.nan, weight)[:, None]
+        # Under Efron's rule, tied events share their weights equally.
+        of_ties = _range_sums(weight)(columns["tie_start"], columns["tie_end"]) / columns["tie_count"][:, None]
+        return {**columns, "weight": weight, "step_weight": of_ties if self.efron else weight}
 
     def _residuals(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """Works in exit order, where every set that it sums over is a range of rows."""
@@ -43,7 +61,8 @@ class Cox(System):
         eta = linear(x, theta["mean"])
         peak = jax.ops.segment_max(jnp.where(real, jax.lax.stop_gradient(eta), -jnp.inf), rows["first"], len(x))
         risk = only(real, jnp.exp(only(real, eta - peak[rows["first"]])))[:, None]
-        moments = risk * jnp.concatenate([jnp.ones_like(risk), x], axis=1)
+        weight, step_weight = (rows["weight"], rows["step_weight"]) if self.sampling_weights else (1, 1)
+        moments = weight * risk * jnp.concatenate([jnp.ones_like(risk), x], axis=1)
         between = _range_sums(moments)
         at_risk = between(rows["tie_start"], rows["end"])
         if "entry" in rows:
@@ -54,14 +73,14 @@ class Cox(System):
         # Each event carries one step of the baseline hazard, and that step times the mean covariate.
         hazard = only(died, 1 / jnp.where(died, at_risk[:, 0], 1))[:, None]
         mean = at_risk[:, 1:] * hazard
-        steps = hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
+        steps = step_weight * hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
         exposure = _range_sums(steps)(rows["from"], rows["seen_end"])
         if self.efron:
             left_early = rows["share"][:, None] * steps
             tied = _range_sums(jnp.concatenate([left_early, mean], axis=1))(rows["tie_start"], rows["tie_end"])
             exposure -= only(died, tied[:, : steps.shape[1]])
             mean = tied[:, steps.shape[1] :] / rows["tie_count"][:, None]
-        return (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:]))[rows["rank"]]
+        return (weight * (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:])))[rows["rank"]]
 
 
 def _range_sums(values: Array) -> Callable[[Array, Array], Array]:

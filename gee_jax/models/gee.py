@@ -9,17 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import Rows
+from gee_jax.engine.clusters import AllClusters, Rows
 from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.mean_model import VISIT, MeanModel, MeanParts
 from gee_jax.engine.working import working
-from gee_jax.errors import DataError, is_number
-from gee_jax.models.correlations import ContinuousAR1, Correlation, CorrelationLike, resolve_correlation
+from gee_jax.errors import DataError, choose, is_number
+from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
+from gee_jax.models.correlations import ContinuousAR1, Correlation
 from gee_jax.models.families import Family, FamilyLike, resolve_family
+from gee_jax.models.firth import firth_penalty, keeps_estimates_finite
 from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import Fitted, combine, fitted, separable_mean, start_mean, start_scale, unreached_means
 from gee_jax.types import Theta
+
+_UNIT_SCALE = ("binomial", "poisson")
 
 
 class GEE(System):
@@ -41,12 +45,15 @@ class GEE(System):
         m: The greatest lag of an m-dependent correlation.
         time_points: For `"unstructured"`, if there are more of them than n.
         sampling_weights: Whether to read W from the column `"sampling_weights"`.
+        subcluster: For `"nested"`, the column of subclusters. The default is `"subcluster"`, or else `"period"`.
+        firth: As in `gj.gee`.
     """
 
     family: Family = eqx.field(static=True)
     corr: Correlation = eqx.field(static=True)
     scale: float | None = eqx.field(static=True)
     sampling_weights: bool = eqx.field(static=True)
+    firth: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,9 +65,16 @@ class GEE(System):
         m: int | None = None,
         time_points: int | None = None,
         sampling_weights: bool = False,
+        subcluster: str | None = None,
+        firth: bool = False,
     ) -> None:
+        self.firth = choose("value of firth", firth, {"True": True, "False": False})
+        if self.firth and sampling_weights:
+            raise DataError("Firth's penalty is not defined with sampling weights, whose scale is arbitrary. Drop one.")
         self.family = resolve_family(family, link)
-        self.corr = resolve_correlation(corr, m, time_points)
+        self.corr = resolve_correlation(corr, m, time_points, subcluster)
+        if scale is None and self.firth and self.family.name in _UNIT_SCALE:
+            scale = 1  # an estimate would fall to zero under complete separation
         self.scale = None if scale is None or scale == "estimate" else fixed_scale(scale)
         self.sampling_weights = sampling_weights
 
@@ -72,6 +86,7 @@ class GEE(System):
                 level="cluster",
                 information=not self.sampling_weights,
                 prepare=self._prepare,
+                penalty=self._penalty if self.firth else None,
             )
         }
         if self.scale is None or self.corr.estimated:
@@ -102,6 +117,8 @@ class GEE(System):
         return theta
 
     def separable(self, rows: Rows, mask: Array) -> list[Separable]:
+        if self.firth and keeps_estimates_finite(self.family):
+            return []
         return separable_mean(unreached_means(self.family), rows, mask, correlated=self.corr != Correlation())
 
     def mean_models(self, rows: Rows, mask: Array) -> list[MeanModel]:
@@ -124,7 +141,11 @@ class GEE(System):
         return self.corr.prepare(rows, mask)
 
     def _start_mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return start_mean(self.family, rows, mask)
+        return start_mean(self.family, rows, mask, shrunk=self.firth and self.family.name in _UNIT_SCALE)
+
+    def _penalty(self, theta: Blocks, clusters: AllClusters) -> Array:
+        solve = partial(self.corr.solve, working(self.corr.parameters(theta)))
+        return firth_penalty(self.family, theta["mean"], solve, clusters)
 
     def _score(
         self, theta: Blocks, rows: Rows, mask: Array, design: Array, fit: Fitted[Array], residual: Array
@@ -167,11 +188,12 @@ class GLM(GEE):
         scale: float | str | None = None,
         *,
         sampling_weights: bool = False,
+        firth: bool = False,
     ) -> None:
         family = resolve_family(family, link)
-        if scale is None and family.name in ("binomial", "poisson"):
+        if scale is None and family.name in _UNIT_SCALE:
             scale = 1
-        super().__init__(family, scale=scale, sampling_weights=sampling_weights)
+        super().__init__(family, scale=scale, sampling_weights=sampling_weights, firth=firth)
 
 
 def fixed_scale(scale: object) -> float:

@@ -46,23 +46,26 @@ def combine(design: Array, values: Array) -> Array:
 
 
 def fitted(family: Family, beta: Array, rows: Rows, design: str = "x") -> Fitted[Array]:
-    return _at(family, linear(rows[design], beta) + rows.get("offset", 0), rows)
+    return fitted_at(family, linear(rows[design], beta) + rows.get("offset", 0), rows)
 
 
-def _at(family: Family, eta: Array, rows: Rows) -> Fitted[Array]:
+def fitted_at(family: Family, eta: Array, rows: Rows) -> Fitted[Array]:
     mu, slope = family.link.mean_and_slope(eta)
     weight = rows.get("trials", 1) * rows.get("precision_weights", 1)
     return Fitted(rows["y"] / rows.get("trials", 1), mu, slope, jnp.sqrt(weight / family.variance(mu)))
 
 
-def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x") -> Array:
-    """One scoring step from halfway between y and its mean, or a constant fit if that step leaves the domain."""
+def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x", *, shrunk: bool = False) -> Array:
+    """One scoring step from halfway between y and its mean, or a constant fit if that step leaves the domain.
+
+    `shrunk` adds half an event to that mean, for a model that allows every response to be the same.
+    """
     y = rows["y"] / rows.get("trials", 1)
-    average = only(mask, y).sum() / mask.sum()
+    average = (only(mask, y).sum() + 0.5 * shrunk) / (mask.sum() + shrunk)
     constant = family.link.forward(average)
     eta = family.link.forward((y + average) / 2)
     eta = jnp.where(jnp.isfinite(eta), eta, constant)
-    near = _at(family, eta, rows)
+    near = fitted_at(family, eta, rows)
     targets = jnp.stack([eta + (y - near.mu) / near.slope, jnp.broadcast_to(constant, y.shape)], axis=1)
     targets = targets - jnp.reshape(rows.get("offset", 0), (-1, 1))
     step, fallback = least_squares(rows[design], targets, only(mask, (near.slope * near.precision) ** 2)).T

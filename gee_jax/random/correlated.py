@@ -42,7 +42,7 @@ def correlated_normal(
     """
     rho = _as_correlation(correlation, any_diagonal=True)
     shape, (mean, sd, _) = broadcast(_checked(shape, rho, mean), mean, sd, jnp.zeros(rho.shape[:-1]))
-    return mean + sd * _unless_nan(_NOT_DEFINITE, _standard_normal(key, rho, shape))
+    return mean + sd * unless_nan(_NOT_DEFINITE, _standard_normal(key, rho, shape))
 
 
 def _standard_normal(key: Array, rho: Array, shape: tuple[int, ...]) -> Array:
@@ -76,14 +76,14 @@ def correlated_binary(
     rho = jax.lax.broadcast_to_rank(rho if rho.ndim else jnp.where(jnp.eye(size, dtype=bool), 1, rho), len(shape) + 1)
     sd = jnp.sqrt(mean * (1 - mean))
     covariance = rho * sd[..., :, None] * sd[..., None, :]
-    possible = _unless_nan(_IMPOSSIBLE, jnp.where(_pairs_exist(mean, covariance), 0.0, jnp.nan))
+    possible = unless_nan(_IMPOSSIBLE, jnp.where(_pairs_exist(mean, covariance), 0.0, jnp.nan))
     if copula:
         cut = jax.scipy.special.ndtri(mean)
         latent = _standard_normal(key, _latent_correlation(cut, covariance), shape)
         draws, reason = jnp.where(jnp.isnan(latent), jnp.nan, latent < cut), f"In the copula: {_NOT_DEFINITE}"
     else:
         draws, reason = _conditionally_linear(key, mean, covariance, shape), _OUT_OF_REACH
-    return possible + _unless_nan(reason, jnp.where(jnp.isnan(possible), 0, draws))
+    return possible + unless_nan(reason, jnp.where(jnp.isnan(possible), 0, draws))
 
 
 def _pairs_exist(mean: Array, covariance: Array) -> Array:
@@ -191,7 +191,7 @@ def _as_correlation(correlation: ArrayLike, any_diagonal: bool = False) -> Array
     return jnp.asarray(rho, dtype=float)
 
 
-def _unless_nan(reason: str, draws: Array) -> Array:
+def unless_nan(reason: str, draws: Array) -> Array:
     if not isinstance(draws, jax.core.Tracer) and jnp.isnan(draws).any():
         raise DataError(reason)
     return nan_if(reason, draws)

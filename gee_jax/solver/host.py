@@ -47,6 +47,7 @@ class HostLinearization:
     scores: np.ndarray
     bread: np.ndarray
     omegas: jax.Array | None = None  # left on the device
+    penalty: Linearization | None = None
 
 
 class HostEquations(Protocol):
@@ -85,9 +86,9 @@ class HostProblem:
         return _total.on_each(self._shards)
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
-        scores, breads, omegas = zip(*self._linearize(_as_float(flat)), strict=True)
+        scores, breads, omegas, penalties = zip(*self._linearize(_as_float(flat)), strict=True)
         self.on_evaluation()
-        return HostLinearization(rejoined(self._shards[0], scores), _summed(breads), omegas[0])
+        return HostLinearization(rejoined(self._shards[0], scores), _summed(breads), omegas[0], penalties[0])
 
     def total(self, flat: np.ndarray) -> np.ndarray:
         if self._spare_derivatives > 0:
@@ -158,7 +159,7 @@ def _bind_without_data(arguments: tuple[System, Clusters, bool]) -> tuple[DataPr
 
 
 def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solution:
-    linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas)  # type: ignore[arg-type]
+    linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas, attempt.linear.penalty)  # type: ignore[arg-type]
     root = Root(attempt.flat, linear, np.int32(attempt.status), np.int32(attempt.steps))  # type: ignore[arg-type]
     if not isinstance(problem, DataProblem):
         return with_problem(_assemble(problem, jax.device_put(root), settings), problem)

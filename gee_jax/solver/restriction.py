@@ -89,7 +89,7 @@ class _Surface:
 
     def linearize(self, flat: Array) -> Linearization:
         point, directions = self.point(flat)
-        scores, bread, _ = self.problem.linearize(point)
+        scores, bread, *_ = self.problem.linearize(point)
         return Linearization(scores @ directions, directions.T @ bread @ directions, None)
 
 

@@ -49,6 +49,17 @@ def newton_alone(host: HostProblem, start: np.ndarray, solver: Solver, watcher: 
     return newton(host, start, solver.settings)
 
 
+def newton_or_ascent(host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher) -> Attempt:
+    """For a built-in model. A penalised likelihood need not be concave, and Newton steps can stall on its shoulder."""
+    attempt = newton_alone(host, start, solver, watcher)
+    if attempt.converged or not host.problem.has_penalty or solver.settings.max_steps < MAX_STEPS:
+        return attempt
+    watcher.begin("following the scores")
+    with np.errstate(all="ignore"):
+        again = newton(host, follow_scores(host, start, 1), solver.settings)
+    return again if again.converged else attempt
+
+
 def search(
     host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher, is_sound: Callable[[Attempt], bool]
 ) -> Found:

@@ -53,7 +53,9 @@ def test_order_labels_units_and_library_change_nothing(model, seed, relabel, sca
         clean(model).summary().frame,
     )
     table.loc[table.index.str.endswith("x"), ["estimate", "std_error"]] *= scale
-    terms = expected.index[~expected.index.isin(["Intercept", "mean.Intercept"])] if shift else expected.index
+    terms = (
+        expected.index[~expected.index.str.contains(r"Intercept$(?<!scale.Intercept)|\|")] if shift else expected.index
+    )
     columns = ["estimate", "std_error", "df"]
     assert_allclose(table.loc[terms, columns], expected.loc[terms, columns], rtol=1e-7)
 

@@ -33,10 +33,13 @@ MODELS = {
     "glm": (gj.glm, f"event ~ {TERMS}", {**BINARY, "precision_weights": "w"}),
     "gee3": (gj.gee3, f"y ~ {TERMS}", {"cluster": "id", "time": "t", "corr": "ar1", "scale": "~ g"}),
     "clogit": (gj.clogit, f"event ~ {TERMS}", {"strata": "id"}),
-    "cox": (gj.cox, f"exit ~ {TERMS}", {"event": "event", "cluster": "id", "entry": "entry"}),
+    "cox": (gj.cox, f"exit ~ {TERMS}", {"event": "event", "cluster": "id", "entry": "entry", "sampling_weights": "w"}),
     "augmented_gee": (gj.augmented_gee, "y ~ a", {"cluster": "id", "treatment": "a", "outcome_model": f"~ {TERMS}"}),
     "cluster_weighted_gee": (gj.cluster_weighted_gee, f"y ~ {TERMS}", {"cluster": "id"}),
     "paired_gee": (gj.paired_gee, f"event ~ {TERMS}", {"cluster": "id"}),
+    "ordinal_gee": (gj.ordinal_gee, f"grade ~ {TERMS}", {"cluster": "id", "time": "t"}),
+    "multinomial_gee": (gj.multinomial_gee, f"grade ~ {TERMS}", {"cluster": "id", "time": "t"}),
+    "nested": (gj.gee, f"event ~ {TERMS}", {**BINARY, "corr": "nested", "subcluster": "period", "firth": True}),
 }
 LEVELS = ["low", "high", "middle"]
 
@@ -46,7 +49,7 @@ def table():
     frame["g"] = pd.Categorical(rng.choice(LEVELS, len(frame)), LEVELS)
     frame["k"], frame["entry"] = rng.integers(1, 25, len(frame)), frame["exit"] // 3
     frame["x"] = (frame["x"] * 64).round().astype(float).mask(frame.index.isin([5, 40])) / 64  # exact in float32
-    return frame
+    return frame.assign(period=frame["t"] // 3)
 
 
 FRAME = table()
@@ -59,7 +62,8 @@ def answer(model, data, rename=lambda text: text, **changes):
     options = {
         key: rename(value) if "~" in value else rename(value).strip("`") if key in named else value
         for key, value in options.items()
-    }
+        if isinstance(value, str)
+    } | {key: value for key, value in options.items() if not isinstance(value, str)}
     frame = function(rename(formula), data, **(options | changes)).summary("md").frame
     row = {"augmented_gee": 1, "gee3": 4}.get(model, -1)
     return frame.iloc[row][["estimate", "std_error", "df"]].to_numpy(float)

@@ -13,7 +13,7 @@ from gee_jax.fits.fit import estimates_of
 from tests import samples
 
 FRAME = samples.visits()
-RESPONSES = ("y", "count", "event", "exit")
+RESPONSES = ("grade", "y", "count", "event", "exit")
 # Arguments whose names are no ordinary words count even without an equals sign.
 NAMED = re.compile(r"\b([a-z_]+)=(?!=)|\b(init|optimizer|max_steps|[a-z]+_(?:weights|family|model|link))\b")
 

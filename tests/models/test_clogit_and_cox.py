@@ -91,3 +91,27 @@ def test_splitting_follow_up_into_episodes_changes_nothing():
 def test_bad_input(model, columns, options, message):
     with pytest.raises((gj.DataError, gj.ConvergenceError), match=message):
         samples.fit_model(model, FRAME.assign(**columns), **options)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_weighted_cox_maximises_the_weighted_partial_likelihood(ties):
+    frame = samples.visits().assign(w=lambda frame: frame["w"] * (frame.index % 9 > 0))
+    fit, kept = samples.fit_model("cox", frame, sampling_weights="w", ties=ties), frame[frame["w"] > 0]
+
+    def score(beta, w):
+        x, total = kept[["x", "a"]].to_numpy(), 0
+        risk = w * np.exp(x @ beta)
+        for time in kept.loc[kept["event"] == 1, "exit"].unique():
+            died = ((kept["exit"] == time) & (kept["event"] == 1)).to_numpy()
+            for share in np.arange(died.sum()) / died.sum() * (ties == "efron"):
+                present = risk * ((kept["exit"] >= time).to_numpy() - share * died)
+                total = total + w[died] @ x[died] / died.sum() - w[died].mean() * present @ x / present.sum()
+        return total
+
+    beta, w = fit.coef.to_numpy(), kept["w"].to_numpy()
+    assert_allclose(score(beta, w), 0, atol=1e-8)
+    if ties == "breslow":  # U_i is then the change on scaling that cluster's weights
+        step = 1e-6 * w * (kept["id"] == 2).to_numpy()
+        assert_allclose(fit.scores[2], (score(beta, w + step) - score(beta, w - step)) / 2e-6, atol=1e-6)
+    with pytest.raises(gj.DataError, match="does not apply"):
+        fit.se("model")

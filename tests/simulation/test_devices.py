@@ -34,13 +34,16 @@ def test_the_check_fails_on_a_host_callback():
 
 
 SYSTEMS = {
-    "GEE": [m.GEE("poisson", corr=corr) for corr in ("exchangeable", "ar1", "unstructured", "m-dependent")],
+    "GEE": [m.GEE("poisson", corr=corr) for corr in ("exchangeable", "ar1", "unstructured", "m-dependent")]
+    + [m.GEE("binomial", corr="nested", firth=True)],
     "GLM": [m.GLM("binomial", "probit"), m.GLM("gamma", jnp.log)],
     "GEE3": [m.GEE3(corr="unstructured")],
     "AugmentedGEE": [m.AugmentedGEE()],
     "Clogit": [m.Clogit()],
     "ClusterWeightedGEE": [m.ClusterWeightedGEE()],
-    "Cox": [m.Cox()],
+    "Cox": [m.Cox(sampling_weights=True)],
+    "OrdinalGEE": [m.OrdinalGEE(3)],
+    "MultinomialGEE": [m.MultinomialGEE(3)],
     "PairedGEE": [m.PairedGEE()],
     "Joint": [m.Joint({"one": m.GLM()})],
 }
@@ -48,10 +51,10 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("name", m.__all__)
 def test_every_model_exports(name):
-    columns = dict.fromkeys(["y", "a", "time", "event", "entry"], ONES) | dict.fromkeys(
+    columns = dict.fromkeys(["y", "a", "time", "event", "entry", "period"], ONES) | dict.fromkeys(
         ["x", "outcome_x"], np.ones((6, 7, 2))
     )
-    clusters = gj.Clusters(columns, ONES)
+    clusters = gj.Clusters(columns | ({"sampling_weights": ONES} if name == "Cox" else {}), ONES)
     for system in SYSTEMS[name]:
         assert_exports(
             lambda data, system=system: gj.covariance(gj.solve(system, data)),
@@ -84,6 +87,7 @@ def test_every_covariance_and_df_method_exports():
 def test_every_generator_exports():
     arguments = {
         "correlated_binary": (ONES / 2, 0.1),
+        "correlated_ordinal": (np.ones((3, 4)) / 4, 0.1),
         "correlated_normal": (np.eye(3),),
         "gaussian_copula": (np.eye(3),),
     }

@@ -1,0 +1,34 @@
+"""The variances and df of a prediction for every row of a table."""
+
+import numpy as np
+
+from gee_jax.fits.estimates import Estimates
+from gee_jax.fits.variances import variances
+from gee_jax.inference.pairs import Method
+
+_CONTRASTS_AT_ONCE = 64
+_MOST_DF_WORK = 2**32
+
+
+def prediction_variances(
+    estimates: Estimates, span: slice, design: np.ndarray, known: np.ndarray, method: Method, per_row: int = 1
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """`design` holds contrasts on the solver's parameters in `span`, with `per_row` of them for each row of a table."""
+    own = np.eye(len(estimates.parameters.point))[span][:, estimates.layout.reported]
+    variance, df = np.full(len(design), np.nan), np.full(len(design), np.nan)
+    rows, first, back = np.unique(design[known], axis=0, return_index=True, return_inverse=True)
+    if len(rows) * max(len(estimates.sizes), 1000) * own.shape[1] ** 2 > _MOST_DF_WORK or not len(rows):
+        found = variances(estimates, [method], own, estimates.parameters.labels[span])
+        variance[known], df[known] = ((rows @ found.matrices[0]) * rows).sum(1)[back], found.df[0].min()
+        shortcut = ["With so many rows, each takes the smallest df of the coefficients."] * bool(method.df.kernel)
+        return variance, df, [*found.concerns, *shortcut]
+    names, parts, notes = [f"row {place // per_row}" for place in np.flatnonzero(known)[first]], [], []
+    for start in range(0, len(rows), _CONTRASTS_AT_ONCE):
+        batch = np.arange(start, start + _CONTRASTS_AT_ONCE).clip(max=len(rows) - 1)
+        # A row of zeros predicts its offset exactly, and would have no df.
+        contrasts = np.where(rows[batch].any(1, keepdims=True), rows[batch], 1) @ own
+        found = variances(estimates, [method], contrasts, [names[place] for place in batch])
+        parts.append(np.stack([np.diag(found.matrices[0]) * rows[batch].any(1), found.df[0]]))
+        notes += found.concerns
+    variance[known], df[known] = np.concatenate(parts, axis=1)[:, back]
+    return variance, df, notes
