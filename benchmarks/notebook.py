@@ -29,7 +29,8 @@ def exploring() -> Work:
         qic = fit.qic()
         tables.append(fit.predict())
         assert all(map(str, tables))
-        return np.concatenate([[qic], *(table.frame.to_numpy().ravel() for table in tables)])
+        first_rows = (table.frame.head(100) for table in tables)  # the first release compares 100 methods
+        return np.concatenate([[qic], *(frame.to_numpy().ravel() for frame in first_rows)])
 
     return work
 
@@ -38,7 +39,7 @@ def calibrating() -> Work:
     from gee_jax import gee
 
     fit = gee(small.FORMULA, pd.read_csv(small.DATA), cluster="patient", family="poisson", corr="exchangeable")
-    return lambda: fit.calibrate("progabide").frame[["rejection", "width"]]
+    return lambda: fit.calibrate("progabide").frame[["rejection", "width"]].head(100)
 
 
 def run() -> None:

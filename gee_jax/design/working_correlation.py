@@ -31,7 +31,7 @@ def adapt(
     corr: Correlation, sample: Sample, cluster: np.ndarray, labels: pd.Index, p: int
 ) -> tuple[Correlation, np.ndarray | None]:
     """The structure as this table needs it, and the time column to go with it, if any."""
-    sizes, time, pairs, what = np.bincount(cluster), None, {}, f"corr={corr.name!r}"
+    sizes, time, pairs, what = np.bincount(cluster), None, dict[str, int](), f"corr={corr.name!r}"
     if corr.pairwise:
         require_pairs_fit(sizes.max(), what, "Use 'exchangeable' or 'ar1', whose work follows the rows.")
     if isinstance(corr, FixedMatrix) and "time" not in sample.roles and (sizes == len(corr.values)).all():
@@ -51,7 +51,7 @@ def adapt(
     if isinstance(corr, FixedExchangeable):
         require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
     elif isinstance(corr, Nested):
-        pairs = _nested_pairs(sample, cluster)
+        corr, pairs = _nested(corr, sample, cluster)
     elif isinstance(corr, Exchangeable):
         pairs = {"exchangeable": int((sizes * (sizes - 1) // 2).sum())}
     elif time is not None and isinstance(corr, AR1 | MDependent):
@@ -89,14 +89,15 @@ def adapt(
     return corr, time
 
 
-def _nested_pairs(sample: Sample, cluster: np.ndarray) -> dict[str, int]:
+def _nested(corr: Nested, sample: Sample, cluster: np.ndarray) -> tuple[Nested, dict[str, int]]:
     if SUBCLUSTER not in sample.arguments:
         raise DataError("The nested correlation is offered by gee and Regression. Use corr='exchangeable' here.")
     if SUBCLUSTER not in sample.roles:
         raise DataError("corr='nested' needs subcluster=, the column of periods or subclusters within each cluster.")
     groupings = crossed([cluster, codes_of(sample.roles[SUBCLUSTER])[0]]), cluster
     within, every = (int((sizes * (sizes - 1) // 2).sum()) for sizes in map(np.bincount, groupings))
-    return {"within": within, "between": every - within}
+    most = int(np.bincount(cluster[np.unique(groupings[0], return_index=True)[1]]).max())
+    return replace(corr, most=1 << (most - 1).bit_length()), {"within": within, "between": every - within}
 
 
 def continuous_instead(sample: Sample, reason: str) -> Correlation:

@@ -28,8 +28,8 @@ def inputs_for(estimates: Estimates, cov: Covariance, restriction: np.ndarray | 
             return run_refits(estimates, cov)
         case CR2() if needs_rows(estimates.solution):
             return _from_rows(estimates, cov, restriction)
-        case Pooled(deleted_residuals=deleted):  # the divisor comes later
-            return _from_rows(estimates, Pooled("", deleted_residuals=deleted), restriction)
+        case Pooled():
+            return _from_rows(estimates, Pooled("any"), restriction)
         case NeweyWest():
             return estimates.clusters.slots[estimates.clusters.sequence]
         case Stratified():

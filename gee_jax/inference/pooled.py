@@ -18,7 +18,7 @@ from gee_jax.engine.solution import solved
 from gee_jax.inference.method import UNADJUSTED, Covariance
 from gee_jax.inference.needs import Need
 from gee_jax.inference.record import Record
-from gee_jax.inference.sandwiches import MANCL_DEROUEN, gram
+from gee_jax.inference.sandwiches import MANCL_DEROUEN
 from gee_jax.inference.whitening import Whitened, hat_root, mean_models, residual_powers
 
 
@@ -68,7 +68,7 @@ class Pooled(Covariance):
         return MANCL_DEROUEN if self.deleted_residuals else UNADJUSTED
 
     def inputs(self, record: Record) -> Array:
-        """ΣΨ_i, before M is divided."""
+        """ΣΨ_i before M is divided, from the plain residuals and from the deleted ones. One program serves all."""
         problem, models = solved(record.solution).problem, mean_models(record.solution)
         assert isinstance(problem, DataProblem)
         theta, root = problem.expose(record.solution.flat), hat_root(record)
@@ -78,20 +78,19 @@ class Pooled(Covariance):
             """A^½V⁻¹D and A^(−½)r, in the order of the visits."""
             rows, mask, schedule = cluster
             factor, design, residuals = Whitened.of(model.parts(theta, rows, mask), jnp.isfinite(schedule))
-            if self.deleted_residuals:
-                residuals = residual_powers(design, root)(-1.0, residuals[:, None])[:, 0]
+            both = jnp.column_stack([residuals, residual_powers(design, root)(-1.0, residuals[:, None])])
             order = jnp.argsort(schedule)[:visits]
-            return solve_triangular(factor.T, design)[order], (factor @ residuals)[order]
+            return solve_triangular(factor.T, design)[order], (factor @ both)[order]
 
         groups = []
         for model, data in zip(models, problem.data(), strict=True):
             together = min(len(model.used), chunk_length(model.used.shape[1] ** 2))
             groups.append(jax.lax.map(partial(on_cluster, model), (*data, _schedules(model)), batch_size=together))
         weights, residuals = map(jnp.concatenate, zip(*groups, strict=True))
-        total = jnp.einsum("kap,ab,kbq->pq", weights, gram(residuals), weights)
+        total = jnp.einsum("kap,vab,kbq->vpq", weights, jnp.einsum("kav,kbv->vab", residuals, residuals), weights)
         return jnp.where(share_their_visits(models), total, jnp.nan)
 
     def matrix(self, record: Record) -> Array:
         divisor = record.clusters - record.p * self.less_coefficients
-        total = record.to_influence @ self.inputs_in(record) @ record.to_influence.T
+        total = record.to_influence @ self.inputs_in(record)[int(self.deleted_residuals)] @ record.to_influence.T
         return total / record.xp.where(divisor > 0, divisor, np.nan)
