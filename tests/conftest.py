@@ -1,7 +1,16 @@
+import gc
 import os
+import subprocess
+import sys
 
-# These tests compile hundreds of small programs and run each only briefly. An unknown flag would abort.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# These tests compile hundreds of small programs and run each only briefly.
+if "XLA_FLAGS" not in os.environ:
+    plain = "--xla_backend_optimization_level=0"
+    quick = f"{plain} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # A flag that this XLA does not know aborts the process, so another one tries them.
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    failed = subprocess.run(probe, env={**os.environ, "XLA_FLAGS": quick}, capture_output=True).returncode
+    os.environ["XLA_FLAGS"] = plain if failed else quick
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every core already has a test worker
 os.environ["MPLBACKEND"] = "agg"
 
@@ -11,6 +20,7 @@ from hypothesis import settings
 
 import gee_jax  # noqa: F401  (turns on float64)
 
+gc.set_threshold(100_000, 50, 1000)  # JAX's caches are millions of objects, which every full collection visits
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

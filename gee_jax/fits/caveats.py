@@ -33,7 +33,9 @@ def _hides_leverage(estimates: Estimates) -> bool:
     solved = estimates.solution.solved
     if solved is None or estimates.layout.is_reported.all():
         return False
-    return solved.profile is None or bool(np.asarray(solved.profile)[:, ~estimates.layout.is_reported].any())
+    if solved.profile is None:  # a joint fit
+        return estimates.whole_stack is not estimates
+    return bool(np.asarray(solved.profile)[:, ~estimates.layout.is_reported].any())
 
 
 def _rival(estimates: Estimates, method: Method) -> Method | None:
@@ -81,7 +83,8 @@ def caveats(
         return []
     worst = np.abs(changes).argmax()
     change = f"{abs(changes[worst]):.0%} {'wider' if changes[worst] > 0 else 'narrower'}"
-    fault = "Nuisance blocks' leverage is left out" if _hides_leverage(estimates) else "Unreliable with this design"
+    is_hidden = _hides_leverage(estimates) and Need.EQUATIONS not in method.cov.needs
+    fault = "Nuisance blocks' leverage is left out" if is_hidden else "Unreliable with this design"
     return [f"{fault}: use {_call(rival)} (interval for {named[worst]!r} {change})."]
 
 

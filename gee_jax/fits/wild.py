@@ -56,7 +56,7 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
     return Table(
         frame,
         [*estimates.description, f"Restricted wild bootstrap: {source}{subject}"],
-        [*estimates.notes, *concerns],
+        [*estimates.notes, *concerns, *(estimates.advice or ())[1:]],
         draw=partial(plots.forest, frame=frame, title="Wild bootstrap", level=level) if q == 1 else None,
         texts={"p_value": [text]},
     )

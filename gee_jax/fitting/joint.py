@@ -69,7 +69,10 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         (name, part, slice(end - len(part.parameters.point), end))
         for name, part, end in zip(names, parts, ends, strict=True)
     ]
-    notes = [" ".join([f"{name}: {'; '.join(part.description)}.", *part.notes]) for name, part, _ in pieces]
+    notes = [
+        " ".join([f"{name}: {'; '.join(part.description)}.", *part.notes, *(part.advice or ())[1:]])
+        for name, part, _ in pieces
+    ]
     rotated = any(part.parameters.basis is not None for part in parts)
     parameters = Parameters(
         point,

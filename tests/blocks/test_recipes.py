@@ -17,7 +17,7 @@ import gee_jax as gj
 from tests.dense import m_estimate
 
 ROOT = Path(__file__).parents[2]
-SETUP, *RECIPES = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
+SETUP, *RECIPES, _RESULTS = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
 
 
 @pytest.fixture(scope="module")

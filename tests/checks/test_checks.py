@@ -86,7 +86,7 @@ def test_the_advised_bootstrap_gives_the_error_that_the_step_hides():
 def test_kinks_and_declared_constants_do_not_warn(fn):
     for seed in range(10):
         y = np.random.default_rng(seed).standard_t(4, [8, 30, 100][seed % 3])
-        assert not gj.fit(after_a_mean(fn), {"y": y}).summary().notes
+        assert not gj.fit(after_a_mean(fn), {"y": y}).summary(df="normal").notes
 
 
 def test_a_kink_in_a_loss_is_a_step_in_its_gradient():

@@ -104,3 +104,12 @@ def test_a_multiway_variance_that_cannot_be_trusted_warns():
     with pytest.warns(gj.InferenceWarning) as seen:
         assert np.isnan(lone.test("a").frame["p_value"]).all()
     assert "without id 0" in str(seen[0].message)
+
+
+def test_other_strata_make_another_study(tmp_path):
+    def study(strata):
+        return gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])}, [gj.Stratified(strata)])
+
+    study([0, 1] * 10).run(4, out=tmp_path)
+    with pytest.raises(gj.DataError, match="differ"):
+        study([0] * 10 + [1] * 10).run(8, out=tmp_path)

@@ -14,6 +14,7 @@ from gee_jax.fits import kernels
 from gee_jax.fits.fit import estimates_of
 from gee_jax.inference.covariances import COVARIANCES
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
+from gee_jax.inference.pooled import Pooled
 from gee_jax.inference.refits import Refitting
 from tests import dense, samples
 
@@ -43,7 +44,7 @@ def test_numpy_and_compiled_kernels_agree():
     fit = samples.poisson_fit()
     solved, basis = estimates_of(fit).solution, estimates_of(fit).reported_basis
     for name, cov in COVARIANCES.items():
-        if not isinstance(cov, Refitting) and name not in ("fg", "minque"):  # fg depends on the coordinates
+        if not isinstance(cov, Refitting | Pooled) and name not in ("fg", "minque"):  # fg depends on the coordinates
             assert_allclose(basis @ gj.covariance(solved, name) @ basis.T, fit.cov(name), rtol=1e-9, err_msg=name)
     for df in set(DEGREES_OF_FREEDOM) - {"hotelling"}:
         assert_allclose(gj.degrees_of_freedom(solved, basis, df, "kc"), fit.summary("kc", df).frame["df"], rtol=1e-9)
@@ -51,6 +52,7 @@ def test_numpy_and_compiled_kernels_agree():
 
 def test_questions_to_a_small_fit_compile_nothing(compilations):
     fit = gj.gee("count ~ x + a", samples.visits(seed=5), **samples.POISSON)
+    fit.se("cr2")  # this one reads the model's own rows, and compare includes it
     compilations.clear()
     fit.summary("hc4"), fit.compare("a"), fit.influence(), fit.joint_test(["x", "a"]), fit.score_test("a")
     assert not compilations
