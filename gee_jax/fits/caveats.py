@@ -84,7 +84,7 @@ def caveats(
     worst = np.abs(changes).argmax()
     change = f"{abs(changes[worst]):.0%} {'wider' if changes[worst] > 0 else 'narrower'}"
     is_hidden = _hides_leverage(estimates) and Need.EQUATIONS not in method.cov.needs
-    fault = "Nuisance blocks' leverage is left out" if is_hidden else "Unreliable with this design"
+    fault = "This omits nuisance blocks' leverage" if is_hidden else "Unreliable with this design"
     return [f"{fault}: use {_call(rival)} (interval for {named[worst]!r} {change})."]
 
 

@@ -76,3 +76,8 @@ def test_a_regression_block_offers_its_residuals():
 def test_refusals_give_the_reason(fitted, cov, message):
     with pytest.raises(gj.DataError, match=message):
         fitted().se(cov)
+
+
+def test_under_a_restriction_the_general_cr2_is_still_kc_for_constant_variance():
+    fit = gj.gee("y ~ x + a", FRAME, cluster="id", corr=0.0)
+    assert_allclose(fit.score_test("a", "cr2").frame, fit.score_test("a", "kc", "satterthwaite").frame)

@@ -42,7 +42,7 @@ def test_hiding_a_block_changes_no_result_on_the_whole_stack(hidden):
 def test_released_names_say_what_they_leave_out(hidden):
     for arguments, advice in {(): "kc_stack", ("md",): "md_stack", ("kc", "normal"): "df='normal'"}.items():
         (note,) = hidden.summary(*arguments).notes
-        assert "uisance" in note and advice in note
+        assert "nuisance" in note and advice in note
     assert not hidden.summary("kc_stack").notes and not hidden.summary("sandwich", "normal").notes
 
 
