@@ -9,11 +9,10 @@ from gee_jax.design.ways import as_ways
 from gee_jax.engine.equation import Declared, Equation, Moments, System
 from gee_jax.errors import DataError, counted
 from gee_jax.fits.fit import Fit
-from gee_jax.fitting.gee import describe
+from gee_jax.fitting.gee import describe, why_not_multiway
 from gee_jax.fitting.own_equations import solve_on_table
 from gee_jax.fitting.ready_blocks import FittedBlocks, described, fit_blocks
-from gee_jax.models.correlations import Correlation
-from gee_jax.models.gee import GEE, GLM
+from gee_jax.models.gee import GEE
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
 
@@ -62,8 +61,8 @@ def fit(
 
 
 def _why_not_multiway(system: System, members: Members) -> str | None:
-    if type(system) in (GEE, GLM) and isinstance(system, GEE):
-        return None if system.corr == Correlation() else "Use corr='independence'."
+    if isinstance(system, GEE):
+        return why_not_multiway(system)
     for name, block in ({place.name: each for place, each in members.items()} or system.blocks()).items():
         if isinstance(block, Moments):
             return f"The weights of the moments in block {name!r} take the clusters to be independent."

@@ -129,6 +129,12 @@ def require_cluster(cluster: Column | None) -> None:
         raise DataError("cluster must name the column of cluster labels. For independent rows, use glm.")
 
 
+def why_not_multiway(system: GEE) -> str | None:
+    if type(system) not in (GEE, GLM):
+        return "This model's equations depend on whole clusters, so cluster by one column."
+    return None if system.corr == Correlation() else "Use corr='independence'."
+
+
 def fit_regression(
     kind: str,
     formula: str,
@@ -140,10 +146,10 @@ def fit_regression(
     make_system: Callable[[Correlation], GEE],
     solver: Solver,
 ) -> RegressionFit:
-    source, refusal = Source(data), None if corr == Correlation() else "Use corr='independence'."
+    source, system = Source(data), make_system(corr)
+    refusal = why_not_multiway(system)
     parsed = read_formula(formula, source, roles | {"cluster": as_ways(roles["cluster"], source, refusal)})  # type: ignore[arg-type]
     sample = Sample.of(parsed, missing)
-    system = make_system(corr)
     is_curable = type(system) in (GEE, GLM) and keeps_estimates_finite(family) and not system.sampling_weights
     try:
         columns = {"y": read_response(sample, parsed.left, family, may_be_constant=is_curable and system.firth)}

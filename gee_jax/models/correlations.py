@@ -155,6 +155,11 @@ class Markov(Correlation):
         return self.at_gap(alpha, jnp.where(pair_mask(mask), lags(rows, mask), 1))
 
 
+def _whole_if_nearly(gap: Array) -> Array:
+    """A negative α has only whole powers."""
+    return jnp.where(jnp.abs(gap - jnp.round(gap)) <= TIME_TOLERANCE, jnp.round(gap), gap)
+
+
 @dataclass(frozen=True)
 class AR1(Markov):
     """α is the correlation of the pairs that are one unit apart."""
@@ -162,17 +167,18 @@ class AR1(Markov):
     name = "ar1"
 
     def at_gap(self, alpha: Array, gap: Array) -> Array:
-        whole = jnp.round(gap)  # a negative α has no other powers
-        return jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** jnp.where(
-            abs(gap - whole) <= TIME_TOLERANCE, whole, gap
-        )
+        return jnp.where(jnp.abs(alpha) < 1, alpha, jnp.nan) ** gap
+
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
+        return self.at_gap(alpha, _whole_if_nearly(jnp.where(pair_mask(mask), lags(rows, mask), 1)))
 
     def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         links, time = super().prepare(rows, mask), jnp.where(mask, times(rows, mask), jnp.inf)
-        order = links.pop("time_order")
+        order, gap = links.pop("time_order"), links["gap"]
         partner = order[jnp.minimum(jnp.searchsorted(time[order], time + 1 - TIME_TOLERANCE), len(mask) - 1)]
         return {
             **links,
+            "gap": _whole_if_nearly(gap),
             "partner": partner,
             "has_partner": mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE),
         }

@@ -89,6 +89,7 @@ def test_multiway_fits_refuse_what_needs_independent_clusters(two_way):
         two_way.influence,
         lambda: gj.joint({"one": two_way}),
         lambda: gj.gee("y ~ x", FRAME, cluster=["id", "rater"], corr="exchangeable"),
+        lambda: gj.cluster_weighted_gee("y ~ x", FRAME, cluster=["id", "rater"]),
         lambda: gj.gee3("y ~ x", FRAME, cluster=["id", "rater"]),
         lambda: gj.fit(gj.Equation(lambda t, r, m: r["y"].max() - t, 0.0, level="cluster"), FRAME, cluster=["id", "t"]),
     ):
