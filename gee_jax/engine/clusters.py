@@ -119,6 +119,11 @@ class Packed(Clusters):
         self.is_filled = True
 
 
+def never_empty(mask: Array) -> Array:
+    """An empty slot shows one row, so that a division by the cluster's size stays finite."""
+    return mask | (~mask.any() & (jnp.arange(len(mask)) == 0))
+
+
 class AllClusters(eqx.Module):
     """What a penalty sees of the data."""
 
@@ -128,10 +133,8 @@ class AllClusters(eqx.Module):
         """Adds up `fn(rows, mask)` over the clusters."""
 
         def over(rows: Rows, mask: Array) -> T:
-            live = mask.any(1)
-            # An empty slot shows one row, so that a division by the cluster's size stays finite.
-            each = jax.vmap(fn)(rows, mask | (~live[:, None] & (jnp.arange(mask.shape[1]) == 0)[None, :]))
-            return jax.tree.map(lambda values: only(live, values).sum(0), each)
+            each = jax.vmap(fn)(rows, jax.vmap(never_empty)(mask))
+            return jax.tree.map(lambda values: only(mask.any(1), values).sum(0), each)
 
         return jax.tree.map(lambda *totals: sum(totals[1:], totals[0]), *(over(*group) for group in self.groups))
 

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import AllClusters, Rows
+from gee_jax.engine.clusters import AllClusters, Rows, never_empty
 from gee_jax.engine.equation import Equation, Moments, ReadyEquation, System
 from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
@@ -103,9 +103,7 @@ class BoundBlock:
         evaluate = self.loss if loss else self.contribution
         if self.equation.level == "row":
             return only(mask, jax.vmap(evaluate, (None, 0), axis_size=len(mask))(parts, rows)).sum(0)
-        # An empty slot shows one row, so that a division by the cluster's size stays finite.
-        live = mask.any()
-        return jnp.where(live, evaluate(parts, rows, mask | (~live & (jnp.arange(len(mask)) == 0))), 0)
+        return jnp.where(mask.any(), evaluate(parts, rows, never_empty(mask)), 0)
 
     def adjustment(self, parts: Parts) -> Array:
         if self.equation.adjustment is None:

@@ -27,16 +27,15 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
     require_one_way(estimates, "wild_test")
     clusters, q = len(estimates.sizes), len(hypothesis.names)
     enumerated = wild.is_enumerated(clusters, resamples)
-    count = len(wild.weights_for(clusters)) ** clusters if enumerated else resamples
+    count = wild.pattern_count(clusters, resamples)
     require_memory(32 * (q + 1) * (count * (q + 3) + 64 * clusters), "This wild bootstrap", "Use fewer resamples.")
     terms = _terms(restricted_fit(estimates, hypothesis), hypothesis)
     estimate, concerns = hypothesis.contrasts @ estimates.coef, _obstacles(estimates, hypothesis, terms)
     with np.errstate(all="ignore"):
         draws = None if concerns else wild.draws_on_host(terms, resamples, seed)
         if q > 1:
-            quadratic_form(
-                np.asarray(terms.deviation), np.asarray(terms.spread) * (np.nan if concerns else 1), clusters
-            )
+            if draws is not None:  # refuses more contrasts than the covariance's rank
+                quadratic_form(np.asarray(terms.deviation), np.asarray(terms.spread), clusters)
             statistic, p_value = (np.nan, np.nan) if draws is None else wild.wald_test(terms, draws)
             frame = pd.DataFrame([{"statistic": float(statistic), "df_num": q, "p_value": float(p_value)}])
         else:

@@ -38,10 +38,14 @@ def is_enumerated(clusters: int, resamples: int) -> bool:
     return clusters < 64 and len(weights_for(clusters)) ** clusters <= resamples
 
 
+def pattern_count(clusters: int, resamples: int) -> int:
+    return len(weights_for(clusters)) ** clusters if is_enumerated(clusters, resamples) else resamples
+
+
 def patterns(clusters: int, resamples: int, seed: int) -> Iterator[np.ndarray]:
     """Some rows of weights at a time. Further clusters leave the draws of the earlier ones as they are."""
     values, enumerated = weights_for(clusters), is_enumerated(clusters, resamples)
-    count = len(values) ** clusters if enumerated else resamples
+    count = pattern_count(clusters, resamples)
     for start in range(0, count, _DRAWS_AT_ONCE):
         if enumerated:
             digits = np.arange(start, start + _DRAWS_AT_ONCE)[None, :] // len(values) ** np.arange(clusters)[:, None]
