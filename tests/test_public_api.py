@@ -1,55 +1,73 @@
-"""Programs depend on these names and signatures."""
+"""Programs depend on these names, arguments and flags."""
 
-import inspect
-from pathlib import Path
+import dataclasses
+from typing import Annotated
+
+import pytest
+import typer
 
 import gee_jax as gj
-from gee_jax.cli.main import data, fit, simulate
-from gee_jax.engine.equation import Declared, System
-from gee_jax.engine.tracing import Fingerprinted
-from gee_jax.fits.calibrate import Calibration
-from gee_jax.fits.categorical import CategoricalFit
-from gee_jax.fits.regression import RegressionFit
-from gee_jax.inference.designs import FromDesign
-from gee_jax.inference.method import Covariance
-from gee_jax.inference.refits import Refitting
-from gee_jax.models.categorical import CategoricalGEE
-from gee_jax.models.resampling import Resamplable
-from gee_jax.report.table import Table
-from gee_jax.studies.result import StudyResult
+from tests import samples
+from tests.public_api import LISTING, breaks, by_name, command_line, public_api
 
-RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, CategoricalFit, Table, Calibration, StudyResult)
-# What one part of the package offers another.
-_OWNERS = (System, CategoricalGEE, Declared, Covariance, Refitting, Resamplable, FromDesign, Fingerprinted)
-CONTRACTS = {name for owner in _OWNERS for name in vars(owner)}
+RELEASED = LISTING.read_text(encoding="utf-8").splitlines()
 
 
-def signature(function):
-    slots = [slot.replace(annotation=slot.empty) for slot in inspect.signature(function).parameters.values()]
-    return str(inspect.Signature([slot for slot in slots if slot.name != "self"]))
+def test_nothing_released_is_removed_or_changed():
+    assert list(breaks(RELEASED, public_api())) == []
 
 
-def described(name, value):
-    if not inspect.isclass(value):
-        yield name + (signature(value) if callable(value) else "")
-        return
-    yield name + ("" if value in RETURNED or issubclass(value, Exception) else signature(value.__init__))
-    for member in sorted(set(vars(value)) - (CONTRACTS if issubclass(value, System | Covariance) else set())):
-        if not member.startswith("_"):
-            yield from described(f"{name}.{member}", getattr(value, member))
+def test_no_name_is_exported_by_accident():
+    assert not by_name(public_api()).keys() - by_name(RELEASED), "To release these: python -m tests.public_api"
 
 
-def public_api():
-    named = {name: getattr(gj, name) for name in gj.__all__}
-    named |= {
-        f"{m}.{name}": getattr(getattr(gj, m), name)
-        for m in ("datasets", "generators", "models", "random")
-        for name in getattr(gj, m).__all__
-    }
-    named |= {kind.__name__: kind for kind in RETURNED}
-    named |= {"gee-jax data": data, "gee-jax fit": fit, "gee-jax simulate": simulate}
-    return [line for name in sorted(named) for line in described(name, named[name])]
+def test_results_keep_their_documented_attributes():
+    assert {"scores", "bread", "sizes", "status", "steps"} <= {each.name for each in dataclasses.fields(gj.Solution)}
+    assert {"frame", "notes"} <= vars(samples.poisson_fit().summary()).keys()
 
 
-def test_public_names_and_signatures():
-    assert public_api() == (Path(__file__).parent / "public_api.txt").read_text().splitlines()
+@pytest.mark.parametrize(
+    "now",
+    [
+        "f(a, b=1, *, c=2, d=3)",
+        "f(a, b=1, *, c=2, d=3, new=None)",
+        "f(a, b=1, new=None, *, c=2, d=3)",
+        "f(a, b=1, *, new=None, d=3, c=2)",
+        "f(a, b=1, *more, c=2, d=3, **others)",
+    ],
+)
+def test_an_added_argument_is_allowed(now):
+    assert list(breaks(["f(a, b=1, *, c=2, d=3)"], [now])) == []
+
+
+@pytest.mark.parametrize(
+    ("now", "message"),
+    [
+        ("g(a, b=1, *, c=2, **others)", "f is gone"),
+        ("f", "f changed between a value and a function"),
+        ("f(a, *, c=2, **others)", "f lost or changed b"),
+        ("f(a, b=1, **others)", "f lost or changed c"),
+        ("f(a, b=1, *, c=2)", "f lost or changed **kwargs"),
+        ("f(a, renamed=1, *, c=2, **others)", "f lost or changed b"),
+        ("f(a, new=None, b=1, *, c=2, **others)", "f lost or changed b"),
+        ("f(a, b=2, *, c=2, **others)", "f lost or changed b"),
+        ("f(a, b, *, c=2, **others)", "f lost or changed b"),
+        ("f(a, *, b=1, c=2, **others)", "f lost or changed b"),
+        ("f(a, /, b=1, *, c=2, **others)", "f lost or changed a"),
+        ("f(a, b=1, *, c=2, new, **others)", "f now requires new"),
+    ],
+)
+def test_a_removed_or_changed_argument_is_found(now, message):
+    assert list(breaks(["f(a, b=1, *, c=2, **others)"], [now])) == [message]
+
+
+def test_a_flag_is_known_by_its_spelling():
+    def line(flag):
+        app = typer.Typer(add_completion=False)
+
+        @app.command()
+        def run(file: str, cov: Annotated[str, typer.Option(flag)] = "kc"): ...
+
+        return [command_line("run", typer.main.get_command(app))]
+
+    assert list(breaks(line("--cov"), line("--covariance"))) == ["run lost or changed cov"]
