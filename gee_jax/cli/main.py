@@ -166,7 +166,7 @@ def fit(
 
 
 @app.command()
-def data(name: Annotated[str, typer.Argument(help="epil, rat_pups or respiratory.")]) -> None:
+def data(name: Annotated[str, typer.Argument(help="actg175, awards, epil, rat_pups or respiratory.")]) -> None:
     """Write an example data set as CSV. Its credit goes to standard error."""
     from gee_jax import datasets
 

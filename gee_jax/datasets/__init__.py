@@ -1,4 +1,4 @@
-"""Small public data sets for examples. Each comes from an R package, with its columns renamed."""
+"""Small public data sets for examples. Each comes from another package, with its columns renamed."""
 
 from importlib import resources as _resources
 
@@ -9,6 +9,11 @@ from gee_jax.errors import choose as _choose
 __all__ = ["credit", "load", "names"]
 
 _CREDITS = {
+    "actg175": "CD4 counts in the trial ACTG 175 of zidovudine (ZDV), didanosine (ddI) and zalcitabine (ddC) (Hammer "
+    "et al., 1996). Four columns of ACTG175 in lifelines (MIT), which is also in R's speff2trial.",
+    "awards": "Who earned Israel's matriculation certificate in 2001, in 39 schools that were randomised to offer cash "
+    "awards or not (Angrist and Lavy, 2009). Seven columns of AchievementAwardsRCT in R's clubSandwich (GPL-3), with "
+    "the prior score rounded to two decimals.",
     "epil": "Seizure counts in a trial of progabide (Thall and Vail, 1990). From epil in R's MASS (GPL-2 or GPL-3).",
     "rat_pups": "Birth weights in 27 litters whose mothers were assigned to doses (Pinheiro and Bates, 2000). From "
     "RatPupWeight in R's nlme (GPL-2 or later).",
@@ -23,7 +28,10 @@ def names() -> list[str]:
 
 
 def load(name: str) -> _pd.DataFrame:
-    """A new copy of `"epil"`, `"rat_pups"` or `"respiratory"`. Its `attrs["credit"]` says where it comes from."""
+    """A new copy of `"actg175"`, `"awards"`, `"epil"`, `"rat_pups"` or `"respiratory"`.
+
+    Its `attrs["credit"]` says where it comes from.
+    """
     name = _choose("data set", name, {each: each for each in _CREDITS})
     with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         table = _pd.read_csv(file)

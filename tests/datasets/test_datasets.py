@@ -5,6 +5,8 @@ import gee_jax as gj
 
 def test_each_has_its_rows_and_its_credit():
     assert {name: len(gj.datasets.load(name)) for name in gj.datasets.names()} == {
+        "actg175": 2139,
+        "awards": 3821,
         "epil": 236,
         "rat_pups": 322,
         "respiratory": 444,
