@@ -80,12 +80,16 @@ def check_matrix(matrix: np.ndarray, cov: Covariance, names: np.ndarray, alone: 
         )
     if (missing := ~np.isfinite(variance) & ~alone).any() and not isinstance(cov, Refitting) and not given:
         instead = "md_stack" if isinstance(cov, OnWholeStack) else "md"
-        reason = (
-            "Its linear system is singular, or the model is no regression"
-            if cov.name == "minque"
-            else "Some cluster has a leverage above one, so I − L_i has no real root"
-        )
         concerns.append(
-            f"The {cov.name} variance does not exist for {listing(names[missing])}. {reason}. Use {instead!r}."
+            f"The {cov.name} variance does not exist for {listing(names[missing])}. {_why_missing(cov)}. "
+            f"Use {instead!r}."
         )
     return concerns
+
+
+def _why_missing(cov: Covariance) -> str:
+    if cov.name == "minque":
+        return "Its linear system is singular, or the model is no regression"
+    if cov.deletes_clusters:
+        return "Some cluster has a leverage above one, so I − L_i has no real root"
+    return "There may be too few clusters or rows for so many terms"

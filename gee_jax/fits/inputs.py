@@ -27,8 +27,8 @@ def inputs_for(estimates: Estimates, cov: Covariance, restriction: np.ndarray | 
     match cov:
         case Refitting():
             return run_refits(estimates, cov)
-        case CR2() if needs_rows(estimates.solution):
-            return _from_rows(estimates, cov, restriction)
+        case CR2() if not needs_rows(estimates.solution):
+            return None
         case Pooled():
             return _from_rows(estimates, Pooled("any"), restriction)
         case NeweyWest():
@@ -38,7 +38,7 @@ def inputs_for(estimates: Estimates, cov: Covariance, restriction: np.ndarray | 
         case Multiway():
             assert estimates.clusters.cells is not None
             return _crossing(estimates, estimates.clusters.cells)
-    return None
+    return None if type(cov).inputs is Covariance.inputs else _from_rows(estimates, cov, restriction)
 
 
 @Compiled

@@ -13,7 +13,7 @@ from gee_jax.inference.df import DEFAULT_DF, DESIGN_DF, DfLike
 from gee_jax.inference.needs import Need
 from gee_jax.inference.pairs import WILD, Method, MethodLike, all_methods
 from gee_jax.inference.pooled import Pooled, share_their_visits
-from gee_jax.inference.sandwiches import MINQUE_ROWS
+from gee_jax.inference.sandwiches import BEYOND_MINQUE, MINQUE_ROWS
 from gee_jax.inference.whitening import mean_models
 from gee_jax.limits import PAIRWISE_ROWS
 
@@ -74,7 +74,7 @@ def _count_refusal(estimates: Estimates, method: Method) -> str | None:
     if cov == "minque" and estimates.sizes.max() > 1:
         return "cov='minque' needs one row per cluster. With clusters, use 'kc_smooth'."
     if cov == "minque" and rows > MINQUE_ROWS:
-        return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
+        return BEYOND_MINQUE
     if isinstance(method.cov, NeweyWest) and method.cov.lags >= clusters:
         return f"{cov} needs more clusters than lags, but there are {clusters:,}. Use fewer lags."
     too_few = clusters <= p and (cov in ("hc1", "mbn", "gosho") or cov.startswith("jackknife"))

@@ -26,15 +26,15 @@ from gee_jax.inference.sandwiches import KAUERMANN_CARROLL, MANCL_DEROUEN, Criba
 # A name, a method, or the user's function from a solution to a matrix.
 CovarianceLike: TypeAlias = str | Covariance | Callable[[Solution], ArrayLike]
 
-KC_STACK = OnWholeStack("kc_stack", sandwiches.kc, KAUERMANN_CARROLL)
-MD_STACK = OnWholeStack("md_stack", sandwiches.md, MANCL_DEROUEN)
+KC_STACK = OnWholeStack("kc_stack", like=KAUERMANN_CARROLL)
+MD_STACK = OnWholeStack("md_stack", like=MANCL_DEROUEN)
 
-# Each method with its other names.
+# Each method with its other names. A new one goes at the end, since `all_methods` keeps released rows in place.
 _TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
     (Named("model", sandwiches.model, needs=(Need.INFORMATION,)), ("naive", "V_m")),
-    (Named("sandwich", sandwiches.sandwich), ("HC0", "BC0", "CR0", "Liang-Zeger")),
-    (Named("cr1", sandwiches.cr1, factor=sandwiches.cr1_factor), ()),
-    (Named("hc1", sandwiches.hc1, factor=sandwiches.hc1_factor), ()),
+    (Named("sandwich"), ("HC0", "BC0", "CR0", "Liang-Zeger")),
+    (Named("cr1", factor=sandwiches.cr1_factor), ()),
+    (Named("hc1", factor=sandwiches.hc1_factor), ()),
     (KAUERMANN_CARROLL, ("Kauermann-Carroll", "HC2", "BC1")),
     (MANCL_DEROUEN, ("Mancl-DeRouen", "HC3", "BC2", "CR3")),
     (CribariNeto(smoothing=0), ("Cribari-Neto",)),
@@ -44,10 +44,8 @@ _TABLE: list[tuple[Covariance, tuple[str, ...]]] = [
     (CribariNeto(), ("HC4(1)", "HC4⁽¹⁾")),
     (Named("minque", sandwiches.minque, like=KAUERMANN_CARROLL), ()),
     (Named("mbn", sandwiches.mbn, needs=(Need.INFORMATION,)), ("Morel-Bokossa-Neerchal",)),
-    (
-        Named("jackknife_approx", sandwiches.jackknife_approx, MANCL_DEROUEN, factor=sandwiches.jackknife_factor),
-        ("AJS",),
-    ),
+    # (A − Ω_i)⁻¹U_i equals B(I − L_i)⁻¹U_i, which is Mancl and DeRouen's influence.
+    (Named("jackknife_approx", like=MANCL_DEROUEN, factor=sandwiches.jackknife_factor), ("AJS",)),
     (Jackknife(one_step=True), ("1-SJ",)),
     (Jackknife(), ("FIJ",)),
     (Bootstrap(), ()),

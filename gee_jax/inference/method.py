@@ -95,18 +95,18 @@ def adjusted(record: Record, method: Covariance) -> Array:
 
 @dataclass(frozen=True)
 class Named(Covariance):
-    """A covariance given by one function of the record.
+    """A covariance given by one function of the record: `factor` for a multiple of a sandwich, or else `formula`.
 
     Attributes:
         label: Its name in tables.
-        formula: Gives V.
+        formula: Gives V. Without it, V is the sandwich of `like`.
         like: The method whose T_i is nearest to it.
         needs: What it needs of a solution.
-        factor: Where V is a multiple of that method's, the multiple.
+        factor: Multiplies that sandwich, and with it the covariates' part of a marginal mean.
     """
 
     label: str
-    formula: Callable[[Record], Array]
+    formula: Callable[[Record], Array] | None = None
     like: Covariance = UNADJUSTED
     needs: tuple[Need, ...] = ()
     factor: Callable[[Record], Array] | None = None
@@ -120,7 +120,7 @@ class Named(Covariance):
         return self.label
 
     def matrix(self, record: Record) -> Array:
-        return self.formula(record)
+        return super().matrix(record) if self.formula is None else self.formula(record)
 
     def summed(self, record: Record, influences: Array) -> Array:
         return super().summed(record, influences) * (1 if self.factor is None else self.factor(record))

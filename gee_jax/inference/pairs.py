@@ -14,11 +14,12 @@ from gee_jax.inference.method import Covariance, OnWholeStack
 from gee_jax.inference.needs import Need
 from gee_jax.inference.pooled import Pooled
 from gee_jax.inference.refits import Refitting
-from gee_jax.inference.sandwiches import MINQUE_ROWS
+from gee_jax.inference.sandwiches import BEYOND_MINQUE, MINQUE_ROWS
 from gee_jax.inference.whitening import mean_models
 from gee_jax.limits import PAIRWISE_ROWS
 
 _PADDING = 1.125  # the most that rounding adds to a number of clusters or of rows
+_RELEASED = ((17, 9), (23, 10))  # the numbers of covariances and of df methods, at each release that added some
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Method:
                 if not need.is_met(solution):
                     return f"{kind}={name!r} does not apply: {need.value}."
         if self.cov.name == "minque" and len(solution.sizes) > MINQUE_ROWS * _PADDING:
-            return f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
+            return BEYOND_MINQUE
         if self.pairs_rows(solution) and max(m.used.shape[1] for m in mean_models(solution)) > PAIRWISE_ROWS * _PADDING:
             return self.too_many_rows
         return None
@@ -133,12 +134,10 @@ MethodLike: TypeAlias = Method | CovarianceLike | tuple[CovarianceLike, DfLike]
 
 def all_methods() -> list[Method]:
     """Every pairing that needs no refit. Programs may read rows by position, so further ones go at the end."""
-    methods = [
-        Method(cov, df)
-        for cov in COVARIANCES.values()
-        for df in DEGREES_OF_FREEDOM.values()
+    by_release = {
+        Method(cov, df): sum(down >= covs or across >= dfs for covs, dfs in _RELEASED)
+        for down, cov in enumerate(COVARIANCES.values())
+        for across, df in enumerate(DEGREES_OF_FREEDOM.values())
         if not isinstance(cov, Refitting) and df.name != "hotelling" and not (cov.name == "model" and df.kernel)
-    ]
-    return sorted(
-        methods, key=lambda each: each.df.name == "welch" or isinstance(each.cov, OnWholeStack | CR2 | Pooled)
-    )
+    }
+    return sorted(by_release, key=by_release.__getitem__)

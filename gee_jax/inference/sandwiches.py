@@ -14,6 +14,7 @@ from gee_jax.inference.method import Covariance, adjusted
 from gee_jax.inference.record import Chunk, Record
 
 MINQUE_ROWS = 5000
+BEYOND_MINQUE = f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
 
 
 def gram(vectors: Array) -> Array:
@@ -36,37 +37,20 @@ def cr1_factor(record: Record) -> Array:
     return record.clusters / _positive(record.clusters - 1)
 
 
-def hc1(record: Record) -> Array:
-    return sandwich(record) * hc1_factor(record)
-
-
 def hc1_factor(record: Record) -> Array:
     return record.clusters / _positive(record.clusters - record.p)
-
-
-def kc(record: Record) -> Array:
-    return KAUERMANN_CARROLL.matrix(record)
-
-
-def md(record: Record) -> Array:
-    return MANCL_DEROUEN.matrix(record)
 
 
 def mbn(record: Record) -> Array:
     """Morel, Bokossa and Neerchal (2003)."""
     clusters, rows, p = record.clusters, record.rows, record.p
-    scaled = sandwich(record) * ((rows - 1) / _positive(rows - p)) * (clusters / _positive(clusters - 1))
+    scaled = cr1(record) * ((rows - 1) / _positive(rows - p))
     design_effect = record.xp.maximum(1, (invert(record.model)[0] @ scaled).trace() / p)
     return scaled + record.xp.minimum(0.5, p / _positive(clusters - p)) * design_effect * record.model
 
 
 def jackknife_factor(record: Record) -> Array:
     return _positive(record.clusters - record.p) / record.clusters
-
-
-def jackknife_approx(record: Record) -> Array:
-    """(A − Ω_i)⁻¹U_i equals B(I − L_i)⁻¹U_i, so this is a multiple of Mancl and DeRouen's covariance."""
-    return jackknife_factor(record) * md(record)
 
 
 def minque(record: Record) -> Array:
