@@ -16,7 +16,6 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
 from gee_jax.engine.mean_model import MeanModel, MeanParts
 from gee_jax.engine.working import working
-from gee_jax.models.correlations import Correlation
 from gee_jax.models.gee import GEE
 from gee_jax.models.mean import linear, separable_mean, unreached_means
 from gee_jax.types import Theta
@@ -69,7 +68,7 @@ class PlacedModel:
         own, unreached = self.place.rows(rows), unreached_means(self.model.family)
         if "used" in own and unreached:
             own["x"], mask = only(own["used"], own["x"]), mask & own["used"]
-        found = separable_mean(unreached, own, mask, correlated=self.model.corr != Correlation())
+        found = separable_mean(unreached, own, mask, correlated=not self.model.corr.is_independence)
         return [each._replace(block=self.place.name) for each in found]
 
     def mean_models(self, rows: Rows, mask: Array) -> list[MeanModel]:

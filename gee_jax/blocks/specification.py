@@ -68,7 +68,7 @@ class Specification:
 
     @property
     def is_correlated(self) -> bool:
-        return self.corr != Correlation()
+        return not self.corr.is_independence
 
     def model(self, corr: Correlation) -> GEE:
         weighted = self.weights is not None

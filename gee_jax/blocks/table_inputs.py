@@ -16,7 +16,7 @@ from gee_jax.design.arrays import coded, numeric_columns
 from gee_jax.design.formula import Formula, Roles, read_formula
 from gee_jax.design.functions import meaning
 from gee_jax.design.matrices import Design
-from gee_jax.design.responses import read_response, refuse_exact_fit, require_spare_rows
+from gee_jax.design.responses import read_response, require_residuals, require_spare_rows
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Source
 from gee_jax.design.subsample import Subsample, as_flags, missing_let_in, rows_meeting
@@ -31,7 +31,7 @@ from gee_jax.models.correlations import Correlation
 
 
 @dataclass(frozen=True)
-class Table:
+class SharedInputs:
     """What every block of one fit is read from.
 
     Attributes:
@@ -67,12 +67,12 @@ class TableBlock:
     recoded: dict[str, str]
 
 
-def block_on_table(place: Place, specification: Specification, table: Table) -> TableBlock:
+def block_on_table(place: Place, specification: Specification, table: SharedInputs) -> TableBlock:
     with place.blamed(), meaning(specification.scope):
         return _read(place, specification, table)
 
 
-def _read(place: Place, specification: Specification, table: Table) -> TableBlock:
+def _read(place: Place, specification: Specification, table: SharedInputs) -> TableBlock:
     formula = _formula(specification, table)
     used, conditions = _chosen_rows(specification, table)
     if isinstance(specification.weights, str):
@@ -87,8 +87,9 @@ def _read(place: Place, specification: Specification, table: Table) -> TableBloc
             warn(concern)
     design, own["x"] = sample.block_design("mean", formula.right)
     rows, p = own["x"].shape
-    require_spare_rows(rows, p)
-    refuse_exact_fit(own, specification.family)
+    if not place.is_main:  # other blocks would take a saturated one to be known exactly
+        require_spare_rows(rows, p)
+    require_residuals(own, specification.model(specification.corr))
     corr, time = _adapted(specification, sample, table, p)
     own |= timing_columns(sample, None) if time is None else {}
     basis = sample.bases.get("mean")
@@ -128,7 +129,7 @@ def _recoded_response(formula: Formula, sample: Subsample, events: np.ndarray) -
     return {name: f"but row[{name!r}] is {coding}. For weights or residuals, make the column 0 and 1."}
 
 
-def _formula(specification: Specification, table: Table) -> Formula:
+def _formula(specification: Specification, table: SharedInputs) -> Formula:
     weights, where = specification.weights, specification.where
     roles: Roles = {name: getattr(specification, name) for name in ("time", "subcluster", "offset", "trials")}
     roles |= {"sampling_weights": weights if isinstance(weights, str) else None, "cluster": table.cluster}
@@ -146,7 +147,7 @@ def _formula(specification: Specification, table: Table) -> Formula:
     return formula
 
 
-def _chosen_rows(specification: Specification, table: Table) -> tuple[np.ndarray, list[str]]:
+def _chosen_rows(specification: Specification, table: SharedInputs) -> tuple[np.ndarray, list[str]]:
     """Those that meet `where`, and the columns that it may read."""
     source, where = table.source, specification.where
     if where is None:
@@ -168,7 +169,7 @@ def _require_weights(column: pd.Series) -> None:
 
 
 def _adapted(
-    specification: Specification, sample: Subsample, table: Table, p: int
+    specification: Specification, sample: Subsample, table: SharedInputs, p: int
 ) -> tuple[Correlation, np.ndarray | None]:
     """The working correlation as this table needs it, and its times for every row."""
     corr = specification.corr

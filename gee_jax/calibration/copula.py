@@ -16,7 +16,7 @@ from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import matvec
 from gee_jax.engine.solution import Solution
 from gee_jax.limits import require_memory, require_pairs_fit
-from gee_jax.models.correlations import Correlation, Exchangeable, pair_mask
+from gee_jax.models.correlations import Exchangeable, pair_mask
 from gee_jax.models.gee import GEE
 from gee_jax.models.mean import fitted
 from gee_jax.random.stream import fast
@@ -54,7 +54,7 @@ def simulator(system: GEE, full: Solution, null: Solution, clusters: Clusters) -
             f"{missed.max():.2f}: their means or sizes do not allow it. The nearest possible one was simulated."
         )
     dependence = f"the fitted {system.corr.name} correlation"
-    if system.corr == Correlation():
+    if system.corr.is_independence:
         dependence = f"the residuals' exchangeable correlation of {alpha:.3f}" if width > 1 else "independent rows"
     note = (
         f"Simulated {law} responses with the means fitted under the hypothesis, dispersion {phi:.3g} and {dependence}."
@@ -68,7 +68,7 @@ def _moments(system: GEE, theta: Blocks, null_beta: Array, clusters: Clusters) -
     rows, mask, p = group.columns, group.mask, len(null_beta)
     e = only(mask, fitted(system.family, theta["mean"], rows).pearson)
     phi, corr, alpha = (e**2).sum() / (mask.sum() - p), system.corr, system.corr.parameters(theta)
-    if corr == Correlation():  # working independence is no claim that the rows are independent
+    if corr.is_independence:  # working independence is no claim that the rows are independent
         corr = Exchangeable()
         products, pairs = (values.sum() for values in jax.vmap(corr.moments)(rows, mask, e))
         alpha = jnp.where(pairs > p, products / (phi * (pairs - p)), 0)

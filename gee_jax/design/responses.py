@@ -10,6 +10,7 @@ from gee_jax.design.sample import Sample
 from gee_jax.design.terms import Terms
 from gee_jax.errors import ConstantResponseError, DataError, UnsolvableError, listing
 from gee_jax.models.families import Family, Polynomial
+from gee_jax.models.gee import GEE, UNIT_SCALE
 
 
 def read_response(sample: Sample, side: Terms, family: Family, *, may_be_constant: bool = False) -> np.ndarray:
@@ -79,6 +80,15 @@ _ON_THE_HOST: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "inverse": np.reciprocal,
     "sqrt": np.sqrt,
 }
+
+
+def require_residuals(columns: Mapping[str, np.ndarray], system: GEE) -> None:
+    """A saturated table of counts is allowed none, since its variance is known."""
+    rows, coefficients = columns["x"].shape
+    has_known_variance = system.scale and system.family.name in UNIT_SCALE and not system.corr.estimated
+    if not (rows == coefficients and has_known_variance):
+        require_spare_rows(rows, coefficients)
+        refuse_exact_fit(columns, system.family)
 
 
 def require_spare_rows(rows: int, coefficients: int) -> None:

@@ -16,7 +16,7 @@ from gee_jax.design.matrices import Design, require_finite
 from gee_jax.design.population import Population
 from gee_jax.design.rank import centred_within, conditioning, require_variation
 from gee_jax.design.row_numbers import RowNumbers
-from gee_jax.design.source import Source
+from gee_jax.design.source import Column, Source
 from gee_jax.design.terms import Terms, is_column, variables_of
 from gee_jax.design.times import visit_times
 from gee_jax.design.ways import Cells, Ways
@@ -82,6 +82,11 @@ class Sample:
         if ways:
             self.cells, cell = Cells.of({name: self.roles[f"cluster {name}"] for name in ways})
             self.roles["cluster"] = pd.Series(cell, index=self.places, name="cluster")
+
+    @classmethod
+    def of_every_row(cls, source: Source, cluster: Column | Ways | None) -> "Sample":
+        """For equations that read the table themselves."""
+        return cls(source, [], {"cluster": cluster}, "raise")
 
     @classmethod
     def of(cls, formula: Formula, missing: str, *sides: Terms, extra: Iterable[str] = ()) -> Self:

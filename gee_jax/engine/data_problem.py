@@ -15,7 +15,7 @@ from gee_jax.engine.advice import explaining
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, matrices_at_once, only
 from gee_jax.engine.clusters import AllClusters, Clusters, Group, Rows, all_rows, split_by_group
-from gee_jax.engine.equation import Start, System, is_start_function
+from gee_jax.engine.equation import Start, System, is_built_in, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import invert, matmul, transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
@@ -50,6 +50,11 @@ class DataProblem(Problem):
         groups = clusters.groups if clusters.is_filled else tuple(group.filled() for group in clusters.groups)
         prepared = tuple(_prepare(system, "cluster", group.columns, group.mask) for group in groups)
         rows, mask, _ = all_rows([group.with_columns(extra) for group, extra in zip(groups, prepared, strict=True)])
+        if is_built_in(system) and "x" in rows and rows["x"].ndim < 2:
+            raise DataError(
+                f"{type(system).__name__} reads its design from the column 'x', which needs a vector for each row and "
+                "has one number. Give it a last axis of covariates, or fit a formula instead."
+            )
         theta, blocks = Blocks(), []
         for name, equation in system.blocks().items():
             start = Start(equation.init, equation.written_order)

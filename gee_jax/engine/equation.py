@@ -1,10 +1,11 @@
 """How a user declares estimating equations."""
 
 import abc
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +18,8 @@ from gee_jax.errors import DataError, choose, is_number
 from gee_jax.types import ArrayFunction, Theta
 
 LEVELS = ("row", "cluster", "sample")
+Module = TypeVar("Module")
+
 LONE_BLOCK = "theta"
 
 
@@ -250,7 +253,10 @@ def all_blocks(theta: Mapping[str, Theta]) -> Theta:
 
 
 class Declared(System):
-    """A block that becomes equations only once its neighbours are known, as a regression by formula does."""
+    """A block that becomes equations only once its neighbours are known.
+
+    `Regression` is the only kind, and `blocks/` relies on that. This class lets `stack` accept it without importing it.
+    """
 
     @abc.abstractmethod
     def among(self, members: Mapping[str, "Equation | Declared"]) -> System:
@@ -294,6 +300,19 @@ def stack(**blocks: Equation | Declared) -> System:
     if len(equations) < len(blocks):
         return Draft(tuple(blocks), tuple(blocks.values()))
     return Stack(tuple(blocks), equations)
+
+
+def is_built_in(system: System) -> bool:
+    """Those read nothing from outside, except through a family or a link of the user's."""
+    return type(system).__module__.startswith("gee_jax.models.")
+
+
+def with_fields(module: Module, fields: Mapping[str, object]) -> Module:
+    """`dataclasses.replace`, for a class whose constructor takes other arguments than its fields."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 def is_start_function(init: object) -> bool:

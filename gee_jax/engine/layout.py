@@ -136,6 +136,13 @@ class Layout:
     def reported(self) -> np.ndarray:
         return np.flatnonzero(self.is_reported)
 
+    def span_of(self, block: str) -> slice:
+        return self.spans[[each.name for each in self.blocks].index(block)]
+
+    def picking(self, span: slice) -> np.ndarray:
+        """The contrasts on the reported parameters that pick those of a span."""
+        return np.eye(self.size)[span][:, self.reported]
+
     def reporting(self, wanted: Flags) -> "Layout":
         """The same layout with every block that holds a wanted parameter reported."""
         blocks = zip(self.blocks, self.spans, strict=True)

@@ -1,6 +1,5 @@
 """A system as it is now: every function of the user's in it is replaced by its trace."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -22,8 +21,10 @@ from gee_jax.engine.equation import (
     Start,
     System,
     all_blocks,
+    is_built_in,
     is_start_function,
     lone_block,
+    with_fields,
 )
 from gee_jax.engine.joint_problem import Joint
 from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
@@ -45,18 +46,13 @@ def traced(system: SomeModel, data: ModelData, exact: bool) -> SomeModel:
 
 def to_be_traced(system: SomeModel) -> SomeModel:
     if isinstance(system, Joint):
-        return _with_fields(system, {"systems": tuple(map(to_be_traced, system.systems))})
+        return with_fields(system, {"systems": tuple(map(to_be_traced, system.systems))})
     if not isinstance(system, System):  # binding it will say so
         return system
     if is_built_in(system):
         settings = {each.name: getattr(system, each.name) for each in dataclasses.fields(system)}
-        return _with_fields(system, {name: frozen(setting) for name, setting in settings.items()})
+        return with_fields(system, {name: frozen(setting) for name, setting in settings.items()})
     return cast(SomeModel, _with_equations(system, _to_be_traced))
-
-
-def is_built_in(system: Model) -> bool:
-    """Those read nothing from outside, except through a family or a link of the user's."""
-    return type(system).__module__.startswith("gee_jax.models.")
 
 
 def users_traces(tree: PyTree) -> list[Trace]:
@@ -74,15 +70,15 @@ def with_functions(system: System, change: Callable[[ArrayFunction], ArrayFuncti
 
 def changing(equation: Equation, change: Callable[[str, ArrayFunction], ArrayFunction]) -> Equation:
     """`change` gets each of the equation's functions, after the name of its argument."""
-    return _with_fields(equation, {name: change(name, function) for name, function in _functions(equation).items()})
+    return with_fields(equation, {name: change(name, function) for name, function in _functions(equation).items()})
 
 
 def with_forward_losses(system: System) -> System:
-    return _with_equations(system, lambda _, equation: _with_fields(equation, {"forward_mode": True}))
+    return _with_equations(system, lambda _, equation: with_fields(equation, {"forward_mode": True}))
 
 
 def starting_from(system: System, theta: Mapping[str, Theta]) -> System:
-    return _with_equations(system, lambda name, equation: _with_fields(equation, {"init": theta[name]}))
+    return _with_equations(system, lambda name, equation: with_fields(equation, {"init": theta[name]}))
 
 
 def _with_equations(system: System, change: Callable[[str, Equation], Equation]) -> System:
@@ -113,7 +109,7 @@ def _to_be_traced(_: str, equation: Equation) -> Equation:
     }
     if "init" in functions:
         functions["init"] = partial(_start, functions["init"])
-    return _with_fields(equation, {name: to_trace(each, POWERS_OF_ZERO) for name, each in functions.items()})
+    return with_fields(equation, {name: to_trace(each, POWERS_OF_ZERO) for name, each in functions.items()})
 
 
 def _start(init: ArrayFunction, *arguments: Theta) -> Start:
@@ -134,14 +130,6 @@ def call_as_bootstrap(problem: Problem, flat: Array) -> None:
     if problem.has_sample_level or problem.has_penalty:
         counts = jnp.ones_like(problem.sizes())
         problem.repeating(counts, len(counts)).scores(flat)
-
-
-def _with_fields(record: T, fields: Mapping[str, object]) -> T:
-    """`dataclasses.replace`, for a class whose constructor takes other arguments than its fields."""
-    changed = copy.copy(record)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
 
 
 @singledispatch

@@ -109,8 +109,7 @@ class Failure(NamedTuple):
 
     def own_step(self, block: str) -> np.ndarray:
         """A block's estimate with the others held: where its equations point, in the solver's coordinates."""
-        layout = self.estimates.layout
-        span = layout.spans[[each.name for each in layout.blocks].index(block)]
+        span = self.estimates.layout.span_of(block)
         return self.end[span] + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
 
     def error(self) -> Exception:

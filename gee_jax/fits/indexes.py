@@ -41,7 +41,7 @@ class ClusterIndex:
 class RowIndex:
     packing: Packing
     labels: pd.Index  # of the caller's table
-    kept: np.ndarray | None  # the positions in it of the rows used
+    kept: np.ndarray  # the positions in it of the rows used
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values for the rows used, spread over the caller's table with NaN in dropped rows."""

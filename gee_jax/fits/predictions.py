@@ -42,7 +42,7 @@ def prediction_variances(
     estimates: Estimates, span: slice, design: np.ndarray, known: np.ndarray, method: Method, per_row: int = 1
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """`design` holds contrasts on the solver's parameters in `span`, with `per_row` of them for each row of a table."""
-    own = np.eye(len(estimates.parameters.point))[span][:, estimates.layout.reported]
+    own = estimates.layout.picking(span)
     variance, df = np.full(len(design), np.nan), np.full(len(design), np.nan)
     rows, first, back = np.unique(design[known], axis=0, return_index=True, return_inverse=True)
     if len(rows) * max(len(estimates.sizes), 1000) * own.shape[1] ** 2 > _MOST_DF_WORK or not len(rows):

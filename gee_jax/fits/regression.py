@@ -16,7 +16,7 @@ from gee_jax.design.source import Data
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.traced_system import frozen
-from gee_jax.errors import choose, confidence_level
+from gee_jax.errors import DataError, choose, confidence_level
 from gee_jax.fits import wald
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fit import Fit
@@ -45,12 +45,12 @@ class Predictor:
     """
     Attributes:
         family: Its link maps the linear predictor to the response.
-        scale: Gives φ for the rows used, from `theta`.
+        scale: Gives φ for the rows used, from `theta`. None where there is no quasi-likelihood, and so no QIC.
         prefix: Of the names of its columns, where it is one block of a stack.
     """
 
     family: Family
-    scale: Callable[[Blocks], np.ndarray | float]
+    scale: Callable[[Blocks], np.ndarray | float] | None
     prefix: str = ""
 
 
@@ -59,7 +59,7 @@ class RegressionFit(Fit):
 
     def __init__(self, estimates: Estimates, population: Population, predictor: Predictor) -> None:
         self._predictor = replace(predictor, family=frozen(predictor.family))
-        span = estimates.layout.spans[[block.name for block in estimates.layout.blocks].index("mean")]
+        span = estimates.layout.span_of("mean")
         function, basis = ThroughLink(self._predictor.family.link), estimates.parameters.full_basis[span, span]
         definition = {**estimates.definition, "link": function.link.name}
         super().__init__(replace(estimates, mean=FittedMean(population, function, basis, span), definition=definition))
@@ -120,14 +120,13 @@ class RegressionFit(Fit):
                 largest model's.
         """
         rows, span = self._columns(self._alone("qic")), self._estimates.fitted_mean.span
-        fit = self._fitted(rows)
-        own_scale = self._predictor.scale(self.theta)
-        phi = own_scale if scale is None else fixed_scale(scale)
+        if self._predictor.scale is None:
+            raise DataError("QIC is not defined for this model, which has no quasi-likelihood. Use joint_test.")
+        fit, phi = self._fitted(rows), self._predictor.scale(self.theta) if scale is None else fixed_scale(scale)
         sampling = rows.get("sampling_weights", 1) / phi
         weight = sampling * rows.get("trials", 1) * rows.get("precision_weights", 1)
         information = (rows["x"].T * (sampling * (fit.slope * fit.precision) ** 2)) @ rows["x"]
-        own = np.eye(len(self._estimates.parameters.point))[span][:, self._estimates.layout.reported]
-        names = self._estimates.parameters.labels[span]
+        own, names = self._estimates.layout.picking(span), self._estimates.parameters.labels[span]
         covariance = variances(self._estimates, [Method.resolve("sandwich")], own, names, tests=False).matrices[0]
         deviance = (weight * np.asarray(_unit_deviance(self._predictor.family, fit.y, fit.mu))).sum()
         return float(deviance + 2 * np.trace(information @ covariance))

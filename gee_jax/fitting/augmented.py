@@ -14,10 +14,9 @@ from gee_jax.design.terms import one_sided
 from gee_jax.errors import DataError, UnsolvableError, is_number, listing
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.fitting.arguments import explaining_arguments
-from gee_jax.fitting.gee import require_cluster, solve_regression
+from gee_jax.fitting.regression import require_cluster, solve_regression
 from gee_jax.models.augmented import AugmentedGEE
-from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
-from gee_jax.models.correlations import Correlation
+from gee_jax.models.correlation_names import CorrelationLike
 from gee_jax.models.families import FamilyLike
 from gee_jax.models.links import LinkLike
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
@@ -61,18 +60,14 @@ def augmented_gee(
     require_cluster(cluster)
     outcome = one_sided(outcome_model, "outcome_model")
     chance = propensity if is_number(propensity) else None
-
-    def make_system(corr: Correlation) -> AugmentedGEE:
-        constant = 0.5 if chance is None else chance
-        return AugmentedGEE(family, link, corr, outcome_family=outcome_family, propensity=constant, nuisance=nuisance)
-
-    template = make_system(resolve_correlation(corr))
+    constant = 0.5 if chance is None else chance
+    system = AugmentedGEE(family, link, corr, outcome_family=outcome_family, propensity=constant, nuisance=nuisance)
     roles: Roles = {"cluster": cluster, "time": time, "propensity": propensity if chance is None else None}
     parsed = read_formula(formula, data, roles)
     sample = Sample.of(parsed, missing, outcome, extra=[treatment])
     codes, labels = sample.clusters()
-    read_response(sample, parsed.left, template.outcome_family)
-    columns = {"y": read_response(sample, parsed.left, template.family), **sample.numeric_roles("propensity")}
+    read_response(sample, parsed.left, system.outcome_family)
+    columns = {"y": read_response(sample, parsed.left, system.family), **sample.numeric_roles("propensity")}
     arm = columns["a"] = kinds.binary(sample.data[treatment], "The treatment")[0]
     _require_constant(arm, codes, labels, f"The treatment {treatment!r}", "Randomisation must be by cluster.")
     if chance is None:
@@ -95,9 +90,9 @@ def augmented_gee(
         assigned = design.matrix({**sample.data, treatment: everyone}, sample.places)
         columns[f"x{number}"] = assigned @ sample.bases["mean"] if "mean" in sample.bases else assigned
         name = f"arm {treatment} = {everyone.iloc[0]}"
-        own, variance = columns["y"][arm == number], template.outcome_family.variance
+        own, variance = columns["y"][arm == number], system.outcome_family.variance
         if np.ptp(own) == 0 and not variance(jnp.asarray(own[0])) > 0:
-            fix = "family='gaussian'" if own[0] in template.family.link.unreached else "outcome_family='gaussian'"
+            fix = "family='gaussian'" if own[0] in system.family.link.unreached else "outcome_family='gaussian'"
             raise UnsolvableError(
                 f"The response is {own[0]:g} throughout the {name}, so its outcome model ran away, as in separation. "
                 f"Use {fix}."
@@ -105,10 +100,10 @@ def augmented_gee(
         _check_arm(outcome_x[arm == number], codes[arm == number], outcome_design.names, name)
     sample.notes.append(
         f"The propensity of {name} is {propensity if chance is None else f'{chance:g}'}. Outcome models "
-        f"{outcome_model} ({template.outcome_family.name}) are treated as {'known' if template.known else 'estimated'}."
+        f"{outcome_model} ({system.outcome_family.name}) are treated as {'known' if system.known else 'estimated'}."
     )
     solver = Solver(tol=tol, max_steps=max_steps)
-    return solve_regression(f"Augmented GEE: {formula}", sample, columns, template.corr, make_system, solver, design)
+    return solve_regression(f"Augmented GEE: {formula}", sample, columns, system, solver, design)
 
 
 def _require_constant(values: np.ndarray, cluster: np.ndarray, labels: pd.Index, what: str, fix: str) -> None:

@@ -12,8 +12,8 @@ from gee_jax.fits.fit import Fit, estimates_of, with_estimates
 from gee_jax.fits.regression import RegressionFit
 from gee_jax.fits.resampled import resampled
 from gee_jax.fitting.arguments import explaining_arguments
-from gee_jax.fitting.gee import fit_regression, require_cluster
 from gee_jax.fitting.job import Job
+from gee_jax.fitting.regression import fit_regression, require_cluster
 from gee_jax.limits import require_pairs_fit
 from gee_jax.models.cluster_weighted import ClusterWeightedGEE
 from gee_jax.models.families import FamilyLike
@@ -53,8 +53,7 @@ def cluster_weighted_gee(
     _require_seed_applies(resamples, seed)
     system, solver = ClusterWeightedGEE(family, link), Solver(tol=tol, max_steps=max_steps)
     roles: Roles = {"cluster": cluster, "offset": offset}
-    kind = "Cluster-weighted GEE"
-    fit = fit_regression(kind, formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
+    fit = fit_regression("Cluster-weighted GEE", formula, data, roles, missing, system, solver)
     return fit if resamples is None else with_estimates(fit, resampled(estimates_of(fit), resamples, seed))
 
 

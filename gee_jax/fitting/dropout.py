@@ -22,8 +22,8 @@ from gee_jax.engine.clusters import PRIVATE, Rows
 from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.fits.regression import Predictor, RegressionFit
 from gee_jax.fitting.arguments import explaining_arguments
-from gee_jax.fitting.gee import describe, require_cluster
 from gee_jax.fitting.ready_blocks import FittedBlocks, described, effective_rows, fit_blocks
+from gee_jax.fitting.regression import describe, require_cluster
 from gee_jax.models.correlation_names import CorrelationLike
 from gee_jax.models.families import FamilyLike
 from gee_jax.models.links import LinkLike
@@ -106,7 +106,7 @@ def dropout_gee(
     model = mean.block.model
     notes = [visits.note, _staying_note(fitted), *described(fitted, "mean"), *visits.concerns, *concerns]
     heading = f"Dropout-weighted GEE: {formula} ({describe(model.family)}, {model.corr.name})"
-    predictor = Predictor(model.family, _no_quasi_likelihood, _MEAN.prefix())
+    predictor = Predictor(model.family, scale=None, prefix=_MEAN.prefix())
     fixed = frozenset(source.names)  # the responses too, since who was seen follows from them
     estimates = replace(fitted.estimates.noting(*notes), heading=heading, fixed_columns=fixed)
     return RegressionFit(estimates, mean.sample.population(mean.design, np.arange(len(source.index))), predictor)
@@ -116,7 +116,7 @@ class _Visits:
     """Who was seen when. Refuses any pattern but dropout."""
 
     def __init__(self, source: Source, cluster: Column, time: str | None, seen: np.ndarray, formula: str) -> None:
-        sample = Sample(source, [], {"cluster": cluster}, "raise")
+        sample = Sample.of_every_row(source, cluster)
         codes, labels = sample.clusters()
         if time is not None:
             sample.roles["time"] = source.column(time)
@@ -162,10 +162,6 @@ class _Visits:
 def _inverse_chances(theta: Theta, rows: Rows, mask: Array) -> Array:
     """The rows of a cluster are in the order of time."""
     return 1 / jnp.cumprod(jnp.where(_DROPOUT.rows(rows)["used"], rows["dropout"], 1.0))
-
-
-def _no_quasi_likelihood(theta: Theta) -> float:
-    raise DataError("QIC is not defined under dropout weights. Compare models with joint_test.")
 
 
 def _staying_note(fitted: FittedBlocks) -> str:

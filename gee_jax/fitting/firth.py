@@ -15,7 +15,6 @@ from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.fits.estimates import Estimates
 from gee_jax.inference.pairs import Method
-from gee_jax.models.correlations import Correlation
 from gee_jax.models.families import Family
 from gee_jax.models.firth import keeps_estimates_finite
 from gee_jax.models.gee import GEE
@@ -101,6 +100,6 @@ def advised(estimates: Estimates, system: GEE) -> Estimates:
         note = "With data this sparse a sandwich may be far too small. Use cov='model'"
     else:
         return estimates
-    ignores_clusters = system.corr == Correlation() and int(estimates.sizes.max()) > 1
+    ignores_clusters = system.corr.is_independence and int(estimates.sizes.max()) > 1
     note += ", after fitting gee with a working correlation" * ignores_clusters
     return replace(estimates, advice=(Method.resolve("model"), f"{note}."))

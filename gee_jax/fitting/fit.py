@@ -9,9 +9,9 @@ from gee_jax.design.ways import as_ways
 from gee_jax.engine.equation import Declared, Equation, Moments, System
 from gee_jax.errors import DataError, counted
 from gee_jax.fits.fit import Fit
-from gee_jax.fitting.gee import describe, why_not_multiway
 from gee_jax.fitting.own_equations import solve_on_table
 from gee_jax.fitting.ready_blocks import FittedBlocks, described, fit_blocks
+from gee_jax.fitting.regression import describe, why_not_multiway
 from gee_jax.models.gee import GEE
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
@@ -54,7 +54,7 @@ def fit(
         estimates = fitted.estimates.noting(*(_note(fitted, name) for name in fitted.regressions), first=True)
         names = [place.name for place in members]
     else:
-        sample = Sample(source, [], {"cluster": ways}, "drop")
+        sample = Sample.of_every_row(source, ways)
         estimates, names = solve_on_table(system, sample, solver), list(system.blocks())
     heading = estimates.heading + ("" if isinstance(system, Equation | Declared) else f": {', '.join(names)}")
     return Fit(replace(estimates, heading=heading))

@@ -1,37 +1,16 @@
 """`gee` and `glm`."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-
-import numpy as np
-
-from gee_jax.design.formula import Roles, read_formula
-from gee_jax.design.matrices import Design
-from gee_jax.design.responses import read_response, refuse_exact_fit, require_spare_rows
-from gee_jax.design.sample import Sample
-from gee_jax.design.source import Column, Data, Source
-from gee_jax.design.timing import timing_columns
-from gee_jax.design.ways import as_ways
-from gee_jax.design.working_correlation import adapt, bias_from_gaps, continuous_instead
-from gee_jax.engine.packing import plan_packing
-from gee_jax.errors import DataError, SeparationError
-from gee_jax.fits.regression import Predictor, RegressionFit
+from gee_jax.design.formula import Roles
+from gee_jax.design.source import Column, Data
+from gee_jax.fits.regression import RegressionFit
 from gee_jax.fitting.arguments import explaining_arguments
-from gee_jax.fitting.firth import advised, highest_root
-from gee_jax.fitting.job import Job
-from gee_jax.fitting.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
-from gee_jax.models.cluster_weighted import ClusterWeightedGEE
-from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
-from gee_jax.models.correlations import Correlation
-from gee_jax.models.families import Family, FamilyLike, resolve_family
-from gee_jax.models.firth import keeps_estimates_finite
+from gee_jax.fitting.regression import fit_regression, require_cluster
+from gee_jax.models.correlation_names import CorrelationLike
+from gee_jax.models.families import FamilyLike
 from gee_jax.models.gee import GEE, GLM
 from gee_jax.models.links import LinkLike
 from gee_jax.models.nested import SUBCLUSTER
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
-
-NUMERIC_ROLES = ("offset", "trials", "sampling_weights", "precision_weights")
 
 
 @explaining_arguments
@@ -90,14 +69,9 @@ def gee(
     require_cluster(cluster)
     roles: Roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials, SUBCLUSTER: subcluster}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
-    family, corr = (
-        resolve_family(family, link),
-        resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER),
-    )
-    make = partial(GEE, family, None, scale=scale, sampling_weights=sampling_weights is not None, firth=firth)
-    return fit_regression(
-        "GEE", formula, data, roles, missing, family, corr, make, Solver(derivative, None, tol, max_steps)
-    )
+    is_weighted, nested_in = sampling_weights is not None, None if subcluster is None else SUBCLUSTER
+    system = GEE(family, link, corr, scale, m=m, sampling_weights=is_weighted, subcluster=nested_in, firth=firth)
+    return fit_regression("GEE", formula, data, roles, missing, system, Solver(derivative, None, tol, max_steps))
 
 
 @explaining_arguments
@@ -126,95 +100,4 @@ def glm(
     roles: Roles = {"cluster": cluster, "offset": offset, "trials": trials}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
     system = GLM(family, link, scale, sampling_weights=sampling_weights is not None, firth=firth)
-    solver = Solver(derivative, None, tol, max_steps)
-    return fit_regression("GLM", formula, data, roles, missing, system.family, system.corr, lambda _: system, solver)
-
-
-def require_cluster(cluster: Column | None) -> None:
-    if cluster is None:
-        raise DataError("cluster must name the column of cluster labels. For independent rows, use glm.")
-
-
-def why_not_multiway(system: GEE) -> str | None:
-    if type(system) not in (GEE, GLM):
-        return "This model's equations depend on whole clusters, so cluster by one column."
-    return None if system.corr == Correlation() else "Use corr='independence'."
-
-
-def fit_regression(
-    kind: str,
-    formula: str,
-    data: Data,
-    roles: Roles,
-    missing: str,
-    family: Family,
-    corr: Correlation,
-    make_system: Callable[[Correlation], GEE],
-    solver: Solver,
-) -> RegressionFit:
-    source, system = Source(data), make_system(corr)
-    refusal = why_not_multiway(system)
-    parsed = read_formula(formula, source, roles | {"cluster": as_ways(roles["cluster"], source, refusal)})  # type: ignore[arg-type]
-    sample = Sample.of(parsed, missing)
-    is_curable = type(system) in (GEE, GLM) and keeps_estimates_finite(family) and not system.sampling_weights
-    try:
-        columns = {"y": read_response(sample, parsed.left, family, may_be_constant=is_curable and system.firth)}
-        columns |= sample.numeric_roles(*NUMERIC_ROLES)
-        design, columns["x"] = sample.block_design("mean", parsed.right)
-        return solve_regression(f"{kind}: {formula}", sample, columns, corr, make_system, solver, design)
-    except SeparationError as error:
-        if not is_curable:
-            raise
-        raise type(error)(f"{error} Or use firth=True, which keeps the estimates finite.") from None
-
-
-def solve_regression(
-    title: str,
-    sample: Sample,
-    columns: dict[str, np.ndarray],
-    corr: Correlation,
-    make_system: Callable[[Correlation], GEE],
-    solver: Solver,
-    design: Design,
-) -> RegressionFit:
-    """Empties `columns` once they are packed, so that a large design is held only once while solving."""
-    cluster, labels = sample.clusters()
-    rows, p = columns["x"].shape
-    template = make_system(corr)
-    has_known_variance = template.scale and template.family.name in ("binomial", "poisson") and not corr.estimated
-    if not (is_saturated_table := rows == p and has_known_variance):
-        require_spare_rows(rows, p)
-    corr, time = adapt(corr, sample, cluster, labels, p)
-    if corr != Correlation() and "sampling_weights" in columns:
-        sample.notes += bias_from_gaps(sample, columns["sampling_weights"])
-    system = make_system(corr)
-    if not is_saturated_table:
-        refuse_exact_fit(columns, system.family)
-    packing = plan_packing(cluster, pairwise=corr.pairwise)
-    clusters = packing.pack(columns | timing_columns(sample, time))
-    columns.clear()
-
-    def fitted(system: GEE) -> RegressionFit:
-        structure = [system.corr.name] * ("cluster" in sample.roles) + ["Firth's penalty"] * system.firth
-        heading = f"{title} ({', '.join([describe(system.family), *structure])})"
-        job = Job(system, sample, packing, clusters, labels, heading)
-        estimates = job.fit(
-            solver, partial(diagnose_correlation, corr=system.corr), highest_root if system.firth else None
-        )
-        predictor = Predictor(system.family, lambda theta: system.scale or theta["scale"])
-        theta = estimates.parameters.expose(estimates.parameters.point)
-        estimates = estimates.noting(nuisance_note(theta, system))
-        population = sample.population(design)
-        if isinstance(system, ClusterWeightedGEE):
-            population = replace(population, weights={"one over the cluster's size": 1 / np.bincount(cluster)[cluster]})
-        return RegressionFit(advised(estimates, system) if system.firth else estimates, population, predictor)
-
-    try:
-        return fitted(system)
-    except InvalidAR1Error as error:
-        reason = str(error)
-    return fitted(make_system(continuous_instead(sample, reason)))
-
-
-def describe(family: Family) -> str:
-    return f"{family.name}, {family.link.name} link"
+    return fit_regression("GLM", formula, data, roles, missing, system, Solver(derivative, None, tol, max_steps))

@@ -23,8 +23,8 @@ from gee_jax.errors import DataError, UnsolvableError, choose, listing
 from gee_jax.fits.failure import Failure
 from gee_jax.fits.regression import Predictor, RegressionFit
 from gee_jax.fitting.arguments import explaining_arguments
-from gee_jax.fitting.gee import describe, require_cluster
 from gee_jax.fitting.job import Job
+from gee_jax.fitting.regression import describe, require_cluster
 from gee_jax.fitting.working_correlation import require_positive_definite
 from gee_jax.limits import require_pairs_fit
 from gee_jax.models.families import FamilyLike, resolve_family

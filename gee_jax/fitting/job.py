@@ -94,7 +94,7 @@ class Job:
             problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
         return self._estimates(problem, attempt, solver).noting(*concerns)
 
-    def _bind(self, system: System, solver: Solver, *, ahead: bool = False) -> tuple[DataProblem, np.ndarray]:
+    def _bind(self, system: System, solver: Solver, *, ahead: bool) -> tuple[DataProblem, np.ndarray]:
         problem, start = bind_on_host(system, self.clusters, solver.exact, ahead=ahead)
         assert isinstance(problem, DataProblem)
         return problem, start

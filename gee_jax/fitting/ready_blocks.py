@@ -11,7 +11,7 @@ from jax import Array
 from gee_jax.blocks.composition import Composition
 from gee_jax.blocks.placed_model import Weigher
 from gee_jax.blocks.regression import Members
-from gee_jax.blocks.table_inputs import Table, TableBlock, block_on_table
+from gee_jax.blocks.table_inputs import SharedInputs, TableBlock, block_on_table
 from gee_jax.design import columns as kinds
 from gee_jax.design.sample import Sample
 from gee_jax.design.source import Column, Source
@@ -43,8 +43,8 @@ def fit_blocks(
     members: Members, source: Source, cluster: Column | Ways | None, solver: Solver, within: np.ndarray | None = None
 ) -> FittedBlocks:
     """`within` orders the rows of a cluster."""
-    sample, names = Sample(source, [], {"cluster": cluster}, "drop"), [place.name for place in members]
-    table = Table(source, cluster, names, partial(on_each_row, source=source))
+    sample, names = Sample.of_every_row(source, cluster), [place.name for place in members]
+    table = SharedInputs(source, cluster, names, partial(on_each_row, source=source))
     regressions = {
         place.name: block_on_table(place, member, table)
         for place, member in members.items()

@@ -73,6 +73,10 @@ class Correlation:
     needs_time = False
     pairwise = False  # whether the work grows with the square of the cluster size
 
+    @property
+    def is_independence(self) -> bool:
+        return type(self) is Correlation
+
     def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
         return {}
 

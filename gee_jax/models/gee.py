@@ -10,7 +10,7 @@ from jax import Array
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows
-from gee_jax.engine.equation import Equation, Separable, System
+from gee_jax.engine.equation import Equation, Separable, System, with_fields
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.mean_model import VISIT, MeanModel, MeanParts
 from gee_jax.engine.working import working
@@ -23,7 +23,7 @@ from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import Fitted, combine, fitted, separable_mean, start_mean, start_scale, unreached_means
 from gee_jax.types import Theta
 
-_UNIT_SCALE = ("binomial", "poisson")
+UNIT_SCALE = ("binomial", "poisson")
 
 
 class GEE(System):
@@ -73,10 +73,13 @@ class GEE(System):
             raise DataError("Firth's penalty is not defined with sampling weights, whose scale is arbitrary. Drop one.")
         self.family = resolve_family(family, link)
         self.corr = resolve_correlation(corr, m, time_points, subcluster)
-        if scale is None and self.firth and self.family.name in _UNIT_SCALE:
+        if scale is None and self.firth and self.family.name in UNIT_SCALE:
             scale = 1  # an estimate would fall to zero under complete separation
         self.scale = None if scale is None or scale == "estimate" else fixed_scale(scale)
         self.sampling_weights = sampling_weights
+
+    def with_correlation(self, corr: Correlation) -> "GEE":
+        return with_fields(self, {"corr": corr})
 
     def blocks(self) -> Mapping[str, Equation]:
         blocks = {
@@ -119,11 +122,11 @@ class GEE(System):
     def separable(self, rows: Rows, mask: Array) -> list[Separable]:
         if self.firth and keeps_estimates_finite(self.family):
             return []
-        return separable_mean(unreached_means(self.family), rows, mask, correlated=self.corr != Correlation())
+        return separable_mean(unreached_means(self.family), rows, mask, correlated=not self.corr.is_independence)
 
     def mean_models(self, rows: Rows, mask: Array) -> list[MeanModel]:
         is_constant = self.family.variance is jnp.ones_like and not {"trials", "precision_weights"} & rows.keys()
-        is_spherical = is_constant and self.corr == Correlation()
+        is_spherical = is_constant and self.corr.is_independence
         return [MeanModel("mean", self._parts, mask, rows.get("time", rows.get(VISIT)), is_spherical)]
 
     def _parts(self, theta: Blocks, rows: Rows, mask: Array) -> MeanParts:
@@ -141,7 +144,7 @@ class GEE(System):
         return self.corr.prepare(rows, mask)
 
     def _start_mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return start_mean(self.family, rows, mask, shrunk=self.firth and self.family.name in _UNIT_SCALE)
+        return start_mean(self.family, rows, mask, shrunk=self.firth and self.family.name in UNIT_SCALE)
 
     def _penalty(self, theta: Blocks, clusters: AllClusters) -> Array:
         solve = partial(self.corr.solve, working(self.corr.parameters(theta)))
@@ -191,7 +194,7 @@ class GLM(GEE):
         firth: bool = False,
     ) -> None:
         family = resolve_family(family, link)
-        if scale is None and family.name in _UNIT_SCALE:
+        if scale is None and family.name in UNIT_SCALE:
             scale = 1
         super().__init__(family, scale=scale, sampling_weights=sampling_weights, firth=firth)
 

@@ -55,6 +55,15 @@ def test_a_column_of_weights_is_sampling_weights():
         block.cov("model")
 
 
+def test_a_saturated_table_fits_alone_as_in_glm_but_not_in_a_stack():
+    table, options = {"a": [0, 1], "y": [3, 6], "n": [10, 10]}, {"family": "binomial", "trials": "n"}
+    alone = gj.fit(gj.Regression("y ~ a", **options), table)
+    assert_allclose(alone.se("model")["a"], np.sqrt(1 / 3 + 1 / 7 + 1 / 6 + 1 / 4))
+    mean = gj.Equation(lambda theta, row: row["out"] - theta["mean"], 0.0)
+    with pytest.raises(gj.DataError, match="no residuals"):
+        gj.fit(gj.stack(out=gj.Regression("y ~ a", **options, nuisance=True), mean=mean), table)
+
+
 def test_fitted_means_are_those_of_predict():
     options = {"family": "poisson", "offset": "w"}
     block = gj.Regression("count ~ bs(x, df=4) + a * g", at={"set": {"a": 1, "g": "v", "w": 0}}, **options)

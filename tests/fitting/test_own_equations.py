@@ -193,3 +193,9 @@ def test_labelled_scores_are_matched_by_label_or_refused():
     for fault in [*faults, {"sizes": pd.Series(1, backwards)}]:
         with pytest.raises(gj.DataError, match="Put them in one order"):
             given(**fault)
+
+
+@pytest.mark.parametrize("system", [gj.models.GEE(), gj.models.Clogit(), gj.models.OrdinalGEE(3)])
+def test_a_built_in_system_asks_for_a_design_matrix(system):
+    with pytest.raises(gj.DataError, match="needs a vector for each row"):
+        gj.fit(system, {"y": [0, 1, 1, 0], "x": [1.0, 2, 3, 4], "id": [1, 1, 2, 2]}, cluster="id")
