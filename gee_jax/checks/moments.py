@@ -1,14 +1,17 @@
 """Iterated GMM weights the moments by their own spread, which can hide that they do not hold."""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jax import Array
 from scipy.special import chdtrc
 
-from gee_jax.checks.subject import Subject
 from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.working import holding_working_factors
+from gee_jax.types import Flags
 
 
 @Compiled
@@ -23,49 +26,57 @@ def moments_and_slope(problem: DataProblem, flat: Array, number: int) -> tuple[A
         return jax.jacfwd(total, has_aux=True)(flat)[::-1]
 
 
-def _spans(problem: DataProblem, flat: np.ndarray) -> list[tuple[str, int, np.ndarray]]:
-    """For each block with surplus moments: its name, their number, and an orthonormal basis of the g_i over slots."""
+class Surplus(NamedTuple):
+    """A block with more moments than parameters."""
+
+    name: str
+    df: int
+    basis: np.ndarray  # orthonormal, of the g_i over slots
+
+    @property
+    def statistic(self) -> float:
+        """Hansen's J."""
+        return np.square(self.basis.sum(0)).sum()
+
+    @property
+    def is_rejected(self) -> bool:
+        return chdtrc(self.df, self.statistic) < 1e-3
+
+
+def surplus_moments(problem: DataProblem, flat: np.ndarray) -> list[Surplus]:
     found = []
     for block in (block for block in problem.blocks if block.is_moments):
         moments = np.asarray(moments_and_slope(problem, flat, block.number)[0])
         surplus, reach = moments.shape[1] - block.block.size, np.abs(moments).max(0)
         if surplus and np.isfinite(reach).all() and reach.all() and moments.any(1).sum() > len(reach):
             basis, values, _ = np.linalg.svd(moments / reach, full_matrices=False)
-            found.append((block.block.name, surplus, basis[:, values > 1e-10 * values[0]]))
+            found.append(Surplus(block.block.name, surplus, basis[:, values > 1e-10 * values[0]]))
     return found
 
 
-def lone_moments(subject: Subject) -> list[str]:
+def lone_moments(blocks: Sequence[Surplus], places: Callable[[Flags], str]) -> list[str]:
     return [
-        f"Some moment of block {name!r}, or a combination of them, is zero outside {subject.places(alone)}. Its "
+        f"Some moment of block {block.name!r}, or a combination of them, is zero outside {places(alone)}. Its "
         "variance cannot be estimated, so the weights and standard errors are wrong. Drop that instrument or term."
-        for name, _, basis in _spans(subject.problem, subject.flat)
-        if (alone := np.square(basis).sum(1) > 1 - 1e-10).any()
+        for block in blocks
+        if (alone := np.square(block.basis).sum(1) > 1 - 1e-10).any()
     ]
 
 
-def _rejected(problem: DataProblem, flat: np.ndarray) -> dict[str, float]:
-    """Hansen's J, for the blocks where it is beyond doubt."""
-    statistics = ((name, surplus, np.square(basis.sum(0)).sum()) for name, surplus, basis in _spans(problem, flat))
-    return {name: statistic for name, surplus, statistic in statistics if chdtrc(surplus, statistic) < 1e-3}
-
-
-def unmet_moments(problem: DataProblem, flat: np.ndarray) -> list[str]:
+def unmet_moments(blocks: Sequence[Surplus], problem: DataProblem) -> list[str]:
     """Far from the data every g_i is alike, so that J nears its ceiling of K, and the equations may vanish there."""
-    clusters = np.count_nonzero(problem.sizes())
     return [
-        f"The moments of block {name!r} are far from holding at this root: J is {statistic:.4g}, and cannot pass "
-        f"{clusters:,}. Give an init near the answer, or check the moments."
-        for name, statistic in _rejected(problem, flat).items()
-        if statistic > clusters / 2
+        f"The moments of block {block.name!r} are far from holding at this root: J is {block.statistic:.4g}, and "
+        f"cannot pass {clusters:,}. Give an init near the answer, or check the moments."
+        for block in blocks
+        if block.is_rejected and block.statistic > (clusters := np.count_nonzero(problem.sizes())) / 2
     ]
 
 
-def doubtful_moments(problem: DataProblem, flat: np.ndarray) -> list[str]:
-    """A note and no warning, since a wrong moment may be what the user set out to find."""
+def doubtful_moments(blocks: Sequence[Surplus], problem: DataProblem) -> list[str]:
     return [
-        f"Hansen's test rejects the moments of block {name!r} (p < 0.001), so its estimates may mean little. Some "
-        "moments are wrong, or nearly follow from the others."
-        for name, statistic in _rejected(problem, flat).items()
-        if statistic <= np.count_nonzero(problem.sizes()) / 2
+        f"Hansen's test rejects the moments of block {block.name!r} (p < 0.001), so its estimates may mean little. "
+        "Some moments are wrong, or nearly follow from the others."
+        for block in blocks
+        if block.is_rejected and block.statistic <= np.count_nonzero(problem.sizes()) / 2
     ]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gee_jax.checks.moments import Surplus, surplus_moments
 from gee_jax.checks.resolution import Resolution
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.errors import listing
@@ -42,6 +43,10 @@ class Subject:
     @cached_property
     def resolution(self) -> Resolution:
         return Resolution.at(self.flat, self.linear)
+
+    @cached_property
+    def surplus(self) -> list[Surplus]:
+        return surplus_moments(self.problem, self.flat)
 
     @cached_property
     def is_padded(self) -> bool:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import pandas as pd
 
 import gee_jax
+from gee_jax.cli.models import MODELS
 from gee_jax.cli.output import print_notes, save_plot
 from gee_jax.cli.report import Report, flag
 from gee_jax.design.functions import DECLARING
@@ -27,19 +28,6 @@ from gee_jax.inference.df import DEFAULT_DF
 from gee_jax.inference.pairs import Method
 from gee_jax.report.table import Table, printout
 
-MODELS = (
-    "gee",
-    "glm",
-    "gee3",
-    "clogit",
-    "cox",
-    "augmented_gee",
-    "cluster_weighted_gee",
-    "paired_gee",
-    "dropout_gee",
-    "ordinal_gee",
-    "multinomial_gee",
-)
 _LABELS = ("cluster", "strata", "subcluster")
 _COLUMNS = (
     *_LABELS,

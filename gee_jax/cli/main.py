@@ -11,6 +11,7 @@ import typer
 from typer.models import OptionInfo
 
 from gee_jax import __version__
+from gee_jax.cli.models import MODELS
 from gee_jax.errors import ConvergenceError, DataError, InferenceWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -47,13 +48,7 @@ _Plot = Annotated[Text, _option("Save a plot, as .png, .svg or .pdf.", "FILE")]
 def fit(
     data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file; - for stdin.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ treatment + age".')],
-    model: Annotated[
-        str,
-        typer.Option(
-            help="gee, glm, gee3, clogit, cox, ordinal_gee, multinomial_gee, augmented_gee, cluster_weighted_gee, "
-            "paired_gee or dropout_gee."
-        ),
-    ] = "gee",
+    model: Annotated[str, typer.Option(help=f"One of {', '.join(MODELS)}.")] = "gee",
     cluster: Annotated[
         list[str] | None, _option("The cluster labels. For multiway clusters, repeat it or write a,b.", "COLUMN")
     ] = None,

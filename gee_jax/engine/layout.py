@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from gee_jax.engine.equation import Equation, LossEquation, Start
 from gee_jax.errors import DataError, unknown
@@ -162,6 +163,12 @@ class Layout:
 
     def flatten(self, theta: Mapping[str, Theta]) -> Array:
         return jnp.concatenate([block.flatten(theta[block.path]) for block in self.blocks])
+
+
+def as_vector(value: PyTree) -> Array:
+    """The numbers that a user's function returns, with a dict in the order written."""
+    parts = list(value.values()) if isinstance(value, Mapping) else [value]
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(parts)])
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

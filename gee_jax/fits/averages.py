@@ -18,7 +18,7 @@ from gee_jax.limits import require_memory
 
 
 @dataclass(frozen=True)
-class Rows:
+class Weighting:
     """For each row of the population."""
 
     group: np.ndarray
@@ -40,7 +40,7 @@ class Averages:
 
     mean: FittedMean
     settings: Sequence[Mapping[str, Hashable]]
-    rows: Rows | None
+    rows: Weighting | None
     slope_in: str | None = None
 
     def __call__(self, point: np.ndarray) -> Linear:
@@ -51,7 +51,7 @@ class Averages:
         return Linear(np.stack(values, axis=2).ravel(), slopes, by_slot)
 
     def _under(self, setting: Setting, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = self.rows or Rows(np.zeros(1, int), np.ones(1), np.zeros(1, int), 1)
+        rows = self.rows or Weighting(np.zeros(1, int), np.ones(1), np.zeros(1, int), 1)
         totals = np.bincount(rows.group, rows.weight)
         share, groups = rows.weight / totals[rows.group], len(totals)
         inputs = self._for_solver(self._coded(setting))

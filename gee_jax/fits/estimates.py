@@ -22,7 +22,9 @@ from gee_jax.fits.parameters import Derived, Linear, Parameters
 from gee_jax.inference.low_rank import LowRank
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.pairs import Method
-from gee_jax.solver.host import HostLinearization, reported_as
+from gee_jax.inference.pooled import share_their_visits
+from gee_jax.inference.whitening import mean_models
+from gee_jax.solver.host import HostLinearization, reported_as_on_host
 from gee_jax.types import Numbers, Theta
 
 _CANCELLED = 1e-10
@@ -99,8 +101,8 @@ class Estimates:
         return names if not self.derived and len(set(names)) > 1 else None
 
     @cached_property
-    def refits(self) -> dict[Covariance, Any]:
-        """The results of refits and of other costly work so far, by method."""
+    def kept_by_method(self) -> dict[Covariance, Any]:
+        """The results of refits and of other costly work so far."""
         return {}
 
     @property
@@ -213,6 +215,15 @@ class Estimates:
         return Resolution.at(np.asarray(solution.flat)[self.layout.reported], linear)
 
     @cached_property
+    def has_common_visits(self) -> bool:
+        """For a regression: whether every cluster has the same visits, each once."""
+        models = [
+            model._replace(used=np.asarray(model.used), visits=jax.device_get(model.visits))  # type: ignore[arg-type]
+            for model in mean_models(self.solution)
+        ]
+        return bool(share_their_visits(models))
+
+    @cached_property
     def low_rank(self) -> LowRank | None:
         return low_rank_of(self.solution)
 
@@ -226,9 +237,9 @@ class Estimates:
         solved = self.solution.solved
         if solved is None or (layout := whole_stack(solved.problem)) == self.layout:
             return None
-        return replace(self, solution=reported_as(self.solution, layout))
+        return replace(self, solution=reported_as_on_host(self.solution, layout))
 
-    def record(self, name: str) -> np.ndarray:
+    def unpadded(self, name: str) -> np.ndarray:
         """`scores`, `omegas` or `bread` in the user's coordinates, without empty slots."""
         values = np.asarray(getattr(self.solution, name))
         values = values.copy() if name == "bread" else values[self.clusters.slots]
@@ -242,7 +253,7 @@ class Estimates:
 
     def as_the_user_sees_it(self) -> Solution:
         """For a user's covariance function, which may count clusters by the length of `scores`."""
-        scores, omegas, flat = self.record("scores"), self.record("omegas"), self.parameters.values
+        scores, omegas, flat = self.unpadded("scores"), self.unpadded("omegas"), self.parameters.values
         solution = given_solution(self.layout, flat, scores, omegas, self.sizes, self.solution.residual_df)
         return jax.device_put(solution)
 

@@ -81,17 +81,17 @@ class Fit:
     @property
     def scores(self) -> np.ndarray:
         """U_i, `[K, p]`, with nuisance blocks profiled out. After `transform`, the influences JBU_i."""
-        return self._record("scores")
+        return self._of_coefficients("scores")
 
     @property
     def omegas(self) -> np.ndarray:
         """Ω_i = −∂U_i/∂θ', `[K, p, p]`. After `transform`, JBΩ_iJ⁺."""
-        return self._record("omegas")
+        return self._of_coefficients("omegas")
 
     @property
     def bread(self) -> np.ndarray:
         """A = ΣΩ_i, not inverted and not scaled."""
-        return self._record("bread")
+        return self._of_coefficients("bread")
 
     def cov(self, cov: CovarianceLike = "sandwich") -> pd.DataFrame:
         """The covariance of `coef`, V = B (Σ Ψ_i) B' with B = A⁻¹."""
@@ -336,13 +336,13 @@ class Fit:
     def _method(self, cov: CovarianceLike, df: DfLike, *, joint: bool = False) -> Method:
         return fitted_to(self._estimates, Method.resolve(cov, df, joint=joint))
 
-    def _record(self, name: str) -> np.ndarray:
+    def _of_coefficients(self, name: str) -> np.ndarray:
         estimates = self._alone(name)
-        values = estimates.record(name)
+        values = estimates.unpadded(name)
         if not estimates.derived:
             return values
         jacobian = estimates.jacobian @ np.linalg.inv(estimates.reported_basis)
-        left = jacobian @ np.linalg.inv(estimates.record("bread"))
+        left = jacobian @ np.linalg.inv(estimates.unpadded("bread"))
         if name != "scores":
             return left @ values @ np.linalg.pinv(jacobian)
         shifts = estimates.shifts(np.eye(len(left)))

@@ -47,7 +47,7 @@ def _own_inputs(solution: Solution, restriction: Array | None, cov: Covariance) 
 
 
 def _from_rows(estimates: Estimates, cov: Covariance, restriction: np.ndarray | None) -> PyTree:
-    kept = estimates.refits if restriction is None else {}
+    kept = estimates.kept_by_method if restriction is None else {}
     if cov not in kept:
         kept[cov] = jax.device_get(_own_inputs(estimates.solution, restriction, cov))
     return kept[cov]

@@ -15,7 +15,7 @@ from gee_jax.design import columns as kinds
 from gee_jax.design.derivative import no_slope
 from gee_jax.design.population import Population
 from gee_jax.errors import DataError, choose, counted, listing, warn
-from gee_jax.fits.averages import Averages, Rows
+from gee_jax.fits.averages import Averages, Weighting
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.fitted_mean import FittedMean, ThroughLink
 from gee_jax.fits.parameters import Derived, Linear
@@ -88,11 +88,15 @@ def effects(estimates: Estimates, term: str, question: Question, kind_name: str,
     labels = plan.labels([[label(name, levels[second], levels[first])] for first, second in chosen])
     eye, averages = np.eye(len(levels)), plan.averages({name: levels})
     differences = np.kron(np.eye(len(labels) // len(chosen)), [eye[second] - eye[first] for first, second in chosen])
-    if is_ratio and not ((found := averages(estimates.parameters.point).values) > 0).all() & (found < kind.limit).all():
+    compared = partial(_compared, averages, kind.compared, differences)
+    derived = Derived(labels, averages=compared, are_logs=is_ratio, name=term)
+    return plan.fit(kind.title, derived, partial(_require_in_range, kind, averages) if is_ratio else None)
+
+
+def _require_in_range(kind: _Kind, averages: Averages, point: np.ndarray) -> None:
+    if not ((found := averages(point).values) > 0).all() & (found < kind.limit).all():
         wanted = "between 0 and 1" if kind.limit == 1 else "above zero"
         raise DataError(f"{kind.title} need means {wanted}, but they are {listing(found.round(4))}. Use differences.")
-    compared = partial(_compared, averages, kind.compared, differences)
-    return plan.fit(kind.title, Derived(labels, averages=compared, are_logs=is_ratio, name=term))
 
 
 def _compared(
@@ -104,7 +108,7 @@ def _compared(
     found = averages(point)
     with np.errstate(all="ignore"):
         values, slopes = compared(found.values)
-    return found.through(values, np.diag(slopes)).through(differences @ values, differences)
+        return found.through(values, np.diag(slopes)).through(differences @ values, differences)
 
 
 def _slopes(plan: "_Plan", name: str) -> Estimates:
@@ -175,7 +179,7 @@ class _Plan:
         rows = None
         if self.groups is not None:
             slots = self.estimates.table_rows.slots, len(self.estimates.solution.sizes)
-            rows = Rows(self.groups.codes, self.population.shares, *slots)
+            rows = Weighting(self.groups.codes, self.population.shares, *slots)
         return Averages(self.mean, settings_of(self._others | own), rows, slope_in)
 
     def labels(self, heads: list[list[str]]) -> list[str]:
@@ -187,7 +191,8 @@ class _Plan:
         combinations = itertools.product(levels, groups, others, heads)
         return [level + ":".join([*head, *group, *other]) for level, group, other, head in combinations]
 
-    def fit(self, title: str, derived: Derived) -> Estimates:
+    def fit(self, title: str, derived: Derived, diagnose: Callable[[np.ndarray], None] | None = None) -> Estimates:
+        """Where a result is not finite, `diagnose` may raise a more specific error than the general one."""
         source, function = self.estimates, self.mean.function
         title += " on the link scale" * self.on_link
         is_linear = isinstance(function, ThroughLink) and function.link == LINKS["identity"]
@@ -207,6 +212,8 @@ class _Plan:
             mean=None,
         )
         if not (usable := np.isfinite(found.coef) & np.isfinite(found.jacobian).all(1)).all():
+            if diagnose is not None:
+                diagnose(source.parameters.point)
             where = listing(np.array(derived.labels, dtype=object)[~usable])
             raise DataError(f"The mean for {where} leaves the link's domain. Choose other values, or scale='link'.")
         return found.noting(*self._unit_concerns(found))

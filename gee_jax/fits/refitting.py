@@ -20,7 +20,7 @@ _refit_batch = Compiled(
 
 def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.ndarray]:
     """Each refit's change and status, remembered on the fit. A jackknife skips the empty slots."""
-    if cov not in estimates.refits:
+    if cov not in estimates.kept_by_method:
         solution = estimates.solution
         if isinstance(cov, Bootstrap) and isinstance(solved(solution).problem, JointProblem):
             # The parts were traced for bootstrap samples of their own clusters only.
@@ -37,8 +37,8 @@ def run_refits(estimates: Estimates, cov: Refitting) -> tuple[np.ndarray, np.nda
         changes, status = np.zeros((count, len(solution.bread))), np.zeros(count, np.int32)
         for indices, change, outcome in in_batches(batch, len(wanted), width, f"Refitting for {cov.name}"):
             changes[indices], status[indices] = change, outcome
-        estimates.refits[cov] = changes, status
-    return estimates.refits[cov]
+        estimates.kept_by_method[cov] = changes, status
+    return estimates.kept_by_method[cov]
 
 
 def failure_counts(status: np.ndarray) -> str:

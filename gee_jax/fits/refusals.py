@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
-import numpy as np
-
 from gee_jax.errors import DataError
 from gee_jax.fits.estimates import Estimates
 from gee_jax.inference.cr2 import CR2
@@ -12,7 +9,7 @@ from gee_jax.inference.designs import Multiway, NeweyWest
 from gee_jax.inference.df import DEFAULT_DF, DESIGN_DF, DfLike
 from gee_jax.inference.needs import Need
 from gee_jax.inference.pairs import WILD, Method, MethodLike, all_methods
-from gee_jax.inference.pooled import Pooled, share_their_visits
+from gee_jax.inference.pooled import Pooled
 from gee_jax.inference.sandwiches import BEYOND_MINQUE, MINQUE_ROWS
 from gee_jax.inference.whitening import mean_models
 from gee_jax.limits import PAIRWISE_ROWS
@@ -93,13 +90,9 @@ def _rows_refusal(estimates: Estimates, method: Method) -> str | None:
         return method.too_many_rows
     if isinstance(method.cov, CR2):
         return None
-    models = [
-        model._replace(used=np.asarray(model.used), visits=jax.device_get(model.visits))  # type: ignore[arg-type]
-        for model in mean_models(estimates.solution)
-    ]
     pools = f"cov={method.cov.name!r} pools residuals visit by visit"
-    if models[0].visits is None and estimates.rows is not None:
+    if mean_models(estimates.solution)[0].visits is None and estimates.rows is not None:
         return f"{pools}, so it needs to know the visits. Fit with gee(..., time=), or use 'kc'."
-    if not share_their_visits(models):
+    if not estimates.has_common_visits:
         return f"{pools}, so every cluster must have the same visits, each once. These do not. Use 'cr2' or 'kc'."
     return None

@@ -50,13 +50,13 @@ class Resampled(Estimates):
     ) -> tuple[dict[Covariance, np.ndarray], list[str]]:
         if any(isinstance(cov, Refitting) for cov in covs):
             raise DataError(f"A covariance that refits cannot be nested in resampling. {_ADVICE}")
-        if missing := [cov for cov in covs if cov not in self.refits or isinstance(cov, UserCovariance)]:
+        if missing := [cov for cov in covs if cov not in self.kept_by_method or isinstance(cov, UserCovariance)]:
             # A user's function may read a variable that has changed. As a new object it is compiled anew.
             fresh = (
                 UserCovariance(partial(cov.checked)) if isinstance(cov, UserCovariance) else cov for cov in missing
             )
-            self.refits.update(zip(missing, _resample(self, tuple(fresh))[1], strict=True))
-        matrices, concerns = {cov: contrasts @ self.refits[cov] @ contrasts.T for cov in covs}, []
+            self.kept_by_method.update(zip(missing, _resample(self, tuple(fresh))[1], strict=True))
+        matrices, concerns = {cov: contrasts @ self.kept_by_method[cov] @ contrasts.T for cov in covs}, []
         for cov, matrix in matrices.items():
             if (bad := ~(np.diag(matrix) > 0)).any():
                 matrix[bad, :] = matrix[:, bad] = np.nan
@@ -76,7 +76,7 @@ def resampled(weighted: Estimates, resamples: int, seed: int) -> Resampled:
     point = weighted.parameters.point.copy()
     point[weighted.layout.reported] = mean
     estimates = estimates.at(point).noting(*notes)
-    estimates.refits[plain] = matrix
+    estimates.kept_by_method[plain] = matrix
     return estimates
 
 

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from gee_jax.checks.arithmetic import INTEGER_FAULT, INTEGERS
 from gee_jax.checks.indexing import INDEX_ADVICE, READS
 from gee_jax.checks.probes import differ
+from gee_jax.engine.layout import as_vector
 from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
 from gee_jax.engine.trace import Trace
 from gee_jax.engine.tracing import Frozen
@@ -20,8 +21,7 @@ from gee_jax.errors import DataError, listing, unknown
 from gee_jax.fits.estimates import Estimates
 from gee_jax.fits.parameters import Derived
 from gee_jax.report.labels import value_paths
-from gee_jax.simulation.targets import as_vector
-from gee_jax.solver.host import reported_as
+from gee_jax.solver.host import reported_as_on_host
 from gee_jax.types import Numbers, Theta
 
 
@@ -57,7 +57,7 @@ def transformed(estimates: Estimates, fn: Callable[[Theta], PyTree], names: Sequ
     if known.any():
         notes = (*notes, f"{listing(np.array(labels, dtype=object)[known])} depends on no parameter, and is exact.")
     if layout != estimates.layout:
-        solution = reported_as(solution, layout)
+        solution = reported_as_on_host(solution, layout)
         notes = (*notes, "The function uses nuisance parameters, so their blocks count in p.")
     return replace(
         estimates,

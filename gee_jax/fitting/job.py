@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from gee_jax.checks.moments import doubtful_moments
-from gee_jax.checks.run import check_equations, check_root, is_sound
+from gee_jax.checks.run import check_equations, check_root, is_sound, notes_on_root
 from gee_jax.checks.subject import Subject
 from gee_jax.design.sample import Sample
 from gee_jax.engine.clusters import Clusters
@@ -84,7 +83,7 @@ class Job:
         concerns += check_root(subject)
         for concern in concerns:
             warn(concern)
-        concerns += doubtful_moments(problem, attempt.flat)
+        concerns += notes_on_root(subject)
         if strategy is not None:
             concerns.append(
                 f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "

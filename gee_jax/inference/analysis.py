@@ -19,7 +19,7 @@ from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.method import Covariance
 from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Memo, Record
-from gee_jax.solver.solve import reporting
+from gee_jax.solver.solve import reported_as
 
 
 class Analysis:
@@ -66,7 +66,7 @@ class Analyses:
 
     def __init__(self, record: Record, contrasts: Array, report: Callable[[Layout], Solution] | None = None) -> None:
         self.profiled, self._contrasts = Analysis(record, contrasts), contrasts
-        self._report = report or partial(reporting, record.solution)
+        self._report = report or partial(reported_as, record.solution)
 
     @cached_property
     def whole(self) -> Analysis:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gee_jax.engine.binding import ModelData, bind
+from gee_jax.engine.layout import as_vector
 from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
 from gee_jax.engine.trace import Outline, Trace
 from gee_jax.engine.traced_system import call_everything, to_be_traced
@@ -18,7 +19,6 @@ from gee_jax.engine.tracing import Traced, recorded, to_trace
 from gee_jax.errors import DataError
 from gee_jax.inference.covariances import UserCovariance
 from gee_jax.simulation.replicate import Contrast, Draws, Estimator, Recipe, blaming
-from gee_jax.simulation.targets import as_vector
 from gee_jax.types import Theta
 
 _FIRST = np.uint32(0)

@@ -4,11 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
@@ -63,9 +59,3 @@ def truth_of(target: Target, parameters: Mapping[str, object], rows: int) -> np.
     if not np.isfinite(values).all():
         raise DataError(f"truth must be a finite number, or one for each of the {rows} rows, not {truth!r}.")
     return values
-
-
-def as_vector(value: PyTree) -> Array:
-    """The numbers that a user's function returns, with a dict in the order written."""
-    parts = list(value.values()) if isinstance(value, Mapping) else [value]
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(parts)])

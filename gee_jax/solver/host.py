@@ -169,7 +169,7 @@ def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solut
     return with_problem(jax.device_put(_without_problem(solution)), problem)
 
 
-def reported_as(solution: Solution, layout: Layout) -> Solution:
+def reported_as_on_host(solution: Solution, layout: Layout) -> Solution:
     """The same root with other blocks reported, from the program that solved it."""
     problem, flat = solved(solution).problem, np.asarray(solution.flat)
     attempt = Attempt(flat, HostProblem(problem).linearize(flat), int(solution.status), int(solution.steps))

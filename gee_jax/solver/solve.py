@@ -114,7 +114,7 @@ def refit(solution: Solution, problem: Problem) -> Root:
     return unless_separated(problem, find_root(problem, solution.flat, solved(solution).settings))
 
 
-def reporting(solution: Solution, layout: Layout) -> Solution:
+def reported_as(solution: Solution, layout: Layout) -> Solution:
     """The same root with other blocks reported."""
     problem = replace(solved(solution).problem, layout=layout)
     root = Root(solution.flat, problem.linearize(solution.flat), solution.status, solution.steps)

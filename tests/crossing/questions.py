@@ -78,7 +78,7 @@ def pool(case):
 
 def on_whole_stack(estimates, weights):
     whole = estimates.whole_stack
-    return whole.record("scores"), whole.record("omegas"), weights @ estimates.layout.within(whole.layout)
+    return whole.unpadded("scores"), whole.unpadded("omegas"), weights @ estimates.layout.within(whole.layout)
 
 
 def whole_stack(case):
