@@ -90,7 +90,7 @@ class Program:
         return executable
 
     def _compile(self, width: int, device: jax.Device) -> _Executable:
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = jax.sharding.make_single_device_sharding(device)
         arguments = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place),
             (self._example, np.uint32(0), np.int32(0)),

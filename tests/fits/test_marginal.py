@@ -1,4 +1,5 @@
 import functools
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -211,7 +212,8 @@ def test_effects_that_the_model_makes_equal_have_no_test():
 def test_later_changes_to_the_table_do_no_harm():
     table, columns = FRAME.copy(), {name: column.to_numpy().copy() for name, column in FRAME.items()}
     first, second = (gj.glm("event ~ a * x", each, **BINARY) for each in (table, columns))
-    table.sort_values("x", inplace=True)
+    with warnings.catch_warnings(action="ignore"):  # pandas is retiring this way to change a table
+        table.sort_values("x", inplace=True)
     columns["x"][:] = 0
     assert_allclose(first.effects("a", by="late").coef, risks().effects("a", by="late").coef)
     assert_allclose(second.effects("a").coef, risks().effects("a").coef)
