@@ -149,3 +149,14 @@ def test_summary_names_its_method_and_plots_its_intervals(close_figures):
     assert_allclose(table.frame["estimate"], np.exp(samples.poisson_fit().coef))
     segments = np.array(table.plot().collections[0].get_segments())
     assert_allclose(segments[:, :, 0], table.frame[["conf_low", "conf_high"]])
+
+
+def test_many_methods_print_as_a_grid_and_keep_their_rows(close_figures):
+    table = samples.poisson_fit().compare("a")
+    names, text = list(table.frame.index), repr(table)
+    assert names[:5] == ["model/normal", "model/clusters", "model/residual", "model/rows", "sandwich/normal"]
+    assert names[99] == "jackknife_approx/pan_wall" and "cr2/satterthwaite" in names[100:]
+    assert len(text.splitlines()) < 40 and len(table.to_csv().splitlines()) == len(names) + 1
+    (row,) = (line.split() for line in text.splitlines() if line.startswith("md "))
+    assert row[1:] == [f"{p:.3f}" for name, p in table.frame["p_value"].items() if name.startswith("md/")]
+    assert "md_smooth" in table._repr_html_() and "md_smooth" in [t.get_text() for t in table.plot().get_yticklabels()]
