@@ -4,13 +4,14 @@ strict: true
 use_directory_urls: false
 nav:
   - index.md
+  - tutorial.md
+  - models.md
+  - questions.md
+  - which-correction.md
+  - corrections.md
   - equations.md
   - blocks.md
   - recipes.md
-  - models.md
-  - questions.md
-  - corrections.md
-  - which-correction.md
   - what-works.md
   - simulations.md
   - run-folders.md
@@ -34,6 +35,6 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(blocks|expose|separable|resolved|among)$"]
+            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|inputs|summed|with_correlation)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }

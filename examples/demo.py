@@ -1,7 +1,5 @@
 """Does progabide reduce seizures? One trial (Thall and Vail, 1990), fitted from a formula and from equations."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,18 +12,18 @@ fit = gj.gee("seizures ~ progabide + log(baseline)", trial, cluster="patient", f
 print(fit.summary(), end="\n\n\n")
 
 
-def regression(theta: Any, row: Any) -> Array:
+def regression(theta: dict[str, Array], row: dict[str, Array]) -> Array:
     x = jnp.array([1, row["progabide"], jnp.log(row["baseline"])])
     return (row["seizures"] - jnp.exp(x @ theta["regression"])) * x
 
 
-def means(theta: Any, row: Any) -> Array:
+def means(theta: dict[str, Array], row: dict[str, Array]) -> Array:
     """Each arm's mean count, had every patient been in it."""
     intercept, effect, slope = theta["regression"]
     return jnp.exp(intercept + effect * jnp.arange(2) + slope * jnp.log(row["baseline"])) - theta["means"]
 
 
-def difference(theta: Any, row: Any) -> Array:
+def difference(theta: dict[str, Array], row: dict[str, Array]) -> Array:
     return theta["means"][1] - theta["means"][0] - theta["difference"]
 
 
