@@ -28,7 +28,7 @@ BENCHMARKS = {
     "small": small.run,
     "cox": cox.run,
     "models": models.run,
-    "kernels": growth.run_kernels,
+    "corrections": growth.run_corrections,
     "growth": growth.run,
     "parameters": wide.run_own,
     "wide": wide.run,

@@ -105,7 +105,7 @@ def _covariance(solution: Solution, method: Method) -> Array:
 def degrees_of_freedom(
     solution: Solution, contrast: ArrayLike, df: DfLike = DEFAULT_DF, cov: CovarianceLike = "sandwich"
 ) -> Array:
-    """The degrees of freedom for c'θ; the kernel methods give d = tr(S)²/tr(S²). Works under `jax.jit` and `jax.vmap`.
+    """The degrees of freedom for c'θ, by any df method. Works under `jax.jit` and `jax.vmap`.
 
     Args:
         solution: From `gj.solve`.
