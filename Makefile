@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs notebooks bench reproduce
+.PHONY: demo test test-slow test-newest lint docs notebooks bench reproduce
 
 demo: .venv/.run
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --dist loadfile
+	$(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n auto -m slow
+
+test-newest:
+	.ci/newest
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -22,7 +25,7 @@ docs: .venv/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
 notebooks: .venv/.dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -q -n auto --nbmake notebooks
+	$(BIN)/python -m tests.docs.notebooks
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
