@@ -1,5 +1,7 @@
 """Arithmetic on integers and booleans that gives another number than it does on paper."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,7 +9,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from gee_jax.checks.probes import changed_by
 from gee_jax.checks.subject import Subject
-from gee_jax.engine.advice import FLOAT_ADVICE
+from gee_jax.engine.advice import CARET_ADVICE, FLOAT_ADVICE
 from gee_jax.engine.jaxprs import Rewrite, as_recorded, dtype_of, is_float
 from gee_jax.engine.tracing import operations_of
 from gee_jax.errors import DataError, listing
@@ -34,8 +36,22 @@ def missing_taken_as_a_value(subject: Subject) -> list[str]:
     ]
 
 
+def _blocks_that(subject: Subject, does: Callable[[JaxprEqn], bool]) -> list[str]:
+    return [each.block.name for each in subject.problem.blocks if any(map(does, operations_of(each.equation)))]
+
+
+def carets_on_integers(subject: Subject) -> list[str]:
+    blocks = _blocks_that(subject, _is_exclusive_or_of_integers)
+    return [f"Block {listing(blocks)} applies ^ to integers. {CARET_ADVICE}"] if blocks else []
+
+
+def _is_exclusive_or_of_integers(operation: JaxprEqn) -> bool:
+    """On booleans it is meant, and random generators use it on unsigned integers."""
+    return operation.primitive.name == "xor" and jnp.issubdtype(dtype_of(operation.outvars[0]), jnp.signedinteger)
+
+
 def boolean_products(subject: Subject) -> list[str]:
-    blocks = [b.block.name for b in subject.problem.blocks if any(map(is_boolean_product, operations_of(b.equation)))]
+    blocks = _blocks_that(subject, is_boolean_product)
     message = (
         f"Block {listing(blocks)} takes a matrix product of booleans, which says whether any pair is true and not how "
         "many are. Make one side a number, as in (1.0 * a) @ b."

@@ -5,7 +5,12 @@ A check raises where the numbers can only be wrong, and otherwise returns its co
 
 from collections.abc import Sequence
 
-from gee_jax.checks.arithmetic import boolean_products, missing_taken_as_a_value, require_sound_integers
+from gee_jax.checks.arithmetic import (
+    boolean_products,
+    carets_on_integers,
+    missing_taken_as_a_value,
+    require_sound_integers,
+)
 from gee_jax.checks.certainty import zero_standard_errors
 from gee_jax.checks.indexing import dropped_writes, reads_out_of_range
 from gee_jax.checks.masking import require_mask_is_honoured
@@ -24,7 +29,7 @@ def check_equations(subject: Subject) -> Sequence[str]:
     """What holds wherever the solver stopped, and so may explain a failure."""
     require_mask_is_honoured(subject)
     require_sound_integers(subject)
-    checks = (reads_out_of_range, dropped_writes, missing_taken_as_a_value, boolean_products)
+    checks = (reads_out_of_range, dropped_writes, missing_taken_as_a_value, boolean_products, carets_on_integers)
     return [
         *(concern for check in checks for concern in check(subject)),
         *lone_moments(subject.surplus, subject.places),

@@ -15,7 +15,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, C, ContrastsRegistry, stateful_transform
 from numpy.typing import ArrayLike
 
-from gee_jax.errors import DataError, caller, unknown
+from gee_jax.errors import DataError, caller, is_number, unknown
 
 # Their arguments are labels, and reach them as the table holds them.
 DECLARING = ("C", "factor", "as.factor", "relevel", "interaction")
@@ -50,7 +50,12 @@ def natural_spline(
 
 
 def relevel(labels: FactorValues | pd.Series, ref: Hashable) -> FactorValues:
-    return C(labels.__wrapped__ if isinstance(labels, FactorValues) else labels, ContrastsRegistry.treatment(ref))
+    values = labels.__wrapped__ if isinstance(labels, FactorValues) else labels
+    if isinstance(ref, str):  # R's levels are text, even where they are numbers
+        levels = list(pd.Series(values).dropna().unique())
+        numbers = {f"{level:.15g}": level for level in levels if is_number(level)}
+        ref = ref if ref in levels else numbers.get(ref, ref)
+    return C(values, ContrastsRegistry.treatment(ref))
 
 
 def interaction(*columns: pd.Series) -> FactorValues:

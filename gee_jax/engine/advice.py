@@ -9,6 +9,7 @@ from gee_jax.engine.clusters import UnknownColumnError
 from gee_jax.errors import DataError
 
 FLOAT_ADVICE = "Make the base a float, as in 2.0 ** -row['lag'] or (1.0 * row['n']) ** 4."
+CARET_ADVICE = "In Python ^ is 'exclusive or'. For a power write **, as in row['x'] ** 2."
 
 
 class BooleanArithmeticError(DataError):
@@ -40,6 +41,8 @@ def explaining(block: str) -> Iterator[None]:
 
 
 def _advice(block: str, complaint: str) -> DataError:
+    if complaint.startswith("xor does not accept"):
+        return DataError(f"Block {block!r} applies ^ to numbers. {CARET_ADVICE}")
     if "does not accept dtype bool" in complaint or "boolean subtract" in complaint:
         return BooleanArithmeticError(
             f"Block {block!r} subtracts or negates booleans. Make them numbers first, as in 1.0 * (row['y'] > 0)."

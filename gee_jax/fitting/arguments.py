@@ -15,6 +15,7 @@ _ELSEWHERE = {
     "precision_weights": "They are offered by gee and glm.",
     "offset": "It is offered by gee, glm, gee3, cluster_weighted_gee, dropout_gee and Regression.",
     "trials": "They are offered by gee, glm, clogit, dropout_gee and Regression. Or give each subject a row.",
+    "subset": "Filter the table first, as in data.query('age > 50').",
     "firth": "It is offered by gee and glm.",
     "weights": "gee, glm and cox take sampling_weights, which multiply the residuals. gee and glm also take "
     "precision_weights, which divide the variance as R's weights do.",

@@ -207,3 +207,13 @@ def test_a_matrix_product_of_conditions_is_named():
     counted = gj.Equation(lambda t, r, mask: mask @ (r["x"] > 0) - t, 0, level="cluster")
     with pytest.warns(gj.InferenceWarning, match="matrix product of booleans"):
         gj.fit(counted, {"x": X - 1, "site": DATA["site"]}, cluster="site")
+
+
+def test_a_caret_for_a_power_is_named():
+    square = gj.Equation(lambda t, r: (r["y"] ^ 2) - t, 0)
+    with pytest.warns(gj.InferenceWarning, match=r"For a power write \*\*"):
+        gj.fit(square, {"y": [1, 4, 9]})
+    with pytest.raises(gj.DataError, match=r"For a power write \*\*"):
+        gj.fit(square, {"y": [1.5, 4, 9]})
+    either = gj.Equation(lambda t, r: ((r["y"] > 2) ^ (r["y"] % 3 == 0)) + r["y"] // 2 + r["y"] ** r["y"] - t, 0)
+    assert gj.fit(either, {"y": [1, 2, 3, 4]}).theta == pytest.approx((1 + 4 + 288) / 4)

@@ -151,6 +151,7 @@ COUNTS = FRAME.assign(
     ("function", "spelt", "plain", "options"),
     [
         (gj.glm, "y ~ as.factor(t) + sqrt(w) + I(x^2)", "y ~ C(t) + np.sqrt(w) + I(x**2)", {}),
+        (gj.glm, "y ~ relevel(factor(t), ref='4')", "y ~ C(t, contr.treatment(4))", {}),
         (gj.glm, "y ~ scale(base.line) + relevel(factor(g), 'b')", "y ~ scale(x) + C(g, contr.treatment('b'))", {}),
         (gj.glm, "y ~ (x + w)^2", "y ~ x * w", {}),
         (gj.glm, "y ~ x + offset(log(w))", "y ~ x", {"offset": np.log(FRAME["w"])}),
