@@ -61,10 +61,16 @@ def works(model, feature, question):
     return model in QUESTIONS[question][1] and question not in CLASHES.get(feature, ())
 
 
+def cell(model, column, own):
+    if column == "multiway" and model in ("gee", "ordinal_gee", "multinomial_gee"):
+        return "under independence"
+    return "yes" if model in own else "no"
+
+
 def grid(columns):
     lines = [["Model", *(heading for heading, _ in columns.values())], ["---"] * (len(columns) + 1)]
     lines += [
-        [title, *("yes" if name in own else "no" for _, own in columns.values())] for name, title in MODELS.items()
+        [title, *(cell(name, column, own) for column, (_, own) in columns.items())] for name, title in MODELS.items()
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -94,8 +100,8 @@ def page():
             "|---|---|",
             *clashes,
             "",
-            "- Multiway clusters need independence, so `gee` and `ordinal_gee` have them too when they are given that.",
-            "- The three pooled covariances need `time`, and the same visits in every cluster.",
+            "- `model`, `mbn`, `satterthwaite` and `hotelling` need the model's variance, so no sampling weights.",
+            "- `pan`, `gosho` and `wang_long` need `time`, and the same visits in every cluster.",
             "- A `Regression` takes sampling weights as `weights=`. Without weights it has `cr2`, as `gee` does.",
             "- In a `Study`, write an effect as a block or a `Target`, and have the generator compute any spline.",
             "",
