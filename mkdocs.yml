@@ -35,6 +35,6 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|inputs|summed|with_correlation)$"]
+            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|inputs|summed)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }

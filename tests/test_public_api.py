@@ -18,7 +18,8 @@ def test_nothing_released_is_removed_or_changed():
 
 
 def test_no_name_is_exported_by_accident():
-    assert not by_name(public_api()).keys() - by_name(RELEASED), "To release these: python -m tests.public_api"
+    new = sorted(by_name(public_api()).keys() - by_name(RELEASED))
+    assert not new, "To release these: python -m tests.public_api"
 
 
 def test_results_keep_their_documented_attributes():

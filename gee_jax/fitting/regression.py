@@ -13,6 +13,7 @@ from gee_jax.design.source import Column, Data, Source
 from gee_jax.design.timing import timing_columns
 from gee_jax.design.ways import as_ways
 from gee_jax.design.working_correlation import adapt, bias_from_gaps, continuous_instead
+from gee_jax.engine.equation import with_fields
 from gee_jax.engine.packing import plan_packing
 from gee_jax.errors import DataError, SeparationError
 from gee_jax.fits.regression import Predictor, RegressionFit
@@ -86,10 +87,10 @@ def solve_regression(
         return RegressionFit(advised(estimates, system) if system.firth else estimates, population, predictor)
 
     try:
-        return fitted(system.with_correlation(corr))
+        return fitted(with_fields(system, {"corr": corr}))
     except InvalidAR1Error as error:
         reason = str(error)
-    return fitted(system.with_correlation(continuous_instead(sample, reason)))
+    return fitted(with_fields(system, {"corr": continuous_instead(sample, reason)}))
 
 
 def describe(family: Family) -> str:

@@ -10,7 +10,7 @@ from jax import Array
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows
-from gee_jax.engine.equation import Equation, Separable, System, with_fields
+from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.mean_model import VISIT, MeanModel, MeanParts
 from gee_jax.engine.working import working
@@ -77,9 +77,6 @@ class GEE(System):
             scale = 1  # an estimate would fall to zero under complete separation
         self.scale = None if scale is None or scale == "estimate" else fixed_scale(scale)
         self.sampling_weights = sampling_weights
-
-    def with_correlation(self, corr: Correlation) -> "GEE":
-        return with_fields(self, {"corr": corr})
 
     def blocks(self) -> Mapping[str, Equation]:
         blocks = {
