@@ -42,6 +42,17 @@ def room_for_programs():
 
 
 @pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs its programs for longer than they take to compile."""
+    from gee_jax.engine import compilation
+
+    monkeypatch.setitem(compilation._OPTIONS["repeated"], "xla_backend_optimization_level", 2)
+    compilation.compiler_options.cache_clear()
+    yield
+    compilation.compiler_options.cache_clear()
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     events = []

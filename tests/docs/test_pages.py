@@ -28,7 +28,7 @@ def run_command(line):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.name)
-def test_examples(page, monkeypatch, tmp_path, close_figures):
+def test_examples(page, monkeypatch, tmp_path, close_figures, optimised):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for language, code, expected in blocks_of(page):

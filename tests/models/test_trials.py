@@ -62,7 +62,7 @@ def test_cluster_weighting_is_unbiased_where_plain_gee_is_not():
 
 
 @pytest.mark.parametrize(("model", "options"), [("cluster_weighted_gee", {}), ("paired_gee", {"weighting": "cluster"})])
-def test_resampling_approaches_the_weighted_equation(model, options):
+def test_resampling_approaches_the_weighted_equation(model, options, optimised):
     frame = samples.visits(clusters=500)
     weighted, resampled = (samples.fit_model(model, frame, **options, **extra) for extra in ({}, {"resamples": 600}))
     assert (np.abs(resampled.coef - weighted.coef) < 0.25 * weighted.se()).all()

@@ -8,6 +8,8 @@ from configs import reproduce
 from gee_jax.cli.config import load_study
 
 CONFIGS = sorted(Path(reproduce.__file__).parent.glob("*.toml"))
+# Compiling all of them takes minutes, so the others are left to `make test-slow`.
+ALWAYS = ("andraca_correlated", "fay_graubard_guide", "fay_graubard_poisson", "ristl_keratosis")
 
 
 @pytest.fixture
@@ -18,11 +20,24 @@ def guide_like(tmp_path):
     return str(tmp_path / "guide.csv")
 
 
-@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
-def test_one_scenario_of_every_config_runs(path, guide_like):
+def loaded(path, guide_like):
     study, _ = load_study(str(path), guide_like if "guide" in path.stem else None)
-    published = reproduce.published(10_000).query("study == @path.stem")
-    assert set(published["scenario"]) <= set(study._scenarios)
+    return study, reproduce.published(10_000).query("study == @path.stem")
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+def test_every_config_loads_with_its_published_scenarios(path, guide_like):
+    study, published = loaded(path, guide_like)
+    assert study._scenarios and set(published["scenario"]) <= set(study._scenarios)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path if path.stem in ALWAYS else pytest.param(path, marks=pytest.mark.slow) for path in CONFIGS],
+    ids=lambda path: path.stem,
+)
+def test_one_scenario_of_every_config_runs(path, guide_like):
+    study, published = loaded(path, guide_like)
     first = next(iter(published["scenario"]), None) or next(iter(study._scenarios))
     frame = study.run(16, scenarios=[first]).summary().frame
     assert (frame["failed"] < 8).all() and (frame["coverage"] > 0.3).all()

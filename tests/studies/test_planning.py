@@ -32,7 +32,7 @@ def test_the_number_of_clusters_is_that_of_the_closed_form(close_figures):
     assert 14 in table.plot().lines[-1].get_xdata()
 
 
-def test_the_range_for_an_effect_holds_the_exact_one():
+def test_the_range_for_an_effect_holds_the_exact_one(optimised):
     effects = np.arange(0.3, 0.8, 0.005)
     row = trial().smallest("effect", effects).frame.iloc[0]
     assert row["value_low"] <= effects[np.argmax(exact_power(20, effects) >= 0.8)] <= row["value_high"]
@@ -56,7 +56,7 @@ def test_a_stepped_wedge_has_its_means_and_correlations(family, inverse):
 
 
 @pytest.mark.parametrize("effects", [np.arange(0.3, 1.2, 0.02), np.arange(0.02, 0.7, 0.02)])
-def test_a_negative_effect_is_searched_from_zero_outwards(effects):
+def test_a_negative_effect_is_searched_from_zero_outwards(effects, optimised):
     row = trial().smallest("effect", -effects).frame.iloc[0]
     assert row["value_low"] - 0.021 <= -effects[np.argmax(exact_power(20, effects) >= 0.8)] <= row["value_high"] + 0.021
     assert row["value_low"] <= row["value"] <= row["value_high"] < row["value_low"] + 0.07

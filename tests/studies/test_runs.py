@@ -138,7 +138,7 @@ def test_two_devices(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask warns as it replaces the worker
-def test_dask_with_a_worker_killed_midway(tmp_path):
+def test_dask_with_a_worker_killed_midway(tmp_path, optimised):
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
