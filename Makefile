@@ -40,6 +40,7 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
+# The newest lifelines pins a pandas that has no wheel for a new Python, and that crashes when built there.
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet -e ".[dev]"
+	$(BIN)/pip install --quiet --only-binary pandas -e ".[dev]"
 	touch $@ .venv/.run
