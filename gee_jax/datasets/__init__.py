@@ -11,8 +11,8 @@ __all__ = ["credit", "load", "names"]
 _CREDITS = {
     "actg175": "CD4 counts in the trial ACTG 175 of zidovudine (ZDV), didanosine (ddI) and zalcitabine (ddC) (Hammer "
     "et al., 1996). Four columns of ACTG175 in lifelines (MIT), which is also in R's speff2trial.",
-    "awards": "Who earned Israel's matriculation certificate in 2001, in 39 schools that were randomised to cash awards "
-    "for it or none (Angrist and Lavy, 2009). Seven columns of AchievementAwardsRCT in R's clubSandwich (GPL-3), with "
+    "awards": "Who earned Israel's matriculation certificate in 2001, in 39 schools that were randomised to cash "
+    "awards or none (Angrist and Lavy, 2009). Seven columns of AchievementAwardsRCT in R's clubSandwich (GPL-3), with "
     "the prior score rounded to two decimals.",
     "epil": "Seizure counts in a trial of progabide (Thall and Vail, 1990). From epil in R's MASS (GPL-2 or GPL-3).",
     "rat_pups": "Birth weights in 27 litters whose mothers were assigned to doses (Pinheiro and Bates, 2000). From "
