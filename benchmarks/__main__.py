@@ -28,7 +28,7 @@ BENCHMARKS = {
     "small": small.run,
     "cox": cox.run,
     "models": models.run,
-    "corrections": growth.run_corrections,
+    "kernels": growth.run_kernels,
     "growth": growth.run,
     "parameters": wide.run_own,
     "wide": wide.run,

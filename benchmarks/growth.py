@@ -23,7 +23,7 @@ def summary_alone(clusters: int, cov: str, df: str) -> Work:
     return lambda: fit.summary(cov, df).frame["df"]
 
 
-def run_corrections() -> None:
+def run_kernels() -> None:
     for cov, df in (("fg", "fg"), ("kc", "satterthwaite")):
         small, large = (measure(summary_alone, clusters, cov, df).warm for clusters in (10_000, 100_000))
         print(f"summary({cov}/{df}): {small:.3g} s at 10,000 clusters, {large:.3g} s at 100,000: {large / small:.1f}x")
