@@ -4,9 +4,6 @@ import re
 from pathlib import Path
 
 import jax
-import numpy as np
-
-import gee_jax as gj
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,7 +17,5 @@ def blocks_of(page):
 
 
 def gives_other_draws(code):
-    """The stored outputs are from JAX 0.10, whose Philox generator later versions changed."""
-    return bool(_DRAWS.search(code)) and not np.isclose(
-        gj.random.correlated_normal(jax.random.key(0), 0, (1,))[0], -0.255816
-    )
+    """The stored outputs are from JAX 0.10, and by 0.12 its Philox generator had changed."""
+    return bool(_DRAWS.search(code)) and jax.__version_info__ >= (0, 11)
