@@ -10,7 +10,7 @@ test: .venv/.dev
 	$(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -q -n auto -m slow
+	$(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder -m slow
 
 test-newest:
 	.ci/newest

@@ -7,6 +7,7 @@ nav:
   - tutorial.md
   - models.md
   - questions.md
+  - saving.md
   - which-correction.md
   - corrections.md
   - equations.md

@@ -11,6 +11,7 @@ from benchmarks import (
     small,
     stack,
     starts,
+    studies,
     sweep,
     wide,
     wild,
@@ -19,6 +20,10 @@ from benchmarks import (
 BENCHMARKS = {
     "notebook": notebook.run,
     "sweep": sweep.run,
+    "trials": studies.run_trials,
+    "grid": studies.run_grid,
+    "doubly_robust": studies.run_doubly_robust,
+    "calibrate": studies.run_calibrate,
     "batch": sweep.run_batch,
     "estimators": estimators.run,
     "large": large.run,

@@ -21,4 +21,6 @@ def studies(together: bool) -> Work:
 
 def run() -> None:
     title = "Three estimators on the same 20,000 trials"
-    compare(title, measure(studies, True, repeats=2), "three studies", measure(studies, False, repeats=2))
+    compare(
+        title, measure(studies, True, repeats=2), "three studies", measure(studies, False, repeats=2), compiles=True
+    )

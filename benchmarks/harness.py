@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.released import ROOT, released
+from benchmarks.released import FIRST, ROOT, released
 
 Work = Callable[[], Any]
 
@@ -40,18 +40,21 @@ def measure(side: Callable[..., Work], *args: Any, repeats: int = 3, root: Path 
     return Measured(**json.loads(output.splitlines()[-1]))
 
 
-def compare(title: str, ours: Measured, name: str, peer: Measured, rtol: float = 1e-4) -> None:
+def compare(
+    title: str, ours: Measured, name: str, peer: Measured, rtol: float = 1e-4, *, compiles: bool = False
+) -> None:
+    """A peer that `compiles` too is compared like for like. Any other has only its best time."""
     np.testing.assert_allclose(ours.answer, peer.answer, rtol=rtol, err_msg=f"{title}: the answers differ")
+    first = (peer.first if compiles else peer.best) / ours.first
     warm = "" if np.isnan(ours.warm) else f", {peer.best / ours.warm:.1f}x warm"
-    print(
-        f"{title}\n  gee-jax: {ours}\n  {name}: {peer}\n  ratio: {peer.best / ours.first:.1f}x first call{warm}",
-        flush=True,
-    )
+    print(f"{title}\n  gee-jax: {ours}\n  {name}: {peer}\n  ratio: {first:.1f}x first call{warm}", flush=True)
 
 
-def beside_released(title: str, side: Callable[..., Work], *args: Any, repeats: int = 3) -> Measured:
-    ours, before = (measure(side, *args, repeats=repeats, root=root) for root in (ROOT, released()))
-    compare(title, ours, "released", before, rtol=1e-6)
+def beside_released(
+    title: str, side: Callable[..., Work], *args: Any, repeats: int = 3, commit: str = FIRST
+) -> Measured:
+    ours, before = (measure(side, *args, repeats=repeats, root=root) for root in (ROOT, released(commit)))
+    compare(title, ours, commit, before, rtol=1e-6, compiles=True)
     return ours
 
 

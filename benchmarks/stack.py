@@ -88,6 +88,7 @@ def delicatessen() -> Work:
 
 
 def run() -> None:
-    by_hand = measure(ours)
-    compare("Stack: 200,000 rows, 23 parameters", by_hand, "delicatessen", measure(delicatessen, repeats=1))
-    compare("The same from blocks", measure(from_blocks), "written by hand", by_hand)
+    by_hand, ready, peer = measure(ours), measure(from_blocks), measure(delicatessen)
+    compare("Stack: 200,000 rows, 23 parameters", by_hand, "delicatessen", peer)
+    compare("The same from blocks", ready, "delicatessen", peer)
+    compare("The same from blocks", ready, "written by hand", by_hand, compiles=True)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Work, beside_released, measure
-from benchmarks.released import ROOT, released
+from benchmarks.released import ROOT, SECOND, released
 
 CONFIG = Path(__file__).parents[1] / "configs" / "fay_graubard_poisson.toml"
 REPLICATES, PEER_REPLICATES = 100_000, 300
@@ -46,7 +46,7 @@ def first_estimates(result: Any) -> np.ndarray:
 
 def whole_command(root: Path) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        options = ["--scenario", "one_poisson", "--replicates", str(COMMAND_REPLICATES), "--out", folder]
+        options = ["--scenario", "one_poisson", "--replicates", str(COMMAND_REPLICATES), "--out", folder, "--no-cache"]
         began = time.perf_counter()
         command = [sys.executable, "-m", "gee_jax", "simulate", CONFIG.relative_to(ROOT), *options]
         subprocess.run(command, cwd=root, check=True, capture_output=True)
@@ -80,9 +80,9 @@ def run() -> None:
     print(f"Sweep: {REPLICATES:,} replicates\n  gee-jax: {mine}")
     print(f"  statsmodels: {1000 * each:.1f} ms per fit, {peer.cores:.1f} cores; {agree.sum()} of {len(agree)} agree")
     print(f"  ratio: {each * REPLICATES / mine.first:.0f}x with compilation, {each * REPLICATES / mine.warm:.0f}x warm")
-    now, before = whole_command(ROOT), whole_command(released())
-    print(f"The whole command, {COMMAND_REPLICATES:,} replicates\n  gee-jax: {now:.3g} s\n  released: {before:.3g} s")
-    print(f"  ratio: {each * COMMAND_REPLICATES / now:.0f}x statsmodels, {before / now:.1f}x released", flush=True)
+    now, before = whole_command(ROOT), whole_command(released(SECOND))
+    print(f"The whole command, {COMMAND_REPLICATES:,} replicates\n  gee-jax: {now:.3g} s\n  {SECOND}: {before:.3g} s")
+    print(f"  ratio: {each * COMMAND_REPLICATES / now:.0f}x statsmodels, {before / now:.1f}x {SECOND}", flush=True)
 
 
 def run_batch() -> None:

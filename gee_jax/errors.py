@@ -12,11 +12,29 @@ T = TypeVar("T")
 
 
 class DataError(ValueError):
-    """The data, an option or an equation cannot be used as given. The message says what to change."""
+    """The data, an option or an equation cannot be used as given. The message says what to change.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> try:
+        ...     gj.glm("weight ~ sex", gj.datasets.load("rat_pups"), cluster="liter")
+        ... except gj.DataError as error:
+        ...     print(error)
+        Unknown column 'liter'. Did you mean 'litter' or 'litter_size'?
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """The solver found no point at which the estimating equations vanish."""
+    """The solver found no point at which the estimating equations vanish.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> try:
+        ...     gj.glm("y ~ x", {"y": [0, 0, 1, 1], "x": [1, 2, 3, 4]}, family="binomial")
+        ... except gj.ConvergenceError as error:
+        ...     print("separation" in str(error))
+        True
+    """
 
 
 class UnsolvableError(DataError, ConvergenceError):
@@ -32,7 +50,17 @@ class ConstantResponseError(SeparationError, UnsolvableError):
 
 
 class InferenceWarning(UserWarning):
-    """A reported number is missing or needs care."""
+    """A reported number is missing or needs care.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import warnings
+        >>> fit = gj.glm("y ~ x", {"y": [1.0, 2.0, 4.0, 7.0], "x": [0, 0, 0, 1]})  # x rests on one row
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     errors = fit.se("md")
+        >>> caught[0].category is gj.InferenceWarning, errors.round(2).to_dict()
+        (True, {'Intercept': 1.08, 'x': nan})
+    """
 
 
 def caller() -> tuple[FrameType, int]:

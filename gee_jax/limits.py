@@ -22,10 +22,14 @@ _CGROUPS = (
 def require_memory(size: float, what: str, fix: str) -> None:
     if size <= _SURELY_FREE:
         return
-    if size > (free := min(_free_memories())):
+    if size > (free := free_memory()):
         raise DataError(
             f"{what} needs about {size / 1e9:,.1f} GB, over the limit of {free / 1e9:,.1f} GB now free. {fix}"
         )
+
+
+def free_memory() -> int:
+    return min(_free_memories())
 
 
 def _free_memories() -> Iterator[int]:

@@ -27,9 +27,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("crossing", "design", "docs", "simulation", "studies"))
+    first_cases = {}
+    for item in items:
+        if item.get_closest_marker("sampled") and first_cases.setdefault(item.function, item) is not item:
+            item.add_marker("slow")
+    # The longest files go first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: item.path.parent.name not in ("crossing", "docs", "formulas", "studies", "sweep"))
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -44,7 +49,7 @@ def room_for_programs():
 @pytest.fixture
 def optimised(monkeypatch):
     """For a test that runs its programs for longer than they take to compile."""
-    from gee_jax.engine import compilation
+    from gee_jax.tracing import compilation
 
     monkeypatch.setitem(compilation._OPTIONS["repeated"], "xla_backend_optimization_level", 2)
     compilation.compiler_options.cache_clear()

@@ -11,22 +11,23 @@ import typer
 import gee_jax as gj
 from gee_jax.cli.main import app
 from gee_jax.engine.equation import Declared, System
-from gee_jax.engine.tracing import Fingerprinted
-from gee_jax.fits.calibrate import Calibration
-from gee_jax.fits.categorical import CategoricalFit
-from gee_jax.fits.regression import RegressionFit
-from gee_jax.inference.designs import FromDesign
-from gee_jax.inference.method import Covariance
+from gee_jax.inference.contract import CovarianceMethod
+from gee_jax.inference.custom import ClusterView
+from gee_jax.inference.dependent_clusters import FromDesign
 from gee_jax.inference.refits import Refitting
 from gee_jax.models.categorical import CategoricalGEE
-from gee_jax.models.resampling import Resamplable
+from gee_jax.models.cluster_size import Resamplable
 from gee_jax.report.table import Table
+from gee_jax.results.calibrate import Calibration
+from gee_jax.results.regression import CategoricalFit, RegressionFit
 from gee_jax.studies.result import StudyResult
+from gee_jax.tracing.traced import Fingerprinted
 
 LISTING = Path(__file__).with_suffix(".txt")
-RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, CategoricalFit, Table, Calibration, StudyResult)
+RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, CategoricalFit, Table, Calibration, StudyResult, ClusterView)
+SUBCLASSED = (gj.Covariance, gj.DegreesOfFreedom)
 # What one part of the package offers another.
-_OWNERS = (System, CategoricalGEE, Declared, Covariance, Refitting, Resamplable, FromDesign, Fingerprinted)
+_OWNERS = (System, CategoricalGEE, Declared, CovarianceMethod, Refitting, Resamplable, FromDesign, Fingerprinted)
 CONTRACTS = {name for owner in _OWNERS for name in vars(owner)}
 
 
@@ -39,8 +40,9 @@ def described(name, value):
     if not inspect.isclass(value):
         yield name + (signature(value) if callable(value) else "")
         return
-    yield name + ("" if value in RETURNED or issubclass(value, Exception) else signature(value.__init__))
-    for member in sorted(set(vars(value)) - (CONTRACTS if issubclass(value, System | Covariance) else set())):
+    is_called = not (value in RETURNED + SUBCLASSED or issubclass(value, Exception))
+    yield name + (signature(value.__init__) if is_called else "")
+    for member in sorted(set(vars(value)) - (CONTRACTS if issubclass(value, System | CovarianceMethod) else set())):
         if not member.startswith("_"):
             yield from described(f"{name}.{member}", getattr(value, member))
 

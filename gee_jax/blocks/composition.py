@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.blocks.place import Place
-from gee_jax.blocks.placed_model import Weigher
-from gee_jax.blocks.regression_block import RegressionBlock
-from gee_jax.blocks.specification import ClusterWeights
+from gee_jax.blocks.regression_block import RegressionBlock, Weigher
+from gee_jax.blocks.specification import ClusterWeights, Place
 from gee_jax.checks.text import TextProbe
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Composite, Equation

@@ -1,4 +1,6 @@
-"""`Regression`."""
+"""`Regression`, and the members of a stack that holds one."""
+
+from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
@@ -7,16 +9,14 @@ import equinox as eqx
 
 from gee_jax.blocks.array_inputs import block_on_arrays
 from gee_jax.blocks.composition import Composition
-from gee_jax.blocks.place import Place
-from gee_jax.blocks.specification import Settings, Specification
-from gee_jax.design.functions import callers_values
-from gee_jax.design.terms import two_sided
+from gee_jax.blocks.specification import Place, Settings, Specification
 from gee_jax.engine.equation import Declared, Draft, Equation, System
 from gee_jax.errors import DataError
-from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
+from gee_jax.formulas.functions import callers_values
+from gee_jax.formulas.terms import two_sided
+from gee_jax.models.correlations import SUBCLUSTER, CorrelationLike, Nested, resolve_correlation
 from gee_jax.models.families import FamilyLike, resolve_family
 from gee_jax.models.links import LinkLike
-from gee_jax.models.nested import SUBCLUSTER, Nested
 from gee_jax.types import ArrayFunction
 
 Members = dict[Place, Equation | Specification]
@@ -29,10 +29,10 @@ class Regression(Declared):
     setting of `at` as `row["<block>.<setting>"]`. Those are functions of θ, so the variance allows for estimating them.
 
     Args:
-        formula: Such as `"y ~ a * age"`. Variables of yours in it keep the values that they have now.
-        family: As in `gee`.
-        link: As in `gee`.
-        corr: As in `gee`. Under independence φ is as in `glm`.
+        formula: The model for the mean, such as `"y ~ a * age"`. Variables of yours in it keep their present values.
+        family: A name such as `"gaussian"`, `"binomial"`, `"poisson"` or `"gamma"`, or a `Family`.
+        link: A name such as `"identity"`, `"log"` or `"logit"`, or a function. The default is the family's own.
+        corr: The working correlation, such as `"exchangeable"` or `"ar1"`. `gj.gee` lists them all.
         time: The column of visit times.
         offset: A column, or an expression such as `"log(years)"`. Fitted means include it.
         trials: The column of binomial trials. Fitted means are then proportions.
@@ -41,9 +41,19 @@ class Regression(Declared):
             Outside them the response may be missing, and fitted means still exist.
         at: Settings by name, each with values by column, as in `{"treated": {"a": 1}}`.
         nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
-        m: As in `gee`.
-        scale: As in `glm`.
-        subcluster: As in `gee`.
+        m: The greatest lag of an m-dependent correlation. The default is 1.
+        scale: A number at which to fix φ, or `"estimate"`. By default it is estimated, except that under independence
+            it is 1 for the binomial and Poisson families.
+        subcluster: For `corr="nested"`, the column of periods or subclusters.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> arms = {"active": {"active": 1}, "placebo": {"active": 0}}
+        >>> risk = gj.Regression("good ~ active + baseline", family="binomial", at=arms, nuisance=True)
+        >>> gain = gj.Equation(lambda theta, row: row["risk.active"] - row["risk.placebo"] - theta["gain"], 0.0)
+        >>> fit = gj.fit(gj.stack(risk=risk, gain=gain), gj.datasets.load("respiratory"), cluster="patient")
+        >>> fit.coef.round(3).to_dict()
+        {'gain': 0.242}
     """
 
     specification: Specification = eqx.field(static=True)
@@ -71,20 +81,11 @@ class Regression(Declared):
             raise DataError(
                 "corr='nested' needs subcluster=, the column of periods or subclusters within each cluster."
             )
+        family, at = resolve_family(family, link), {} if at is None else copy.deepcopy(at)
+        corr = resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER)
+        scope = callers_values(*(text for text in (formula, offset, where) if isinstance(text, str)))
         self.specification = Specification(
-            formula=formula,
-            family=resolve_family(family, link),
-            corr=resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER),
-            scale=scale,
-            time=time,
-            offset=offset,
-            trials=trials,
-            weights=weights,
-            where=where,
-            at={} if at is None else copy.deepcopy(at),
-            nuisance=bool(nuisance),
-            subcluster=subcluster,
-            scope=callers_values(*(text for text in (formula, offset, where) if isinstance(text, str))),
+            formula, family, corr, scale, time, offset, trials, weights, where, at, bool(nuisance), scope, subcluster
         )
 
     def __repr__(self) -> str:

@@ -1,21 +1,73 @@
-"""What a user asks of a regression block, checked as far as it can be without data."""
+"""What a user asks of a regression block, checked as far as it can be without data, and its place in a stack."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from gee_jax.engine.clusters import Rows
+from gee_jax.engine.clusters import PRIVATE, Rows
+from gee_jax.engine.layout import Blocks
 from gee_jax.errors import DataError
+from gee_jax.formulas.formula import Formula, Roles, read_formula
+from gee_jax.formulas.source import Column, Source
+from gee_jax.formulas.ways import Ways
 from gee_jax.models.correlations import Correlation
 from gee_jax.models.families import Family
 from gee_jax.models.gee import GEE, GLM
 from gee_jax.types import ArrayFunction, Theta
 
 Settings = Mapping[str, Mapping[str, object]]
+T = TypeVar("T")
+_OWN_BLOCKS = ("mean", "scale", "dispersion", "corr", "decay")
+
+
+@dataclass(frozen=True)
+class Place:
+    """Translates between the names that `GEE` uses and those of the stack.
+
+    Attributes:
+        name: The block of its coefficients.
+        is_main: Whether its other blocks are plain `"scale"` and `"corr"`, and not `"<name>.scale"`.
+    """
+
+    name: str
+    is_main: bool = False
+
+    def block(self, own: str) -> str:
+        return self.name if own == "mean" else own if self.is_main else f"{self.name}.{own}"
+
+    def own(self, block: str) -> str:
+        return next(own for own in _OWN_BLOCKS if self.block(own) == block)
+
+    def theta(self, theta: Mapping[str, Theta]) -> Blocks:
+        return Blocks({own: theta[self.block(own)] for own in _OWN_BLOCKS if self.block(own) in theta})
+
+    def key(self, part: str = "") -> str:
+        """A `part` is a further set of columns, such as those of one setting."""
+        return f"{self.name}.{part}" if part else self.name
+
+    def prefix(self, part: str = "") -> str:
+        return self.key(part) + PRIVATE
+
+    def stored(self, columns: Mapping[str, T], part: str = "") -> dict[str, T]:
+        return {self.prefix(part) + name: column for name, column in columns.items()}
+
+    def rows(self, rows: Rows, part: str = "") -> Rows:
+        prefix = self.prefix(part)
+        return Rows({name.removeprefix(prefix): each for name, each in rows.items() if str(name).startswith(prefix)})
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Names the block in any complaint about its input."""
+        try:
+            yield
+        except DataError as error:
+            raise type(error)(f"Block {self.name!r}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -26,6 +78,29 @@ class ClusterWeights:
 
 
 @dataclass(frozen=True, eq=False)
+class Pilot:
+    """What a table's reader learnt from one data set of a scenario, for all the others.
+
+    Attributes:
+        is_continuous: Whether AR(1) is estimated from all neighbouring visits.
+        time_points: Those of a correlation that has a row for each, where they are not 0, 1, …
+        not_flags: The columns beside `&`, `|` or `~` that hold other numbers than 0 and 1, which changes what those do.
+        incomplete: Such columns that hold NaN. To `where`, which sees those rows too, they are no flags either.
+        basis: As in `Parameters`.
+        notes: For the study's table.
+        concerns: What a fit warned of.
+    """
+
+    is_continuous: bool = False
+    time_points: np.ndarray | None = None
+    not_flags: frozenset[str] = frozenset()
+    incomplete: frozenset[str] = frozenset()
+    basis: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    concerns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Specification:
     """The arguments of `Regression`.
 
@@ -33,6 +108,7 @@ class Specification:
         scope: What the formula's words meant where it was written.
         spans_unused: Whether V also spans the rows outside `where`, whose residuals then count as zero.
         fix_for_missing: The advice where a row that is used has a missing value.
+        pilot: For data that are arrays.
     """
 
     formula: str
@@ -52,6 +128,7 @@ class Specification:
     fix_for_missing: str = (
         "A stack drops no row. Drop them from the table, or keep them out of this block, as with where='y.notna()'."
     )
+    pilot: Pilot = Pilot()
 
     def __post_init__(self) -> None:
         for role in ("time", "subcluster", "offset", "trials", "weights", "where"):
@@ -69,6 +146,19 @@ class Specification:
     @property
     def is_correlated(self) -> bool:
         return not self.corr.is_independence
+
+    def read(self, source: Source, cluster: Column | Ways | None) -> Formula:
+        """The formula, with every argument that names a column among its roles."""
+        roles: Roles = {name: getattr(self, name) for name in ("time", "subcluster", "offset", "trials")}
+        roles |= {"sampling_weights": self.weights if isinstance(self.weights, str) else None, "cluster": cluster}
+        roles["where"] = self.where if isinstance(self.where, str) else None  # only so that a dot leaves it out
+        formula = read_formula(self.formula, source, roles)
+        del formula.roles["where"]
+        if cluster is None and formula.roles["cluster"] is not None:
+            raise DataError(
+                "All blocks share their clusters, so a formula cannot name them. On a table, give cluster= to gj.fit."
+            )
+        return formula
 
     def model(self, corr: Correlation) -> GEE:
         weighted = self.weights is not None

@@ -1,33 +1,35 @@
 """A regression block on a table. It is read and checked as `gee` would, but no row is dropped."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from gee_jax.blocks.place import Place
 from gee_jax.blocks.regression_block import RegressionBlock
-from gee_jax.blocks.specification import Specification
-from gee_jax.design import columns as kinds
-from gee_jax.design.arrays import coded, numeric_columns
-from gee_jax.design.formula import Formula, Roles, read_formula
-from gee_jax.design.functions import meaning
-from gee_jax.design.matrices import Design
-from gee_jax.design.responses import read_response, require_residuals, require_spare_rows
-from gee_jax.design.sample import Sample
-from gee_jax.design.source import Column, Source
-from gee_jax.design.subsample import Subsample, as_flags, missing_let_in, rows_meeting
-from gee_jax.design.terms import Terms, is_column, label_of, possible_columns
-from gee_jax.design.timing import timing_columns
-from gee_jax.design.ways import Ways
-from gee_jax.design.working_correlation import adapt
+from gee_jax.blocks.specification import Place, Specification
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import ReadyFunction
-from gee_jax.errors import DataError, listing, warn
-from gee_jax.models.correlations import Correlation
+from gee_jax.errors import DataError, counted, listing, unknown, warn
+from gee_jax.formulas import columns as kinds
+from gee_jax.formulas.arrays import coded, numeric_columns
+from gee_jax.formulas.covariates import covariates_of
+from gee_jax.formulas.formula import Formula
+from gee_jax.formulas.formulaic_adapter import is_column
+from gee_jax.formulas.functions import meaning
+from gee_jax.formulas.matrices import Design
+from gee_jax.formulas.model_inputs import read_regression
+from gee_jax.formulas.population import offset_columns, offset_on
+from gee_jax.formulas.responses import require_residuals, require_spare_rows
+from gee_jax.formulas.sample import Coefficients, Sample, block_sample
+from gee_jax.formulas.source import Column, Source
+from gee_jax.formulas.terms import Terms, computed, label_of, possible_columns
+from gee_jax.formulas.ways import Ways
+from gee_jax.formulas.working_correlation import WorkingCorrelation, read_correlation, timing_columns
 
 
 @dataclass(frozen=True)
@@ -53,18 +55,27 @@ class TableBlock:
     Attributes:
         block: Its equations.
         columns: Its private columns, for every row of the table.
-        sample: The rows that it uses, with its notes.
-        design: Its coding.
+        sample: The rows that it uses.
+        coefficients: What they stand for.
+        notes: On how it was read.
+        event: As in `ModelInputs`.
+        response: The table's column, if the equations read it from there.
         fixed: The table's columns that went into the private ones, and so are not read again.
         recoded: Its response, if a function would not read that as the block's own 0 and 1, with words for how.
     """
 
     block: RegressionBlock
     columns: dict[str, np.ndarray]
-    sample: Subsample
-    design: Design
+    sample: Sample
+    coefficients: Coefficients
+    notes: Sequence[str]
+    event: str | None
+    response: str | None
     fixed: list[str]
     recoded: dict[str, str]
+
+    def noting(self, note: str) -> Self:
+        return replace(self, notes=(*self.notes, note))
 
 
 def block_on_table(place: Place, specification: Specification, table: SharedInputs) -> TableBlock:
@@ -77,52 +88,71 @@ def _read(place: Place, specification: Specification, table: SharedInputs) -> Ta
     used, conditions = _chosen_rows(specification, table)
     if isinstance(specification.weights, str):
         _require_weights(table.source.column(specification.weights)[used])
-    sample = Subsample(formula, used, specification.fix_for_missing)
-    own = {"y": read_response(sample, formula.left, specification.family)}
-    own |= sample.numeric_roles("offset", "trials", "sampling_weights")
-    if isinstance(specification.where, str):
-        read = {name: table.source.column(name) for name in conditions}
-        for concern in missing_let_in(specification.where, used, read):
-            sample.notes.append(concern)
-            warn(concern)
-    design, own["x"] = sample.block_design("mean", formula.right)
-    rows, p = own["x"].shape
+    sample = block_sample(formula, used, specification.fix_for_missing)
+    concerns = _missing_let_in(specification.where, used, conditions, table.source)
+    for concern in concerns:
+        warn(concern)
+    inputs = read_regression(sample, specification.family)
+    mean, (rows, p) = inputs.blocks["mean"], inputs.columns["x"].shape
     if not place.is_main:  # other blocks would take a saturated one to be known exactly
         require_spare_rows(rows, p)
-    require_residuals(own, specification.model(specification.corr))
-    corr, time = _adapted(specification, sample, table, p)
-    own |= timing_columns(sample, None) if time is None else {}
-    basis = sample.bases.get("mean")
+    require_residuals(inputs.columns, specification.model(specification.corr))
+    corr, timing, _, notes = _correlation(specification, sample, table, p)
 
-    def on_every_row(setting: dict[str, object]) -> dict[str, np.ndarray]:
-        found = sample.on_every_row(design, setting)
-        return found if basis is None else {**found, "x": found["x"] @ basis}
-
+    own = {**inputs.columns, **timing}
     if rows < len(used):
-        own = {name: sample.spread(values) for name, values in own.items() if values.ndim == 1}
-        own |= {**on_every_row({}), "used": sample.is_used}
+        own = {name: _spread(sample, name, values) for name, values in own.items() if values.ndim == 1}
+        own |= {**_on_every_row(sample, mean, {}), "used": sample.is_used}
     if specification.spans_unused:
-        own |= _of_missed_visits(formula, design, own, specification.fix_for_missing)
-    columns = place.stored(own if time is None else {**own, "time": time})
+        own |= _of_missed_visits(formula, mean.design, own, specification.fix_for_missing)
+    if (response := _plain_response(sample)) is not None:
+        del own["y"]
+    columns = place.stored(own)
     for name, setting in specification.at.items():
-        columns |= place.stored(on_every_row(dict(setting)), str(name))
-    response = _plain_response(formula)
-    if response is not None:
-        del columns[place.prefix() + "y"]
-    block = RegressionBlock(place, specification, corr, design.names, _Response(place, response), basis)
-    fixed = [name for name in sample.data if name != response or name in design.columns]
+        columns |= place.stored(_on_every_row(sample, mean, setting), str(name))
+    block = RegressionBlock(place, specification, corr, mean.names, _ResponseColumn(place, response), mean.basis)
+    fixed = [name for name in sample.data if name != response or name in mean.design.columns]
     fixed += [*conditions, *(name for name in formula.roles.values() if isinstance(name, str))]
-    return TableBlock(block, columns, sample, design, fixed, _recoded_response(formula, sample, own["y"]))
+    notes = [*sample.notes, *inputs.notes, *concerns, *notes]
+    recoded = _recoded(sample, inputs.columns["y"])
+    return TableBlock(block, columns, sample, mean, notes, inputs.event, response, fixed, recoded)
 
 
-def _recoded_response(formula: Formula, sample: Subsample, events: np.ndarray) -> dict[str, str]:
-    (factor,) = formula.left.factors
-    if not is_column(factor) or kinds.is_numeric(column := sample.response(formula.left)):
+def _spread(sample: Sample, name: str, values: np.ndarray) -> np.ndarray:
+    """From the rows used to all rows. Times are sorted, so they get no NaN."""
+    if len(values) == len(sample.source.index):
+        return values
+    whole = np.full(len(sample.source.index), 0.0 if name == "time" else np.nan)
+    whole[sample.kept] = values
+    return whole
+
+
+def _on_every_row(sample: Sample, mean: Coefficients, setting: Mapping[str, object]) -> dict[str, np.ndarray]:
+    """`"x"` and any `"offset"`, with some columns set to a value. They are NaN where they do not exist."""
+    design, offset = mean.design, sample.offset
+    for name in setting:
+        if name not in (read := [*design.columns, *offset_columns(offset)]):
+            raise unknown("covariate in at=", name, read)
+    source = sample.source.having({name: pd.Series(value, sample.source.places) for name, value in setting.items()})
+    x = design.on_new_rows(source, lenient=True)
+    if np.isnan(x[sample.kept, 0]).any():  # the strict way says why
+        design.matrix({name: source.column(name).iloc[sample.kept] for name in design.columns}, sample.places)
+    return {"x": mean.for_solver(x)} | ({} if offset is None else {"offset": offset_on(source, offset, lenient=True)})
+
+
+def _plain_response(sample: Sample) -> str | None:
+    """Its name, if it is a column of numbers. The block then reads that, and so follows `calibrate`'s new values."""
+    if not is_column(sample.formula.left.factors[0]):
+        return None
+    return name if kinds.is_numeric(sample.source.column(name := str(sample.response.name))) else None
+
+
+def _recoded(sample: Sample, events: np.ndarray) -> dict[str, str]:
+    if not is_column(sample.formula.left.factors[0]) or kinds.is_numeric(sample.response):
         return {}
-    name, source = str(column.name), formula.source
+    name, source = str(sample.response.name), sample.source
     values = numeric_columns(Source({name: source.raw(name)})).get(name)
-    values = (coded(source, name).codes if values is None else values)[sample.kept]
-    events = events[sample.kept] if len(events) > len(values) else events
+    values = (coded(source, name)[0] if values is None else values)[sample.kept]
     if np.array_equal(values, events):
         return {}
     coding = f"{values[events.argmax()]:g} for its event and {values[events.argmin()]:g} otherwise"
@@ -130,14 +160,7 @@ def _recoded_response(formula: Formula, sample: Subsample, events: np.ndarray) -
 
 
 def _formula(specification: Specification, table: SharedInputs) -> Formula:
-    weights, where = specification.weights, specification.where
-    roles: Roles = {name: getattr(specification, name) for name in ("time", "subcluster", "offset", "trials")}
-    roles |= {"sampling_weights": weights if isinstance(weights, str) else None, "cluster": table.cluster}
-    roles["where"] = where if isinstance(where, str) else None  # only so that a dot leaves it out
-    formula = read_formula(specification.formula, table.source, roles)
-    del formula.roles["where"]
-    if table.cluster is None and formula.roles["cluster"] is not None:
-        raise DataError("All blocks share their clusters. Give cluster= to gj.fit, and not in the formula.")
+    formula = specification.read(table.source, table.cluster)
     for name in possible_columns([*formula.left.factors, *formula.right.factors]):
         if name not in table.source.names and name not in specification.scope and name in table.blocks:
             raise DataError(
@@ -152,11 +175,41 @@ def _chosen_rows(specification: Specification, table: SharedInputs) -> tuple[np.
     source, where = table.source, specification.where
     if where is None:
         return np.ones(len(source.index), bool), []
-    if isinstance(where, str):
-        values, columns = rows_meeting(where, source)
-        return as_flags(values), columns
-    values = pd.Series(table.on_each_row(specification.meets_condition), source.places, name="the function")
-    return as_flags(values), list(source.names)
+    if callable(where):
+        column = pd.Series(table.on_each_row(specification.meets_condition), source.places, name="the function")
+        return _as_flags(column), list(source.names)
+    if where in source.names:
+        return _as_flags(source.column(where)), [where]
+    (covariate,) = covariates_of(computed(where, "where").factors, source.names).values()
+    values = covariate.learn({name: source.column(name) for name in covariate.columns}, source.places)
+    column = values.labels if values.labels is not None else pd.Series(values.arrays[0], source.places)
+    return _as_flags(column.rename(where)), covariate.columns
+
+
+def _as_flags(column: pd.Series) -> np.ndarray:
+    values = column.to_numpy(float, na_value=np.nan) if kinds.is_numeric(column) else np.full(len(column), np.nan)
+    if (bad := ~np.isin(values, (0, 1))).any():
+        raise DataError(
+            f"where must be true or false in every row, but {column.name!r} is {column[bad].tolist()[0]!r} in "
+            f"{kinds.rows_of(column, bad)}. Write a condition, such as 'arm == 1' or 'y.notna()'."
+        )
+    if not values.any():
+        raise DataError(f"where={column.name!r} holds in no row. Check the condition.")
+    return values > 0
+
+
+def _missing_let_in(where: object, used: np.ndarray, columns: list[str], source: Source) -> list[str]:
+    """In pandas a missing value differs from everything. R's `subset=` would leave such a row out."""
+    if not isinstance(where, str) or not re.search(r"!=|~|\.ne\(", where):
+        return []
+    if re.search(r"(is|not|fill)(na|null|nan)\b", where):
+        return []
+    return [
+        f"where={where!r} takes in {counted(count, 'row')} where {name!r} is missing. To leave those out, add "
+        f"& {name}.notna(); to keep them, add | {name}.isna()."
+        for name in columns
+        if (count := int((used & source.column(name).isna().to_numpy()).sum()))
+    ]
 
 
 def _require_weights(column: pd.Series) -> None:
@@ -168,26 +221,21 @@ def _require_weights(column: pd.Series) -> None:
         )
 
 
-def _adapted(
-    specification: Specification, sample: Subsample, table: SharedInputs, p: int
-) -> tuple[Correlation, np.ndarray | None]:
-    """The working correlation as this table needs it, and its times for every row."""
+def _correlation(specification: Specification, sample: Sample, table: SharedInputs, p: int) -> WorkingCorrelation:
     corr = specification.corr
     if not specification.is_correlated:
-        return corr, None
+        return WorkingCorrelation(corr, timing_columns(sample))
     if table.cluster is None:
         raise DataError(f"corr={corr.name!r} needs clusters. Give cluster= to gj.fit.")
     if not specification.spans_unused:
-        corr, time = adapt(corr, sample, *sample.clusters(), p)
-        return corr, None if time is None else sample.spread(time, 0)
-    planned = Sample(table.source, [], {"cluster": table.cluster, "time": specification.time}, "raise")
-    if not corr.needs_time:
-        del planned.roles["time"], sample.roles["time"]
-    adapted, time = adapt(corr, planned, *planned.clusters(), p)
-    if adapted.estimated:  # from the observed pairs, of which there may be too few
-        adapt(adapted, sample, *sample.clusters(), p)
-    sample.notes += planned.notes
-    return adapted, time
+        return read_correlation(corr, sample, p)
+    time = specification.time if corr.needs_time else None
+    planned = read_correlation(corr, Sample.of_every_row(table.source, table.cluster, time), p)
+    if not planned.corr.estimated:
+        return planned
+    # It is estimated from the observed pairs, of which there may be too few.
+    seen = replace(sample, roles={role: each for role, each in sample.roles.items() if role != "time" or time})
+    return planned._replace(notes=[*read_correlation(planned.corr, seen, p).notes, *planned.notes])
 
 
 def _of_missed_visits(formula: Formula, design: Design, own: dict[str, np.ndarray], fix: str) -> dict[str, np.ndarray]:
@@ -206,19 +254,12 @@ def _of_missed_visits(formula: Formula, design: Design, own: dict[str, np.ndarra
                         f"No response was seen where {label_of(factor)} is {listing(labels[unseen])}, so its mean "
                         "there cannot be estimated. Leave those rows out, or merge that level."
                     )
-        raise DataError(f"A covariate is missing in {kinds.rows_of(source.places.to_series(), bad)}. {fix}")
+        raise DataError(f"A covariate is missing in {kinds.rows_of(source.places, bad)}. {fix}")
     return more
 
 
-def _plain_response(formula: Formula) -> str | None:
-    """Its name, if it is a column of numbers. The block then reads that, and so follows `calibrate`'s new values."""
-    (factor,) = formula.left.factors
-    name = possible_columns([factor])[0] if is_column(factor) else None
-    return name if name is not None and kinds.is_numeric(formula.source.column(name)) else None
-
-
 @dataclass(frozen=True)
-class _Response(ReadyFunction):
+class _ResponseColumn(ReadyFunction):
     place: Place
     column: str | None
 

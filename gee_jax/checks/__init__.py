@@ -1,1 +1,1 @@
-"""Checks that a root of the user's equations can be trusted. `run.py` lists them."""
+"""Checks that a root of the user's equations can be trusted. Start at `run.py`, which lists them."""

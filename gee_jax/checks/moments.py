@@ -1,6 +1,5 @@
 """Iterated GMM weights the moments by their own spread, which can hide that they do not hold."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc
 
-from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.working import holding_working_factors
+from gee_jax.tracing.compilation import Compiled
+from gee_jax.tracing.marks import holding_working_factors
 from gee_jax.types import Flags
 
 
@@ -32,6 +31,7 @@ class Surplus(NamedTuple):
     name: str
     df: int
     basis: np.ndarray  # orthonormal, of the g_i over slots
+    clusters: int
 
     @property
     def statistic(self) -> float:
@@ -42,6 +42,16 @@ class Surplus(NamedTuple):
     def is_rejected(self) -> bool:
         return chdtrc(self.df, self.statistic) < 1e-3
 
+    @property
+    def is_unmet(self) -> bool:
+        """Far from the data every g_i is alike, so that J nears its ceiling of K, and the equations may vanish."""
+        return self.is_rejected and self.statistic > self.clusters / 2
+
+    @property
+    def lone_clusters(self) -> Flags:
+        """Those outside which some combination of the moments is zero."""
+        return np.square(self.basis).sum(1) > 1 - 1e-10
+
 
 def surplus_moments(problem: DataProblem, flat: np.ndarray) -> list[Surplus]:
     found = []
@@ -50,33 +60,6 @@ def surplus_moments(problem: DataProblem, flat: np.ndarray) -> list[Surplus]:
         surplus, reach = moments.shape[1] - block.block.size, np.abs(moments).max(0)
         if surplus and np.isfinite(reach).all() and reach.all() and moments.any(1).sum() > len(reach):
             basis, values, _ = np.linalg.svd(moments / reach, full_matrices=False)
-            found.append(Surplus(block.block.name, surplus, basis[:, values > 1e-10 * values[0]]))
+            clusters = int(np.count_nonzero(problem.sizes()))
+            found.append(Surplus(block.block.name, surplus, basis[:, values > 1e-10 * values[0]], clusters))
     return found
-
-
-def lone_moments(blocks: Sequence[Surplus], places: Callable[[Flags], str]) -> list[str]:
-    return [
-        f"Some moment of block {block.name!r}, or a combination of them, is zero outside {places(alone)}. Its "
-        "variance cannot be estimated, so the weights and standard errors are wrong. Drop that instrument or term."
-        for block in blocks
-        if (alone := np.square(block.basis).sum(1) > 1 - 1e-10).any()
-    ]
-
-
-def unmet_moments(blocks: Sequence[Surplus], problem: DataProblem) -> list[str]:
-    """Far from the data every g_i is alike, so that J nears its ceiling of K, and the equations may vanish there."""
-    return [
-        f"The moments of block {block.name!r} are far from holding at this root: J is {block.statistic:.4g}, and "
-        f"cannot pass {clusters:,}. Give an init near the answer, or check the moments."
-        for block in blocks
-        if block.is_rejected and block.statistic > (clusters := np.count_nonzero(problem.sizes())) / 2
-    ]
-
-
-def doubtful_moments(blocks: Sequence[Surplus], problem: DataProblem) -> list[str]:
-    return [
-        f"Hansen's test rejects the moments of block {block.name!r} (p < 0.001), so its estimates may mean little. "
-        "Some moments are wrong, or nearly follow from the others."
-        for block in blocks
-        if block.is_rejected and block.statistic <= np.count_nonzero(problem.sizes()) / 2
-    ]

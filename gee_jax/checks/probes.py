@@ -1,29 +1,114 @@
-"""Runs the equations with another answer wherever an operation has no right one. If U_i changes, they depend on it.
+"""Runs a user's equations again with a change that should make no difference to U_i.
 
-So a value that `where` or a mask discards is no fault.
+The change is other padding, or another answer where JAX gives one although none is right: integers that wrap, and
+indexes out of range. So a value that `where` or a mask discards is no fault.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.checks.subject import Subject
-from gee_jax.engine.clusters import Packed
-from gee_jax.engine.compilation import Compiled
+from gee_jax.checks.candidate import Candidate
+from gee_jax.engine.advice import CARET_ADVICE, FLOAT_ADVICE
+from gee_jax.engine.clusters import Group, Packed
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.jaxprs import Rewrite
+from gee_jax.engine.equation import System
 from gee_jax.engine.linalg import epsilon
 from gee_jax.engine.traced_system import users_traces
-from gee_jax.engine.tracing import rewritten
+from gee_jax.errors import DataError, listing
+from gee_jax.tracing.compilation import Compiled
+from gee_jax.tracing.operations import BOOLEAN_PRODUCT, CASTS, INTEGER_XOR, INTEGERS, READS, WRITES, Kind, Rewrite
+from gee_jax.tracing.traced import recorded, rewritten, uses
+
+INDEX_ADVICE = "Indices count from 0, so subtract 1 from codes that start at 1. To clamp on purpose, use jnp.clip."
+INTEGER_FAULT = (
+    f"raises an integer to a negative power, or overflows one, which gives a meaningless number. {FLOAT_ADVICE}"
+)
 
 
-def changed_by(probe: Rewrite, subject: Subject) -> np.ndarray:
+def require_mask_is_honoured(candidate: Candidate) -> None:
+    """Balanced clusters have no padding, so there a cluster-level function may ignore the mask."""
+    levels = ("sample", "cluster") if candidate.is_padded else ("sample",)
+    at_risk = [
+        block for block in candidate.problem.blocks if block.equation.level in levels and not block.is_ready_made
+    ]
+    if not at_risk:
+        return
+    problem, wider = candidate.problem, None
+    with suppress(DataError):  # the function may be written for one width
+        wider = recorded(problem, lambda each: _scores_on(each, jnp.asarray(candidate.flat), _widened)).system
+    before, *others = map(np.asarray, _scores_under_other_padding(problem, wider, candidate.flat))
+    slack = np.finfo(before.dtype).eps ** 0.5 * np.abs(np.nan_to_num(before)).max(0)
+    with np.errstate(invalid="ignore"):  # the scores may be infinite
+        changed = (np.abs(np.array(others) - before) > slack).any((0, 1))
+    for block in at_risk:
+        if changed[block.span].any():
+            raise DataError(
+                f"Block {block.block.name!r} gives another result when the padding changes, so it ignores its mask. "
+                "Zero the padded rows with jnp.where(mask, values, 0) before summing, and count rows with mask.sum()."
+            )
+
+
+def require_sound_integers(candidate: Candidate) -> None:
+    if (changed := _changed_by(INTEGERS, candidate)).any():
+        raise DataError(
+            f"In {candidate.places(changed.any(1))}, block {candidate.blocks(changed.any(0))} {INTEGER_FAULT}"
+        )
+
+
+def doubtful_operations(candidate: Candidate) -> Iterator[str]:
+    if (changed := _changed_by(READS, candidate)).any():
+        yield (
+            f"Block {candidate.blocks(changed.any(0))} reads at an index that is out of range, in "
+            f"{candidate.places(changed.any(1))}, where JAX takes the nearest entry or NaN. {INDEX_ADVICE}"
+        )
+    if (changed := _dropped_writes(candidate)).any():
+        yield (
+            f"Block {candidate.blocks(changed.any(0))} writes at an index that is out of range, in "
+            f"{candidate.places(changed.any(1))}, and JAX drops the value. {INDEX_ADVICE}"
+        )
+    if _may_cast_nan(candidate.problem) and (changed := _changed_by(CASTS, candidate)).any():
+        yield (
+            f"Block {candidate.blocks(changed.any(0))} takes a missing value as the integer 0 or as true, in "
+            f"{candidate.places(changed.any(1))}. Drop those rows, or treat them by jnp.isnan."
+        )
+    if blocks := _blocks_using(BOOLEAN_PRODUCT, candidate.problem):
+        yield (
+            f"Block {listing(blocks)} takes a matrix product of booleans, which says whether any pair is true and not "
+            "how many are. Make one side a number, as in (1.0 * a) @ b."
+        )
+    if blocks := _blocks_using(INTEGER_XOR, candidate.problem):
+        yield f"Block {listing(blocks)} applies ^ to integers. {CARET_ADVICE}"
+
+
+def _dropped_writes(candidate: Candidate) -> np.ndarray:
+    changed = _changed_by(WRITES, candidate)
+    for block in candidate.problem.blocks:
+        # Sending padded rows out of range is a common way to mask them.
+        if block.equation.level == "sample" or (block.equation.level == "cluster" and candidate.is_padded):
+            changed[:, block.span] = False
+    return changed
+
+
+def _may_cast_nan(problem: DataProblem) -> bool:
+    columns = (column for group in problem.groups for column in group.columns.values())
+    return uses(problem.system, CASTS.applies) and any(np.isnan(column).any() for column in columns)
+
+
+def _blocks_using(kind: Kind, problem: DataProblem) -> list[str]:
+    return [each.block.name for each in problem.blocks if uses(each.equation, kind)]
+
+
+def _changed_by(probe: Rewrite, candidate: Candidate) -> np.ndarray:
     """`[K, P]`: the scores that the probe changes."""
-    problem = subject.problem
-    if not any(trace.holds(probe) for trace in users_traces(problem.system)):
-        return np.zeros(subject.linear.scores.shape, bool)
-    before, after = map(np.asarray, _with_and_without(problem, subject.flat, probe))
-    return differ(before, after)
+    if not uses(users_traces(candidate.problem.system), probe.applies):
+        return np.zeros(candidate.linear.scores.shape, bool)
+    return differ(*map(np.asarray, _with_and_without(candidate.problem, candidate.flat, probe)))
 
 
 def differ(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -33,5 +118,35 @@ def differ(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 @Compiled
 def _with_and_without(problem: DataProblem, flat: Array, probe: Rewrite) -> list[Array]:
     flat = flat + 1e-3 * (1 + jnp.abs(flat)) * jnp.cos(jnp.arange(len(flat)))  # where nothing is zero by accident
-    systems = (problem.system, rewritten(problem.system, probe))
-    return [DataProblem.bind(system, Packed(problem.groups), problem.exact)[0].scores(flat) for system in systems]
+    return [_scores_on(problem, flat), _scores_on(replace(problem, system=rewritten(problem.system, probe)), flat)]
+
+
+@Compiled
+def _scores_under_other_padding(problem: DataProblem, wider: System | None, flat: Array) -> list[Array]:
+    """`wider` is the system traced for one more row in each cluster."""
+    # Away from the root, where no equation is zero by accident.
+    flat = flat + 1e-3 * jnp.abs(flat) * jnp.cos(jnp.arange(len(flat)))
+    results = [problem.scores(flat), _scores_on(problem, flat, _repadded)]
+    return results if wider is None else [*results, _scores_on(replace(problem, system=wider), flat, _widened)]
+
+
+def _scores_on(problem: DataProblem, flat: Array, change: Callable[[Group], Group] = lambda group: group) -> Array:
+    return DataProblem.bind(problem.system, Packed(list(map(change, problem.groups))), problem.exact)[0].scores(flat)
+
+
+def _repadded(group: Group) -> Group:
+    """Fills the padding with rows of the next cluster."""
+
+    def fill(column: Array) -> Array:
+        real = group.mask.reshape(*group.mask.shape, *[1] * (column.ndim - 2))
+        return jnp.where(real, column, jnp.roll(column[:, :1], -1, axis=0))
+
+    return replace(group, columns=jax.tree.map(fill, group.columns))
+
+
+def _widened(group: Group) -> Group:
+    def widen(array: Array) -> Array:
+        return jnp.concatenate([array, array[:, :1]], axis=1)
+
+    position = None if group.position is None else jnp.pad(group.position, ((0, 0), (0, 1)), constant_values=2**31 - 1)
+    return Group(jax.tree.map(widen, group.columns), jnp.pad(group.mask, ((0, 0), (0, 1))), position)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from gee_jax.engine.linalg import epsilon, invert
-from gee_jax.solver.host import HostLinearization
+from gee_jax.engine.problem import HostLinearization
 from gee_jax.solver.point import rounding_of
 
 
@@ -20,10 +20,10 @@ class Resolution(NamedTuple):
     @classmethod
     def at(cls, flat: np.ndarray, linear: HostLinearization) -> Self:
         point, bread = jax.device_get((flat, linear.bread))
-        inverse, meat = invert(bread)[0], linear.scores.T @ linear.scores
+        inverse, meat = invert(bread)[0], linear.meat
         with np.errstate(all="ignore"):
-            covariance, size = inverse @ meat @ inverse.T, abs(inverse) @ np.sqrt(meat.diagonal())
-            rounding = rounding_of(point, bread, inverse, np.sqrt(abs(covariance.diagonal())), np)
+            covariance, size = inverse @ meat @ inverse.T, abs(inverse) @ linear.lengths
+            rounding = rounding_of(point, bread, inverse, np.sqrt(abs(covariance.diagonal())), np)  # type: ignore[arg-type]
         return cls(linear.scores, *map(np.asarray, (inverse, covariance, size, rounding + 100 * epsilon() * size)))
 
     @property
@@ -33,6 +33,11 @@ class Resolution(NamedTuple):
     @property
     def zero_errors(self) -> np.ndarray:
         return self.is_zero(np.eye(len(self.floor)))
+
+    def is_precise(self, contrasts: np.ndarray) -> bool:
+        """Whether `covariance` keeps three quarters of the digits of each contrast's variance."""
+        lengths = np.sqrt(np.abs(((contrasts @ self.covariance) * contrasts).sum(1)))
+        return bool((lengths > epsilon() ** 0.125 * (np.abs(contrasts) @ self.size)).all())
 
     def is_zero(self, contrasts: np.ndarray) -> np.ndarray:
         """For each contrast, whether its sandwich standard error is."""

@@ -3,58 +3,80 @@
 A check raises where the numbers can only be wrong, and otherwise returns its concerns in words.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from gee_jax.checks.arithmetic import (
-    boolean_products,
-    carets_on_integers,
-    missing_taken_as_a_value,
-    require_sound_integers,
-)
-from gee_jax.checks.certainty import zero_standard_errors
-from gee_jax.checks.indexing import dropped_writes, reads_out_of_range
-from gee_jax.checks.masking import require_mask_is_honoured
-from gee_jax.checks.minima import blocks_off_a_minimum, require_minima
-from gee_jax.checks.moments import doubtful_moments, lone_moments, surplus_moments, unmet_moments
-from gee_jax.checks.names import doubtful_names
+from gee_jax.checks.candidate import Candidate
+from gee_jax.checks.moments import surplus_moments
+from gee_jax.checks.probes import doubtful_operations, require_mask_is_honoured, require_sound_integers
 from gee_jax.checks.resolution import Resolution
-from gee_jax.checks.rivals import remote_roots, rival_roots
+from gee_jax.checks.roots import blocks_off_a_minimum, remote_roots, require_minima, rival_roots, zero_standard_errors
 from gee_jax.checks.steps import hidden_steps
-from gee_jax.checks.subject import Subject
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.report.labels import leaf_keys, names_are_keys
 from gee_jax.solver.host import Attempt
 
+_SHOWN = 8
 
-def check_equations(subject: Subject) -> Sequence[str]:
+
+def check_equations(candidate: Candidate) -> Sequence[str]:
     """What holds wherever the solver stopped, and so may explain a failure."""
-    require_mask_is_honoured(subject)
-    require_sound_integers(subject)
-    checks = (reads_out_of_range, dropped_writes, missing_taken_as_a_value, boolean_products, carets_on_integers)
-    return [
-        *(concern for check in checks for concern in check(subject)),
-        *lone_moments(subject.surplus, subject.places),
-    ]
+    require_mask_is_honoured(candidate)
+    require_sound_integers(candidate)
+    return [*doubtful_operations(candidate), *_lone_moments(candidate)]
 
 
-def check_root(subject: Subject) -> Sequence[str]:
-    require_minima(subject.problem.layout, subject.linear.bread)
-    checks = (doubtful_names, zero_standard_errors, rival_roots, remote_roots, hidden_steps)
-    return [
-        *(concern for check in checks for concern in check(subject)),
-        *unmet_moments(subject.surplus, subject.problem),
-    ]
+def check_root(candidate: Candidate) -> Sequence[str]:
+    require_minima(candidate.problem.layout, candidate.linear.bread)
+    checks = (_doubtful_names, zero_standard_errors, rival_roots, remote_roots, hidden_steps, _unmet_moments)
+    return [concern for check in checks for concern in check(candidate)]
 
 
-def notes_on_root(subject: Subject) -> Sequence[str]:
+def notes_on_root(candidate: Candidate) -> Sequence[str]:
     """What deserves no warning. A wrong moment may be what the user set out to find."""
-    return doubtful_moments(subject.surplus, subject.problem)
+    return [
+        f"Hansen's test rejects the moments of block {block.name!r} (p < 0.001), so its estimates may mean little. "
+        "Some moments are wrong, or nearly follow from the others."
+        for block in candidate.surplus
+        if block.is_rejected and not block.is_unmet
+    ]
 
 
 def is_sound(problem: DataProblem, root: Attempt) -> bool:
     """False where a search for another root is worth its time."""
-    degenerate = Resolution.at(root.flat, root.linear).zero_errors[problem.layout.is_reported].any()
     return not (
-        degenerate
+        Resolution.at(root.flat, root.linear).zero_errors[problem.layout.is_reported].any()
         or blocks_off_a_minimum(problem.layout, root.linear.bread)
-        or unmet_moments(surplus_moments(problem, root.flat), problem)
+        or any(block.is_unmet for block in surplus_moments(problem, root.flat))
     )
+
+
+def _doubtful_names(candidate: Candidate) -> Iterator[str]:
+    for block in candidate.problem.layout.blocks:
+        if block.names is None or names_are_keys(block):
+            continue
+        pairs = list(zip(leaf_keys(block), block.names, strict=True))
+        keys = {key for key, _ in pairs}
+        if block.written_order is not None or any(name in keys and name != key for key, name in pairs):
+            shown = ", ".join(f"{key} is {name!r}" for key, name in pairs[:_SHOWN]) + " …" * (len(pairs) > _SHOWN)
+            yield (
+                f"In block {block.name!r}, names follow the sorted keys of init, and not the order written: {shown}. "
+                "Use the keys themselves as names, or write init and names in sorted order."
+            )
+
+
+def _lone_moments(candidate: Candidate) -> list[str]:
+    return [
+        f"Some moment of block {block.name!r}, or a combination of them, is zero outside {candidate.places(alone)}. "
+        "Its variance cannot be estimated, so the weights and standard errors are wrong. Drop that instrument or term."
+        for block in candidate.surplus
+        if (alone := block.lone_clusters).any()
+    ]
+
+
+def _unmet_moments(candidate: Candidate) -> list[str]:
+    return [
+        f"The moments of block {block.name!r} are far from holding at this root: J is {block.statistic:.4g}, and "
+        f"cannot pass {block.clusters:,}. Give an init near the answer, or check the moments."
+        for block in candidate.surplus
+        if block.is_unmet
+    ]

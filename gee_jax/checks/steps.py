@@ -5,19 +5,18 @@ it changes by is jumps.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
-from gee_jax.checks.dependence import DECLARED_CONSTANT, OWN_DERIVATIVE, Dependence, dependence
-from gee_jax.checks.subject import Subject
-from gee_jax.engine.compilation import Compiled
+from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.jaxprs import Rewrite
-from gee_jax.engine.tracing import rewritten, uses
 from gee_jax.solver.host import HostProblem
+from gee_jax.tracing.compilation import Compiled
+from gee_jax.tracing.dependence import may_jump
+from gee_jax.tracing.operations import CUSTOM_DERIVATIVE, HELD_CONSTANT, WITHOUT_STOP_GRADIENT
+from gee_jax.tracing.traced import rewritten, uses
 from gee_jax.types import Numbers
 
 _MATERIAL = 0.05  # standard errors missed, for each that the parameters move
@@ -26,49 +25,44 @@ _MOST_DIRECTIONS = 12
 _SMALL = 2**18  # rows × parameters²
 _REACHES = (2, 1, 0.25)  # in standard errors; the shorter ones stay inside a narrow domain
 
-_WHOLE_DERIVATIVE = Rewrite(lambda operation: operation.primitive.name == "stop_gradient", lambda _, same: same)
-
 _along = Compiled(lambda problem, flat, direction: jax.jvp(problem.total, (flat,), (direction,)))
 
-# ΣU_i and its slope: at a point and along a direction, or at a multiple of one direction from the root.
+# ΣU_i and its slope, at a point and along a direction.
 Along = Callable[[np.ndarray, np.ndarray], tuple[Numbers, Numbers]]
-Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 
-def hidden_steps(subject: Subject) -> list[str]:
-    with np.errstate(all="ignore"):  # the equations may not be finite two standard errors away
-        return _hidden_steps(subject)
-
-
-def _hidden_steps(subject: Subject) -> list[str]:
-    flat, resolution = subject.flat, subject.resolution
+@np.errstate(all="ignore")  # the equations may not be finite two standard errors away
+def hidden_steps(candidate: Candidate) -> list[str]:
+    flat, resolution = candidate.flat, candidate.resolution
     spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
-    in_errors = (resolution.inverse / spread[:, None])[subject.problem.layout.is_reported]
+    in_errors = (resolution.inverse / spread[:, None])[candidate.problem.layout.is_reported]
     directions = _directions(resolution.covariance, spread)
-    if not _compares_parameters(subject) and not _departs_from_its_bread(subject, directions, in_errors):
+    if not (
+        may_jump(_users_scores, candidate.problem, flat) or _departs_from_its_bread(candidate, directions, in_errors)
+    ):
         return []
-    along = _total_and_slope(subject)
+    along = _total_and_slope(candidate)
     mixed = _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype)
-    jumps = [_jumps(partial(_on_line, along, flat, direction), in_errors) for direction in mixed]
+    jumps = [_jumps(along, flat, direction, in_errors) for direction in mixed]
     missed = np.linalg.norm(in_errors @ np.reshape(jumps, (-1, len(flat))).T, axis=1)
     if not missed.max() > _MATERIAL:
         return []
     shares = np.abs(in_errors[missed.argmax()]) * np.linalg.norm(jumps, axis=0)
-    affected = subject.problem.layout.reported[missed > _MATERIAL]
+    affected = candidate.problem.layout.reported[missed > _MATERIAL]
     return [
-        f"Block {subject.blocks(shares > 0.1 * shares.max())} has a step in the parameters, such as y > θ, which its "
-        f"derivative misses. The standard error of {subject.terms(affected)} may be off by as much as "
+        f"Block {candidate.blocks(shares > 0.1 * shares.max())} has a step in the parameters, such as y > θ, which its "
+        f"derivative misses. The standard error of {candidate.terms(affected)} may be off by as much as "
         f"{missed.max():.0%}. Use cov='bootstrap', or a smooth version such as jax.nn.sigmoid((y - θ) / h), "
         "with h wide enough to take in many rows."
     ]
 
 
-def _total_and_slope(subject: Subject) -> Along:
+def _total_and_slope(candidate: Candidate) -> Along:
     """A small problem's bread is compiled already, and serves where it is the plain derivative."""
-    problem = subject.problem
+    problem = candidate.problem
     is_small = sum(group.mask.size for group in problem.groups) * problem.layout.size**2 <= _SMALL
     if not is_small or _holds_factors_constant(problem) or any(b.equation.symmetric for b in problem.blocks):
-        return _along.given(rewritten(problem, _WHOLE_DERIVATIVE))
+        return _along.given(rewritten(problem, WITHOUT_STOP_GRADIENT))
     host = HostProblem(problem)
 
     def along(flat: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,13 +73,7 @@ def _total_and_slope(subject: Subject) -> Along:
 
 
 def _holds_factors_constant(problem: DataProblem) -> bool:
-    return uses(problem.system, *DECLARED_CONSTANT) or any(
-        each.is_ready_made or each.is_moments for each in problem.blocks
-    )
-
-
-def _on_line(along: Along, flat: np.ndarray, direction: np.ndarray, multiple: float) -> tuple[np.ndarray, np.ndarray]:
-    return jax.device_get(along(flat + float(multiple) * direction, direction))
+    return uses(problem.system, HELD_CONSTANT) or any(each.is_ready_made or each.is_moments for each in problem.blocks)
 
 
 @Compiled
@@ -94,20 +82,14 @@ def _users_scores(problem: DataProblem, flat: Array) -> list[Array]:
     return [problem.block_scores(block, parts) for block in problem.blocks if not block.is_ready_made]
 
 
-def _compares_parameters(subject: Subject) -> bool:
-    jaxpr = _users_scores.jaxpr(subject.problem, subject.flat)
-    inputs = [Dependence.NONE] * (len(jaxpr.invars) - 1) + [Dependence.SMOOTH]
-    return dependence(jaxpr, inputs) == Dependence.MAY_JUMP
-
-
-def _departs_from_its_bread(subject: Subject, directions: np.ndarray, in_errors: np.ndarray) -> bool:
+def _departs_from_its_bread(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) -> bool:
     """A quick look for a step that needs no comparison, such as e/|e|. Curvature may be the cause too."""
-    if _holds_factors_constant(subject.problem) or uses(subject.problem.system, *OWN_DERIVATIVE):
+    if _holds_factors_constant(candidate.problem) or uses(candidate.problem.system, CUSTOM_DERIVATIVE):
         return False  # the bread is not meant to be the slope
-    host, flat = HostProblem(subject.problem), subject.flat
+    host, flat = HostProblem(candidate.problem), candidate.flat
     for direction in _mixed(directions, 2):
         secant = (host.total(flat + direction) - host.total(flat - direction)) / 2
-        if np.abs(in_errors @ (secant + subject.linear.bread @ direction)).max() > _MATERIAL:
+        if np.abs(in_errors @ (secant + candidate.linear.bread @ direction)).max() > _MATERIAL:
             return True
     return False
 
@@ -127,8 +109,12 @@ def _mixed(directions: np.ndarray, most: int) -> np.ndarray:
     return signs @ directions / most**0.5
 
 
-def _jumps(line: Line, in_errors: np.ndarray) -> np.ndarray:
+def _jumps(along: Along, flat: np.ndarray, direction: np.ndarray, in_errors: np.ndarray) -> np.ndarray:
     """The jumps of ΣU_i for a move of one standard error. Finer quadrature follows until the answer is clear."""
+
+    def line(multiple: float) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(along(flat + float(multiple) * direction, direction))
+
     for reach in _REACHES:
         secant, before = (line(reach)[0] - line(-reach)[0]) / (2 * reach), None
         for count in (4, 16, 64, 256):

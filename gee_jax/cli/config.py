@@ -3,26 +3,91 @@
 import inspect
 import re
 import runpy
+import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
 from gee_jax import models
 from gee_jax.blocks.regression import Regression
 from gee_jax.cli.output import print_notes
-from gee_jax.cli.schema import Config, ContrastKey, TargetKeys, TruthKey, parse_config
-from gee_jax.engine.binding import Model
 from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Joint
+from gee_jax.engine.joint_problem import Joint, Model
 from gee_jax.errors import DataError, choose, listing, unknown
 from gee_jax.files.decoding import decode
 from gee_jax.files.formats import read_bytes, read_table
 from gee_jax.files.request import Request
-from gee_jax.simulation.generators import GENERATORS
-from gee_jax.simulation.targets import ContrastLike, Target, Truth
+from gee_jax.generators import GENERATORS
 from gee_jax.studies.scenarios import expand, require_used, takes
 from gee_jax.studies.study import Study
+from gee_jax.sweep.targets import ContrastLike, Target, Truth
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+ContrastKey = list[float] | list[list[float]] | str | list[str]
+TruthKey = float | list[float] | str
+
+
+class TargetKeys(_Strict):
+    contrast: ContrastKey | dict[str, ContrastKey]
+    truth: TruthKey | dict[str, TruthKey] = 0.0
+    only: dict[str, object] = {}
+
+
+class Config(_Strict):
+    generator: str
+    prepare: str | None = None
+    model: dict[str, object] | None = None
+    estimators: dict[str, dict[str, object]] | None = None
+    targets: dict[str, TargetKeys] = Field(min_length=1)
+    methods: list[str] | dict[str, list[str]] = Field(min_length=1)
+    parameters: dict[str, object] = {}
+    scenarios: dict[str, dict[str, object]] | None = None
+    grid: dict[str, list[object]] | None = None
+    scenario_name: str | None = None
+    replicates: int = Field(default=10_000, ge=1)
+    seed: int = Field(default=1, ge=0)
+    level: float = 0.95
+    precision: str = "float64"
+    derivative: str = "working"
+
+
+def _with_one_kind_of_model(config: Config, name: str) -> Config:
+    if (config.model is None) == (config.estimators is None):
+        raise DataError(f"{name}: give either a [model], or a table [estimators.<name>] for each of several.")
+    return config
+
+
+def parse_config(text: str, name: str) -> Config:
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hints = {
+            r'"[^"\n]*\\': " Write a Windows path in single quotes, or with forward slashes.",
+            "[“”‘’]": " Replace curly quotation marks with straight ones.",
+            "\u00a0": " Replace non-breaking spaces with ordinary ones.",
+        }
+        hint = next((hint for pattern, hint in hints.items() if re.search(pattern, text)), "")
+        raise DataError(f"{name} is not valid TOML: {error}.{hint}") from None
+    try:
+        return _with_one_kind_of_model(Config.model_validate(content), name)
+    except ValidationError as error:
+        faults = error.errors()
+    # A misspelt key also leaves the right one missing, and is the more useful of the two to hear about.
+    fault = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
+    place = [str(part) for part in fault["loc"] if "[" not in str(part)]
+    if fault["type"] == "extra_forbidden":
+        keys = Config.model_fields if len(place) == 1 else TargetKeys.model_fields
+        raise DataError(f"{name}: {unknown('key', place[-1], keys)}")
+    where = " Top-level keys go above the first [table]." if fault["type"] == "missing" and len(place) == 1 else ""
+    raise DataError(f"{name}: {'.'.join(place)}: {fault['msg']}.{where}")
+
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -31,7 +96,7 @@ SYSTEMS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(models, na
 SYSTEMS["regression"] = Regression
 
 
-class _Code:
+class _UserFiles:
     """The user's Python files, each run once. They are not imported, so their functions travel to workers whole."""
 
     def __init__(self, folder: Path) -> None:
@@ -54,7 +119,7 @@ class _Code:
 def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
     text, notes = decode(read_bytes(path), Path(path).name)
     print_notes(notes)
-    config, code = parse_config(text, Path(path).name), _Code(Path(path).parent)
+    config, code = parse_config(text, Path(path).name), _UserFiles(Path(path).parent)
     generate = code(config.generator) if ":" in config.generator else choose("generator", config.generator, GENERATORS)
     if config.scenario_name and config.grid is None:
         raise DataError("scenario_name applies only with a [grid].")
@@ -107,11 +172,11 @@ def _by_estimator(read: Callable[[Key], Value], given: Key | dict[str, Key]) -> 
     return {name: read(each) for name, each in given.items()} if isinstance(given, dict) else read(given)
 
 
-def _contrast(code: _Code, given: ContrastKey) -> ContrastLike:
+def _contrast(code: _UserFiles, given: ContrastKey) -> ContrastLike:
     return code(given) if isinstance(given, str) and ".py:" in given else given
 
 
-def _truth(code: _Code, given: TruthKey) -> Truth:
+def _truth(code: _UserFiles, given: TruthKey) -> Truth:
     if not isinstance(given, str):
         return given
     return given[1:] if given.startswith("$") else code(given)
@@ -135,7 +200,7 @@ def _references(value: object) -> Iterator[str]:
         yield value[1:]
 
 
-def _system(keys: object, parameters: Mapping[str, object], code: _Code) -> System | Joint:
+def _system(keys: object, parameters: Mapping[str, object], code: _UserFiles) -> System | Joint:
     """A value `"$name"` stands for that scenario parameter."""
     if not isinstance(keys, Mapping) or "name" not in keys:
         raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 20)}, or 'file.py:system'.")

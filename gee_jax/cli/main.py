@@ -1,5 +1,7 @@
 """The command line's options. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import io
 import sys
 import traceback
@@ -11,8 +13,8 @@ import typer
 from typer.models import OptionInfo
 
 from gee_jax import __version__
-from gee_jax.cli.models import MODELS
 from gee_jax.errors import ConvergenceError, DataError, InferenceWarning
+from gee_jax.registry import MODELS
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -147,8 +149,7 @@ def fit(
     _start(cache)
     from dataclasses import fields
 
-    from gee_jax.cli.fit import run_fit
-    from gee_jax.cli.report import Report
+    from gee_jax.cli.fit import Report, run_fit
     from gee_jax.files.request import Request
 
     report = Report(**{field.name: given.pop(field.name) for field in fields(Report)})
@@ -192,13 +193,15 @@ def simulate(
 def _start(cache: bool) -> None:
     warnings.simplefilter("ignore", InferenceWarning)  # the tables' notes repeat them
     if cache:
-        from gee_jax.engine.disk_cache import enable_compilation_cache
+        from gee_jax.tracing.compilation import enable_compilation_cache
 
         with suppress(OSError):  # a read-only home only costs time
             enable_compilation_cache()
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 50, 1000)  # imports and traces make millions of objects, and next to no garbage
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

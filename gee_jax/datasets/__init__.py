@@ -23,14 +23,32 @@ _CREDITS = {
 
 
 def names() -> list[str]:
-    """The data sets that `load` knows."""
+    """Lists the example data sets.
+
+    Returns:
+        The names that `load` accepts.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> gj.datasets.names()
+        ['actg175', 'awards', 'epil', 'rat_pups', 'respiratory']
+    """
     return list(_CREDITS)
 
 
 def load(name: str) -> _pd.DataFrame:
-    """A new copy of `"actg175"`, `"awards"`, `"epil"`, `"rat_pups"` or `"respiratory"`.
+    """Loads an example data set.
 
-    Its `attrs["credit"]` says where it comes from.
+    Args:
+        name: `"actg175"`, `"awards"`, `"epil"`, `"rat_pups"` or `"respiratory"`.
+
+    Returns:
+        A new DataFrame. Its `attrs["credit"]` says where it comes from.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> list(gj.datasets.load("epil").columns)
+        ['patient', 'period', 'seizures', 'progabide', 'baseline', 'age']
     """
     name = _choose("data set", name, {each: each for each in _CREDITS})
     with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
@@ -40,5 +58,17 @@ def load(name: str) -> _pd.DataFrame:
 
 
 def credit(name: str) -> str:
-    """What a data set holds, its source and its licence."""
+    """Describes an example data set.
+
+    Args:
+        name: One of `names()`.
+
+    Returns:
+        What it holds, its source and its licence.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> gj.datasets.credit("epil")
+        "Seizure counts in a trial of progabide (Thall and Vail, 1990). From epil in R's MASS (GPL-2 or GPL-3)."
+    """
     return _choose("data set", name, _CREDITS)

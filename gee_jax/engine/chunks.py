@@ -1,6 +1,7 @@
 """Work over many clusters in bounded memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,21 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gee_jax.engine.arrays import namespace
+from gee_jax.threads import threaded
 
 # Arrays with an entry for each item, and arrays that are totals over the items.
 Fold = tuple[PyTree, PyTree]
 # fn(items, fresh), where only the fresh items count in the totals.
 ChunkFunction = Callable[[PyTree, Array], Fold]
+
+_ONE_THREAD = 2**18  # multiplications
+_SHORTEST_PIECE = 64  # rows
+_PIECES_IN_A_TASK = 64
+
+
+def spans_of(lengths: Iterable[int]) -> list[slice]:
+    """Where pieces of these lengths lie when they are joined end to end."""
+    return [slice(start, end) for start, end in pairwise(accumulate(lengths, initial=0))]
 
 
 def chunk_length(elements_per_item: int, budget: int = 2**18) -> int:
@@ -71,6 +82,25 @@ def _fold_on_host(fn: ChunkFunction, items: PyTree, length: int) -> Fold:
         outputs.append(each)
         total = jax.tree.map(np.add, total, own) if start else own
     return jax.tree.map(lambda *a: np.concatenate(a), *outputs), total
+
+
+def cross_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """X'Y on every core, in pieces that BLAS gives to one thread.
+
+    Its own threads gain little on tall, narrow matrices. They stall each other when the cores are busy, and afterwards
+    they spin on the cores that the shards need.
+    """
+    length = _ONE_THREAD // max(1, left.shape[1] * right.shape[1])
+    if length < _SHORTEST_PIECE or len(left) <= length:
+        return left.T @ right
+    whole, step = len(left) - len(left) % length, _PIECES_IN_A_TASK * length
+
+    def from_row(start: int) -> np.ndarray:
+        rows = slice(start, min(start + step, whole))
+        first, second = (each[rows].reshape(-1, length, each.shape[1]) for each in (left, right))
+        return (first.swapaxes(1, 2) @ second).sum(0)
+
+    return sum(threaded(from_row, range(0, whole, step)), left[whole:].T @ right[whole:])
 
 
 def join_folds(results: list[Fold]) -> Fold:

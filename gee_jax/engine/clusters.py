@@ -1,5 +1,7 @@
 """Clustered data as rectangular arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -10,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
 
-from gee_jax.engine.chunks import only
+from gee_jax.engine.chunks import only, spans_of
 from gee_jax.errors import DataError, unknown
 from gee_jax.types import Numbers
 
@@ -73,11 +75,17 @@ class Group(eqx.Module):
 
 
 class Clusters(eqx.Module):
-    """K clusters of up to n rows each.
+    """Data as arrays, for `gj.solve` and `gj.Study`: K clusters of up to n rows each.
 
     Args:
         columns: Arrays shaped `[K, n, ...]`, by name.
         mask: `[K, n]`, true for real rows. Padding may hold anything. A cluster with no real row does not count.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[1.0, 2.0], [6.0, 0.0]]}, mask=[[True, True], [True, False]])
+        >>> print(gj.solve(gj.Equation(lambda theta, row: row["y"] - theta, 0.0), data).coef.round(2))
+        [3.]
     """
 
     groups: tuple[Group, ...]
@@ -89,10 +97,17 @@ class Clusters(eqx.Module):
         arrays = Rows({name: _as_array(column) for name, column in columns.items()})
         shape = next(iter(arrays.values())).shape[:2] if mask is None else np.shape(mask)
         for name, column in arrays.items():
-            if len(shape) != 2 or column.shape[:2] != shape:
+            if column.ndim < 2:
+                raise DataError(
+                    f"Column {name!r} has shape {column.shape}, but needs the two axes [clusters, rows]. For one row "
+                    "per cluster, add an axis: column[:, None]."
+                )
+            if len(shape) != 2:
+                raise DataError(f"The mask has shape {shape}, but needs just the two axes [clusters, rows].")
+            if column.shape[:2] != shape:
                 raise DataError(
                     f"Column {name!r} has shape {column.shape}, where the mask or first column has {shape}. All must "
-                    "start with the same [clusters, rows]. For one row per cluster, add an axis: column[:, None]."
+                    "start with the same [clusters, rows]. Repeat a cluster's value in its rows with jnp.broadcast_to."
                 )
         real: Any = np.ones(shape, dtype=bool) if mask is None else _as_array(mask).astype(bool)
         self.groups = (Group(arrays, real),)
@@ -100,13 +115,25 @@ class Clusters(eqx.Module):
 
     @property
     def columns(self) -> dict[str, Array]:
-        """The arrays by name."""
+        """The arrays by name.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> gj.Clusters({"y": [[1.0, 2.0], [6.0, 0.0]]}).columns["y"].shape
+            (2, 2)
+        """
         (group,) = self.groups
         return dict(group.columns)
 
     @property
     def mask(self) -> Array:
-        """`[K, n]`, true for real rows."""
+        """`[K, n]`, true for real rows.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> gj.Clusters({"y": [[1.0, 2.0], [6.0, 0.0]]}).mask.tolist()
+            [[True, True], [True, True]]
+        """
         (group,) = self.groups
         return group.mask
 
@@ -141,8 +168,7 @@ class AllClusters(eqx.Module):
 
 def split_by_group(groups: Sequence[Group], tree: T) -> list[T]:
     """Cuts arrays with an entry per cluster into a piece for each group."""
-    ends = np.cumsum([group.mask.shape[0] for group in groups]).tolist()
-    spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    spans = spans_of(len(group.mask) for group in groups)
     return [jax.tree.map(lambda array, span=span: array[span], tree) for span in spans]
 
 

@@ -19,13 +19,15 @@ from gee_jax.engine.equation import Start, System, is_built_in, is_start_functio
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import invert, matmul, transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
-from gee_jax.engine.scores import BoundBlock, Parts, replaced
-from gee_jax.engine.working import holding_working_factors, working
+from gee_jax.engine.scores import BoundBlock, Parts, combine, replaced
 from gee_jax.errors import DataError
+from gee_jax.tracing.marks import holding_working_factors, working
 from gee_jax.types import Numbers, Theta
 
 # Up to this much work, one forward pass gives every Ω_i and the model is compiled only once.
 SINGLE_PASS_WORK = 2**22
+
+Chunk = tuple[Rows, Array]  # the columns and the mask of some clusters
 
 
 class Slopes(NamedTuple):
@@ -36,12 +38,14 @@ class Slopes(NamedTuple):
 
 
 class DataProblem(Problem):
+    """A small one is differentiated in a single pass, and a large one in chunks of clusters."""
+
     system: System
     groups: tuple[Group, ...]
     prepared: tuple[Rows, ...]  # for each group, the columns from cluster-level `prepare` functions
     sample: tuple[Rows, Array, Array] | None  # all rows, their mask and their slots, for sample-level blocks
     exact: bool = eqx.field(static=True)
-    pairwise: bool = eqx.field(static=True)  # some block sees a whole cluster, and so may work on pairs of rows
+    pairwise: bool = eqx.field(static=True)  # some block may work on the pairs of a cluster's rows
     all_clusters: Numbers | None = None  # their number, where this is a shard that holds only some
 
     @classmethod
@@ -49,7 +53,7 @@ class DataProblem(Problem):
         """Returns the problem and its starting value."""
         groups = clusters.groups if clusters.is_filled else tuple(group.filled() for group in clusters.groups)
         prepared = tuple(_prepare(system, "cluster", group.columns, group.mask) for group in groups)
-        rows, mask, _ = all_rows([group.with_columns(extra) for group, extra in zip(groups, prepared, strict=True)])
+        rows, mask, _ = all_rows(list(map(Group.with_columns, groups, prepared)))
         if is_built_in(system) and "x" in rows and rows["x"].ndim < 2:
             raise DataError(
                 f"{type(system).__name__} reads its design from the column 'x', which needs a vector for each row and "
@@ -66,9 +70,8 @@ class DataProblem(Problem):
         layout = Layout(tuple(blocks))
         if not layout.is_reported.any():
             raise DataError("Every block is a nuisance block. Leave nuisance=False on those to be reported.")
-        pairwise = any(equation.level == "cluster" for equation in system.blocks().values())
-        problem = cls(layout, system, groups, prepared, _whole_sample(system, groups, prepared), exact, pairwise)
-        return problem, layout.flatten(theta)
+        sample = _whole_sample(system, groups, prepared)
+        return cls(layout, system, groups, prepared, sample, exact, system.pairs_rows()), layout.flatten(theta)
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
         sample = _whole_sample(self.system, groups, prepared)
@@ -93,13 +96,21 @@ class DataProblem(Problem):
     def expose(self, flat: Numbers) -> Theta:
         return self.system.expose(self.layout.unflatten(flat))
 
-    def data(self) -> list[tuple[Rows, Array]]:
-        pairs = zip(self.groups, self.prepared, strict=True)
-        return [(group.with_columns(extra).columns, group.mask) for group, extra in pairs]
+    def data(self) -> list[Chunk]:
+        return [(group.columns, group.mask) for group in map(Group.with_columns, self.groups, self.prepared)]
 
     def _on_chunk(self, block: BoundBlock, parts: Parts, rows: Rows, mask: Array) -> Array:
         scores = jax.vmap(block.on_cluster, (None, 0, 0))(parts, rows, mask)
         return self._adjusted(block, parts, scores, mask.any(1))
+
+    def _summed(self, block: BoundBlock, parts: Parts, data: Chunk, fresh: Array) -> tuple[Array, Array]:
+        """ΣU_i over the fresh clusters of a chunk, and every U_i."""
+        if not block.is_combination:
+            scores = self._on_chunk(block, parts, *data)
+            return jnp.ones(len(scores)) @ only(fresh, scores), scores  # XLA vectorises a product, but not a sum
+        design, values = jax.vmap(block.factors, (None, 0, 0))(parts, *data)
+        total = combine(design.reshape(values.size, -1), only(fresh, values).ravel())
+        return total, jax.vmap(combine)(design, values)
 
     def _adjusted(self, block: BoundBlock, parts: Parts, scores: Array, live: Array) -> Array:
         if block.equation.adjustment is None:
@@ -130,7 +141,7 @@ class DataProblem(Problem):
 
         return jax.jacfwd(total, has_aux=True)(parts[block.number])[::-1]
 
-    def _all_scores(self, parts: Parts, chunk: tuple[Rows, Array] | None = None) -> Array:
+    def _all_scores(self, parts: Parts, chunk: Chunk | None = None) -> Array:
         scores = [self._on_chunk(b, parts, *chunk) if chunk else self.block_scores(b, parts) for b in self.blocks]
         return jnp.concatenate(scores, axis=1)
 
@@ -139,9 +150,8 @@ class DataProblem(Problem):
         return scores + self._shared(self._penalty(flat)) if self.has_penalty else scores
 
     def _penalty(self, flat: Array) -> Array:
-        return jnp.concatenate(
-            [block.penalty(self.layout.split(flat), AllClusters(self.data())) for block in self.blocks]
-        )
+        clusters = AllClusters(self.data())
+        return jnp.concatenate([block.penalty(self.layout.split(flat), clusters) for block in self.blocks])
 
     def _shared(self, total: Array) -> Array:
         live = self.sizes() > 0
@@ -155,12 +165,12 @@ class DataProblem(Problem):
             return self.scores(flat).sum(0)
         parts = self.layout.split(flat)
 
-        def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[None, Array]:
-            return None, jnp.concatenate([only(fresh, self._on_chunk(b, parts, *data)).sum(0) for b in self.blocks])
+        def on_chunk(data: Chunk, _: None, fresh: Array) -> tuple[None, Array]:
+            return None, jnp.concatenate([self._summed(block, parts, data, fresh)[0] for block in self.blocks])
 
         return self._fold(on_chunk, None, 4)[1]
 
-    def _forward(self, flat: Array, chunk: tuple[Rows, Array] | None = None) -> tuple[Array, Array]:
+    def _forward(self, flat: Array, chunk: Chunk | None = None) -> tuple[Array, Array]:
         """U_i and Ω_i by forward mode, one block of columns at a time."""
         parts, scores = self.layout.split(flat), jax.jit(lambda parts: self._all_scores(parts, chunk), inline=True)
         columns = []
@@ -213,7 +223,7 @@ class DataProblem(Problem):
             penalty = Linearization(self._shared(total), -slope, None)
             return Linearization(scores + penalty.scores, omegas.sum(0) + penalty.bread, omegas, penalty)
 
-        def on_chunk(data: tuple[Rows, Array], _: None, fresh: Array) -> tuple[Array, Array]:
+        def on_chunk(data: Chunk, _: None, fresh: Array) -> tuple[Array, Array]:
             with holding_working_factors(not self.exact):
                 slopes, scores = zip(*(self._summed_slope(b, flat, data, fresh) for b in self.blocks), strict=True)
             return jnp.concatenate(scores, axis=1), -jnp.concatenate(slopes)
@@ -221,16 +231,15 @@ class DataProblem(Problem):
         scores, bread = self._fold(on_chunk, None, 8)
         return Linearization(scores, bread, None)
 
-    def _summed_slope(
-        self, block: BoundBlock, flat: Array, data: tuple[Rows, Array], fresh: Array
-    ) -> tuple[Array, Array]:
+    def _summed_slope(self, block: BoundBlock, flat: Array, data: Chunk, fresh: Array) -> tuple[Array, Array]:
         """Solving needs only ΣΩ_i, and reverse mode gives that without an array per cluster."""
 
         def total(flat: Array) -> tuple[Array, Array]:
-            scores = self._on_chunk(block, self.layout.split(flat), *data)
-            return only(fresh, scores).sum(0), scores
+            return self._summed(block, self.layout.split(flat), data, fresh)
 
         try:
+            if block.is_combination:
+                return self._combined_slope(block, flat, data, fresh)
             slope, scores = jax.jacrev(total, has_aux=True)(flat)
         except ValueError:  # a while loop has no reverse mode; any other fault comes up again
             return jax.jacfwd(total, has_aux=True)(flat)
@@ -239,13 +248,22 @@ class DataProblem(Problem):
             slope = jax.lax.cond(sound, lambda: slope, lambda: jax.jacfwd(total, has_aux=True)(flat)[0])
         return slope, scores
 
+    def _combined_slope(self, block: BoundBlock, flat: Array, data: Chunk, fresh: Array) -> tuple[Array, Array]:
+        """X'∂v/∂θ', by pulling back each column of X."""
+
+        def values_and_design(flat: Array) -> tuple[Array, Array]:
+            return jax.vmap(block.factors, (None, 0, 0))(self.layout.split(flat), *data)[::-1]
+
+        values, pull_back, design = jax.vjp(values_and_design, flat, has_aux=True)
+        return jax.vmap(lambda column: pull_back(only(fresh, column))[0], -1)(design), jax.vmap(combine)(design, values)
+
     def fold_omegas(self, flat: Array, fn: OmegaFunction, items: PyTree) -> Fold:
         if self._is_single_pass:
             omegas = self._forward(flat)[1]
             return fn(omegas, items, jnp.ones(len(omegas), dtype=bool))
         size = self.layout.size
 
-        def on_chunk(data: tuple[Rows, Array], *rest: PyTree) -> Fold:
+        def on_chunk(data: Chunk, *rest: PyTree) -> Fold:
             length = chunk_length(self._work(data[1], size))
             return fn(fold_chunks(lambda part, _: (self._forward(flat, part)[1], None), data, length)[0], *rest)
 
@@ -254,11 +272,11 @@ class DataProblem(Problem):
     def fold_slopes(self, flat: Array, fn: Callable[[Slopes, PyTree, Array], Fold], items: PyTree, rank: int) -> Fold:
         """Like `fold_omegas`, for products with `rank` rows at a time."""
 
-        def on_chunk(data: tuple[Rows, Array], *rest: PyTree) -> Fold:
+        def on_chunk(data: Chunk, *rest: PyTree) -> Fold:
             def along(direction: Array) -> Array:
                 return -jax.jvp(lambda flat: self._all_scores(self.layout.split(flat), data), (flat,), (direction,))[1]
 
-            def of(rows: Array, cluster: tuple[Rows, Array]) -> Array:
+            def of(rows: Array, cluster: Chunk) -> Array:
                 alone = jax.tree.map(lambda array: array[None], cluster)
                 pull_back = jax.vjp(lambda flat: self._all_scores(self.layout.split(flat), alone)[0], flat)[1]
                 return -jax.vmap(pull_back)(rows)[0]
@@ -310,7 +328,7 @@ def _whole_sample(
 ) -> tuple[Rows, Array, Array] | None:
     if not any(equation.level == "sample" for equation in system.blocks().values()):
         return None
-    rows, mask, slot = all_rows([group.with_columns(extra) for group, extra in zip(groups, prepared, strict=True)])
+    rows, mask, slot = all_rows(list(map(Group.with_columns, groups, prepared)))
     return Rows({**rows, **_prepare(system, "sample", rows, mask)}), mask, slot
 
 

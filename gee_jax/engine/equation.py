@@ -10,17 +10,46 @@ from typing import Any, NamedTuple, Self, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from gee_jax.engine.clusters import Rows
-from gee_jax.engine.mean_model import MeanModel
-from gee_jax.engine.tracing import Traced
+from gee_jax.engine.clusters import PRIVATE, Rows
 from gee_jax.errors import DataError, choose, is_number
+from gee_jax.tracing.traced import Traced
 from gee_jax.types import ArrayFunction, Theta
 
-LEVELS = ("row", "cluster", "sample")
 Module = TypeVar("Module")
 
+LEVELS = ("row", "cluster", "sample")
 LONE_BLOCK = "theta"
+# The column that numbers the visits, where the working correlation has no use for their times.
+VISIT = f"{PRIVATE}visit"
+
+
+class MeanParts(NamedTuple):
+    """One cluster's U_i = D'V⁻¹r, with V = A^½ R A^½. Rows that are not used may hold anything."""
+
+    slopes: Float[Array, "n p"]  # D
+    deviations: Float[Array, " n"]  # the diagonal of A^½
+    correlation: Float[Array, "n n"]  # R, of which only the part above the diagonal is read
+    residuals: Float[Array, " n"]
+
+
+class MeanModel(NamedTuple):
+    """A regression whose U_i is D'V⁻¹r.
+
+    Attributes:
+        block: The block that holds its coefficients.
+        parts: Takes `theta`, and one cluster's rows and mask.
+        used: The rows that count.
+        visits: Equal for rows of the same visit. None where they are known only by their position.
+        is_spherical: Whether V is one multiple of I in every cluster.
+    """
+
+    block: str
+    parts: Callable[[Theta, Rows, Array], MeanParts]
+    used: Bool[Array, "K n"]
+    visits: Float[Array, "K n"] | None
+    is_spherical: bool
 
 
 class Separable(NamedTuple):
@@ -42,7 +71,19 @@ class Separable(NamedTuple):
 
 
 class System(eqx.Module):
-    """Anything that `solve` accepts: one equation, a stack or a built-in model."""
+    """Anything that `solve` accepts: one equation, a stack or a built-in model.
+
+    To write a model, subclass it and define `blocks`. Its settings are the fields of an equinox module.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> from gee_jax.engine.equation import System
+        >>> class Mean(System):
+        ...     def blocks(self):
+        ...         return {"mean": gj.Equation(lambda theta, row: row["y"] - theta["mean"], 0.0)}
+        >>> gj.fit(Mean(), {"y": [1.0, 2.0, 4.0, 7.0]}).coef.round(2).to_dict()
+        {'mean': 3.5}
+    """
 
     @abc.abstractmethod
     def blocks(self) -> Mapping[str, "Equation"]:
@@ -60,32 +101,49 @@ class System(eqx.Module):
         """Its regressions whose U_i is D'V⁻¹r, on a group of clusters. Offering one enables `cr2` and `pan`."""
         return ()
 
+    def pairs_rows(self) -> bool:
+        """Whether its work may grow with the square of a cluster's size. Only a ready function can deny that."""
+        functions = [equation.fn for equation in self.blocks().values() if equation.level == "cluster"]
+        return any(not isinstance(function, ReadyFunction) or function.pairs_rows for function in functions)
+
     def resolved(self) -> "System":
         """With equations in place of whatever is only `Declared`, for data that are arrays."""
         return self
 
 
 class Equation(System):
-    """One block of estimating equations, Σ_i U_i(θ) = 0.
+    """One block of estimating equations, Σ_i U_i(θ) = 0, where U_i belongs to cluster i. Solve it with `gj.fit`.
+
+    JAX finds the derivatives Ω_i = −∂U_i/∂θ', so write the functions with `jax.numpy`.
 
     Args:
-        fn: A pure function that returns the structure of `init`. In a stack its `theta` maps block names to
-            values; alone, `theta` is the equation's own value.
-        init: The starting value: a number, an array or any pytree, an equinox module included. It may also be a
-            plain function `init(theta, rows, mask)` of all rows and of the starting values of earlier blocks.
-        level: `"row"`: `fn(theta, row)` sees one row, and the engine sums over each cluster. `"cluster"`:
-            `fn(theta, rows, mask)` sees one cluster's padded rows and returns U_i. `"sample"`:
-            `fn(theta, rows, mask)` sees all rows and returns each row's contribution.
+        fn: The estimating function, `fn(theta, row)`, where `row` maps column names to values. It must be pure, and
+            return the structure of `init`. In a stack its `theta` maps block names to values; alone, `theta` is the
+            equation's own value.
+        init: The starting value: a number, an array or any pytree, an equinox module included. It may also be a plain
+            function `init(theta, rows, mask)` of all rows and of the starting values of earlier blocks.
+        level: What `fn` sees. `"row"`: `fn(theta, row)` sees one row, and its results are summed over each cluster.
+            `"cluster"`: `fn(theta, rows, mask)` sees one cluster's padded rows, with `mask` true for the real ones, and
+            returns U_i. `"sample"`: `fn(theta, rows, mask)` sees all rows and returns each row's contribution.
         names: A name for each parameter. The keys of a dict `init` match by key. Other names follow its sorted keys.
         nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
-        information: Declares that Ω_i is also the model's variance of U_i.
-        adjustment: `adjustment(theta)` is added once to Σ U_i, shared equally among the clusters. Use it for
-            the "− p" of a moment estimator, or a penalty that the variance should allow for.
-        prepare: `prepare(rows, mask)` returns further columns that do not depend on θ, such as a sort order. It
-            runs once per data set, on the rows that a cluster-level or sample-level `fn` sees.
+        information: Declares that Ω_i is also the model's variance of U_i, as it is for the score of a likelihood.
+        adjustment: `adjustment(theta)` is added once to Σ U_i, shared equally among the clusters. Use it for the "− p"
+            of a moment estimator, or a penalty that the variance should allow for.
+        prepare: `prepare(rows, mask)` returns further columns that do not depend on θ, such as a sort order. It runs
+            once per data set, on the rows that a cluster-level or sample-level `fn` sees.
         symmetric: Use the symmetric part of this block's own square of Ω_i.
-        penalty: `penalty(theta, clusters)` is added to Σ U_i in solving and in refits, but stays out of the U_i and
-            Ω_i that covariances use. `clusters.sum(fn)` adds up `fn(rows, mask)` over the clusters.
+        penalty: `penalty(theta, clusters)` is added to Σ U_i in solving and in refits, but stays out of the U_i and Ω_i
+            that covariances use. `clusters.sum(fn)` adds up `fn(rows, mask)` over the clusters.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> def moments(theta, row):
+        ...     residual = row["weight"] - theta["mean"]
+        ...     return {"mean": residual, "variance": residual**2 - theta["variance"]}
+        >>> equation = gj.Equation(moments, init={"mean": 0.0, "variance": 1.0})
+        >>> gj.fit(equation, gj.datasets.load("rat_pups"), cluster="litter").coef.round(3).to_dict()
+        {'mean': 6.081, 'variance': 0.418}
     """
 
     fn: ArrayFunction
@@ -135,12 +193,21 @@ class Equation(System):
 
     @staticmethod
     def from_loss(loss: ArrayFunction, init: Theta, **options: Any) -> "Equation":
-        """The equation U_i = −∂loss_i/∂θ, with θ this block's own parameters.
+        """Makes the equation that minimises a loss: U_i = −∂loss_i/∂θ, with θ this block's own parameters.
 
         Args:
             loss: Called like `fn`. Returns one number, or one per row at the sample level.
             init: The starting value.
             **options: As for `Equation`.
+
+        Returns:
+            An `Equation`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> squares = gj.Equation.from_loss(lambda theta, row: (row["y"] - theta) ** 2, 0.0, names=["mean"])
+            >>> gj.fit(squares, {"y": [1.0, 2.0, 4.0, 7.0]}).coef.round(2).to_dict()
+            {'mean': 3.5}
         """
         return LossEquation(loss, init, **options)
 
@@ -162,6 +229,10 @@ class ReadyEquation(Equation):
 class ReadyFunction:
     """Reads nothing from outside and compares by value, as a built-in model does. So it needs no trace."""
 
+    @property
+    def pairs_rows(self) -> bool:
+        return True
+
 
 class Moments(Equation):
     """More equations g than parameters, solved by iterated GMM (Hansen, 1982): U_i = working(G'S⁻¹) g_i.
@@ -173,8 +244,14 @@ class Moments(Equation):
         fn: As for `Equation`, but it returns the moments g: at least one for each parameter.
         init: The starting value.
         names: A name for each parameter.
-        level: `"row"` or `"cluster"`.
+        level: `"row"` or `"cluster"`, as for `Equation`.
         nuisance: As for `Equation`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> both = gj.Moments(lambda mean, row: [row["a"] - mean, row["b"] - mean], 0.0, names=["mean"])
+        >>> gj.fit(both, {"a": [1.0, 2.0, 4.0, 7.0, 3.0], "b": [3.0, 2.0, 6.0, 5.0, 4.0]}).coef.round(2).to_dict()
+        {'mean': 4.0}
     """
 
     def __init__(
@@ -284,9 +361,22 @@ class Draft(System):
 
 
 def stack(**blocks: Equation | Declared) -> System:
-    """Stacks named blocks into one system, U_i = (U_i^1, U_i^2, …). Each is an `Equation`, `Moments` or `Regression`.
+    """Stacks named blocks into one system, U_i = (U_i^1, U_i^2, …).
 
     Each block's function gets `theta`, a dict of every block's value. Equations may depend on each other both ways.
+
+    Args:
+        **blocks: An `Equation`, `Moments` or `Regression` for each name.
+
+    Returns:
+        A system for `gj.fit`, `gj.solve` or `gj.Study`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> mean = gj.Equation(lambda theta, row: row["y"] - theta["mean"], 0.0)
+        >>> variance = gj.Equation(lambda theta, row: (row["y"] - theta["mean"]) ** 2 - theta["variance"], 1.0)
+        >>> gj.fit(gj.stack(mean=mean, variance=variance), {"y": [1.0, 2.0, 4.0, 7.0]}).coef.round(2).to_dict()
+        {'mean': 3.5, 'variance': 5.25}
     """
     if not blocks:
         raise DataError("stack needs at least one named equation, as in stack(mean=Equation(...)).")
@@ -304,7 +394,7 @@ def stack(**blocks: Equation | Declared) -> System:
 
 def is_built_in(system: System) -> bool:
     """Those read nothing from outside, except through a family or a link of the user's."""
-    return type(system).__module__.startswith("gee_jax.models.")
+    return type(system).__module__.startswith(("gee_jax.models.", "gee_jax.estimators."))
 
 
 def with_fields(module: Module, fields: Mapping[str, object]) -> Module:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from gee_jax.engine.chunks import spans_of
 from gee_jax.engine.equation import Equation, LossEquation, Start
 from gee_jax.errors import DataError, unknown
 from gee_jax.types import Flags, Numbers, Theta
@@ -54,16 +55,8 @@ class Block:
         constants = tuple(leaf for leaf in leaves if not eqx.is_inexact_array(leaf))
         if any(map(eqx.is_array, constants)):
             raise DataError(f"Block {name!r}: init holds an integer array. Make it a float array or a static field.")
-        options = (equation.names, equation.nuisance, equation.information)
-        block = cls(
-            name,
-            structure,
-            shapes,
-            constants,
-            *options,
-            start.written_order,
-            is_loss=isinstance(equation, LossEquation),
-        )
+        options = (equation.names, equation.nuisance, equation.information, start.written_order)
+        block = cls(name, structure, shapes, constants, *options, is_loss=isinstance(equation, LossEquation))
         if block.size == 0:
             raise DataError(f"Block {name!r} has no parameters. Give init at least one number or float array.")
         if block.names is not None and not len(block.names) == len(set(block.names)) == block.size:
@@ -105,14 +98,15 @@ class Block:
             raise DataError(
                 f"Block {self.name!r} returned {_shapes(found) if same_keys else 'other keys than init has'}, but "
                 f"must return {wanted}: {_shapes(expected)}. Change the function's result, or the shape of init."
-                + " For more equations than parameters, use gj.Moments."
-                * is_surplus
+                + (" For more equations than parameters, use gj.Moments." if is_surplus else "")
             )
         return jnp.concatenate([leaf.reshape(*rows, -1) for leaf in leaves], axis=-1)
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The blocks, in the order that they lie in the flat vector."""
+
     blocks: tuple[Block, ...]
 
     @property
@@ -121,8 +115,7 @@ class Layout:
 
     @property
     def spans(self) -> list[slice]:
-        ends = np.cumsum([block.size for block in self.blocks]).tolist()
-        return [slice(end - block.size, end) for block, end in zip(self.blocks, ends, strict=True)]
+        return spans_of(block.size for block in self.blocks)
 
     @property
     def owners(self) -> np.ndarray:

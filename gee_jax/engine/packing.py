@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from gee_jax.engine.clusters import Group, Packed, Rows
+from gee_jax.threads import threaded
+from gee_jax.tracing.compilation import aligned_empty
 from gee_jax.types import Numbers
 
 # Each further group is compiled separately, which costs about as much as this many padded rows.
 _GROUP_COST = 100_000
 _FREE_PADDING = 4096
+_CELLS_IN_A_TASK = 2**16
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Packing:
     def pack(self, columns: Mapping[str, np.ndarray], *, keep_order: bool = False) -> Packed:
         groups = []
         for rows, mask in zip(self.rows, self.masks, strict=True):
-            arrays = Rows({name: _gather(column, rows) for name, column in columns.items()})
+            arrays = _gathered(columns, rows)
             position = np.where(mask, rows, np.iinfo(np.int32).max) if keep_order else None
             groups.append(Group(*jax.device_put((arrays, mask, position))))
         return Packed(groups)
@@ -59,7 +62,7 @@ def plan_packing(
     sizes = np.bincount(cluster)
     starts = np.cumsum(sizes) - sizes
     rows, masks, slots, used, smaller = [], [], np.empty(len(sizes), dtype=int), 0, 0
-    for largest in _group_limits(sizes, 2 if pairwise else 1):
+    for largest in group_limits(sizes, _GROUP_COST, 2 if pairwise else 1):
         members = np.flatnonzero((sizes > smaller) & (sizes <= largest))
         balanced = sizes[members].min() == largest
         width = _round_width(largest) if round_sizes and not balanced else largest
@@ -89,13 +92,13 @@ def _round_up(value: int, about: int) -> int:
     return -(-value // step) * step
 
 
-def _group_limits(sizes: np.ndarray, power: int) -> list[int]:
+def group_limits(sizes: np.ndarray, group_cost: float, power: int = 1) -> list[int]:
     """The largest size in each group, chosen by dynamic programming for the least padded work."""
     values, counts = np.unique(sizes, return_counts=True)
     below = np.concatenate([[0], np.cumsum(counts)])
     best, previous = np.zeros(len(values) + 1), np.zeros(len(values) + 1, dtype=int)
     for end in range(1, len(values) + 1):
-        costs = best[:end] + (below[end] - below[:end]) * float(values[end - 1]) ** power + _GROUP_COST * power**3
+        costs = best[:end] + (below[end] - below[:end]) * float(values[end - 1]) ** power + group_cost * power**3
         previous[end] = costs.argmin()
         best[end] = costs.min()
     limits, end = [], len(values)
@@ -105,22 +108,20 @@ def _group_limits(sizes: np.ndarray, power: int) -> list[int]:
     return limits[::-1]
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Aligned to 64 bytes, so that JAX's CPU backend adopts it without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    buffer = np.empty(size + 64, dtype=np.uint8)
-    offset = -buffer.ctypes.data % 64
-    return buffer[offset : offset + size].view(dtype).reshape(shape)
+def _gathered(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> Rows:
+    cells = rows.ravel()
+    jumps = np.concatenate([[0], np.cumsum(np.diff(cells) != 1)])
+    out = {name: aligned_empty((len(cells), *column.shape[1:]), column.dtype) for name, column in columns.items()}
 
+    def gather(first: int) -> None:
+        last = min(first + _CELLS_IN_A_TASK, len(cells))
+        for name, column in columns.items():
+            # In slices and by indexing, because np.take would first copy a whole column-major matrix.
+            step = max(1, 2**17 // max(8, out[name][0].size))
+            for start in range(first, last, step):
+                own = cells[start : min(start + step, last)]
+                in_sequence = jumps[start] == jumps[start + len(own) - 1]  # as in a sorted, balanced table
+                out[name][start : start + len(own)] = column[own[0] : own[-1] + 1] if in_sequence else column[own]
 
-def _gather(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    out = aligned_empty((*rows.shape, *column.shape[1:]), column.dtype)
-    # In slices and by indexing, because np.take would first copy a whole column-major matrix.
-    step = max(1, 2**17 // max(1, out[0].size))
-    for start in range(0, len(rows), step):
-        own = rows[start : start + step].ravel()
-        in_sequence = (np.diff(own) == 1).all()  # as in a sorted, balanced table; a slice is far quicker
-        out[start : start + step].reshape(len(own), *column.shape[1:])[...] = (
-            column[own[0] : own[-1] + 1] if in_sequence else column[own]
-        )
-    return out
+    list(threaded(gather, range(0, len(cells), _CELLS_IN_A_TASK)))
+    return Rows({name: array.reshape(*rows.shape, *array.shape[1:]) for name, array in out.items()})

@@ -2,12 +2,15 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from gee_jax.engine.chunks import Fold
+from gee_jax.engine.chunks import Fold, cross_products
 from gee_jax.engine.layout import Layout
 from gee_jax.types import Numbers, Theta
 
@@ -22,6 +25,27 @@ class Linearization(NamedTuple):
     bread: Float[Array, "P P"]
     omegas: Float[Array, "K P P"] | None  # only where they come at no extra cost
     penalty: "Linearization | None" = None  # the part of the scores and of the bread that is there only for solving
+
+
+@dataclass(frozen=True)
+class HostLinearization:
+    """The same in NumPy's arrays."""
+
+    scores: np.ndarray
+    bread: np.ndarray
+    omegas: Array | None = None  # left on the device
+    penalty: Linearization | None = None
+
+    @cached_property
+    def meat(self) -> np.ndarray:
+        """ΣU_i U_i'. The solver and the checks share this one pass over the clusters."""
+        return cross_products(self.scores, self.scores)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of each column of the scores. None is so short that its square may have underflowed."""
+        limits = np.finfo(self.scores.dtype)
+        return np.sqrt(self.meat.diagonal() + len(self.scores) * limits.tiny / limits.eps)
 
 
 class Problem(eqx.Module):

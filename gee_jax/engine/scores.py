@@ -1,22 +1,25 @@
 """Evaluates one block of equations on a cluster or on the whole sample."""
 
+import abc
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows, never_empty
 from gee_jax.engine.equation import Equation, Moments, ReadyEquation, System
-from gee_jax.engine.jaxprs import is_float
 from gee_jax.engine.layout import Block, Blocks, Layout
-from gee_jax.engine.tracing import operations_of, uses
-from gee_jax.engine.working import holding_working_factors
+from gee_jax.engine.linalg import FUSED_SIZE
 from gee_jax.errors import DataError, counted
+from gee_jax.tracing.marks import holding_working_factors
+from gee_jax.tracing.operations import SELECTION, WHILE_LOOP
+from gee_jax.tracing.traced import uses
 from gee_jax.types import Theta
 
 # The flat parameters cut by block, so that autodiff can tell which blocks an equation does not use.
@@ -25,6 +28,54 @@ Parts = tuple[Array, ...]
 
 def replaced(parts: Parts, number: int, own: Array) -> Parts:
     return (*parts[:number], own, *parts[number + 1 :])
+
+
+def combine(design: Array, values: Array) -> Array:
+    """X'v."""
+    columns = design.shape[-1]
+    if values.shape == (1,):  # a product of matrices for each lone row would be slow
+        return values * design[0]
+    if columns > FUSED_SIZE or values.ndim > 1:
+        return values @ design
+    return jnp.stack([(values * design[:, column]).sum() for column in range(columns)])
+
+
+class Combination(NamedTuple):
+    """One cluster's U_i = X'v/φ, a combination of the rows of a design. X must not depend on θ.
+
+    Over many clusters ΣU_i is then one product, and autodiff of that gives the bread as products of matrices: X'WX for
+    independent rows. Summing the U_i themselves would differentiate rows × p numbers in each of p directions.
+    """
+
+    design: Float[Array, "n p"]
+    values: Float[Array, " n"]
+    scale: Float[Array, ""]
+
+    def score(self) -> Array:
+        return self.unscaled(combine(self.design, self.values))
+
+    def unscaled(self, values: Array) -> Array:
+        return values / jnp.where(self.scale > 0, self.scale, jnp.nan)
+
+
+class Combining(abc.ABC):
+    """A cluster-level `fn` that can also give its U_i in factors. Whatever wraps it hides that, and is still right."""
+
+    @abc.abstractmethod
+    def combination(self, theta: Theta, rows: Rows, mask: Array) -> Combination: ...
+
+
+@dataclass(frozen=True)
+class Combined(Combining):
+    """The `fn` whose U_i has these factors."""
+
+    factors: Callable[[Theta, Rows, Array], Combination]
+
+    def combination(self, theta: Theta, rows: Rows, mask: Array) -> Combination:
+        return self.factors(theta, rows, mask)
+
+    def __call__(self, theta: Theta, rows: Rows, mask: Array) -> Array:
+        return self.factors(theta, rows, mask).score()
 
 
 @dataclass(frozen=True)
@@ -59,8 +110,7 @@ class BoundBlock:
     @property
     def selects(self) -> bool:
         """Whether a user's function chooses between numbers, as `jnp.where` does."""
-        operations = [] if self.is_ready_made else operations_of(self.equation.fn)
-        return any(each.primitive.name == "select_n" and is_float(each.outvars[0]) for each in operations)
+        return not self.is_ready_made and uses(self.equation.fn, SELECTION)
 
     def theta(self, parts: Parts) -> Theta:
         return self.system.expose(
@@ -79,7 +129,7 @@ class BoundBlock:
         """The equation's value for one row, one cluster or every row, according to its level."""
         whole_sample = self.equation.level == "sample"
         if self.is_loss:
-            forward = whole_sample or self.equation.forward_mode or uses(self.equation.fn, "while")
+            forward = whole_sample or self.equation.forward_mode or uses(self.equation.fn, WHILE_LOOP)
             gradient = jax.jacfwd if forward else jax.grad
             with holding_working_factors():
                 return -gradient(lambda own: self.loss(replaced(parts, self.number, own), *data))(parts[self.number])
@@ -104,6 +154,20 @@ class BoundBlock:
         if self.equation.level == "row":
             return only(mask, jax.vmap(evaluate, (None, 0), axis_size=len(mask))(parts, rows)).sum(0)
         return jnp.where(mask.any(), evaluate(parts, rows, never_empty(mask)), 0)
+
+    @property
+    def is_combination(self) -> bool:
+        """Whether `factors` give the whole of U_i."""
+        equation = self.equation
+        is_plain = equation.level == "cluster" and equation.adjustment is None and not (self.is_loss or self.is_moments)
+        return is_plain and isinstance(equation.fn, Combining)
+
+    def factors(self, parts: Parts, rows: Rows, mask: Array) -> tuple[Array, Array]:
+        """X_i and v_i, where U_i = X_i'v_i."""
+        assert isinstance(self.equation.fn, Combining)
+        with explaining(self.block.name):
+            found = self.equation.fn.combination(self.theta(parts), rows, never_empty(mask))
+        return found.design.astype(found.values.dtype), jnp.where(mask.any(), found.unscaled(found.values), 0)
 
     def adjustment(self, parts: Parts) -> Array:
         if self.equation.adjustment is None:

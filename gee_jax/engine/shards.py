@@ -14,8 +14,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gee_jax.engine.data_problem import SINGLE_PASS_WORK, DataProblem
-from gee_jax.engine.packing import aligned_empty
 from gee_jax.engine.problem import Problem
+from gee_jax.tracing.compilation import ALIGNMENT, aligned_empty
+from gee_jax.types import Numbers
 
 _SHARDS = 8
 
@@ -28,10 +29,19 @@ def shards_of(problem: Problem) -> list[Problem]:
     count = np.asarray(sum(group.mask.any(1).sum() for group in whole[0]))
 
     def share(number: int) -> PyTree:
-        return jax.device_put(jax.tree.map(lambda array: np.split(array, _SHARDS)[number], whole))
+        def part(array: np.ndarray) -> Numbers:
+            length = len(array) // _SHARDS
+            return _adoptable(array[number * length : (number + 1) * length])
+
+        return jax.tree.map(part, whole)
 
     shares = map(share, range(_SHARDS))
     return [replace(problem, groups=groups, prepared=prepared, all_clusters=count) for groups, prepared in shares]
+
+
+def _adoptable(view: np.ndarray) -> Numbers:
+    """A call adopts an aligned array for nothing, and only if it reads it. Any other is better copied once."""
+    return view if view.ctypes.data % ALIGNMENT == 0 else jax.device_put(view)
 
 
 def _is_worth_cutting(problem: DataProblem) -> bool:
@@ -43,9 +53,10 @@ def _is_worth_cutting(problem: DataProblem) -> bool:
 def rejoined(shard: Problem, pieces: Iterable[Array]) -> np.ndarray:
     """From an array over the clusters of each shard, the one over all clusters."""
     arrays = map(np.asarray, pieces)
-    first = next(arrays)
     if not isinstance(shard, DataProblem) or shard.all_clusters is None:
-        return first
+        (only,) = arrays
+        return only
+    first = next(arrays)
     whole = aligned_empty((_SHARDS * len(first), *first.shape[1:]), first.dtype)
     ends = np.cumsum([len(group.mask) for group in shard.groups])[:-1]
     for number, piece in enumerate(itertools.chain([first], arrays)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,11 +16,79 @@ from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert, matmul
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
-from gee_jax.engine.status import Status
 from gee_jax.types import Numbers, Theta
 
 # Beyond this many numbers, Ω_i are derived again in chunks whenever they are needed.
 MOST_STORED = 2**24
+
+
+class Status(IntEnum):
+    """How a solve ended: the value of `Solution.status`.
+
+    Attributes:
+        CONVERGED: The equations vanish at the estimates.
+        NON_FINITE: The equations or their derivatives are not finite at the starting value.
+        SINGULAR: The bread is singular, so the equations do not determine every parameter.
+        DIVERGED: The estimates keep growing, as under separation.
+        OUT_OF_DOMAIN: The steps lead out of the region where the equations are finite.
+        NO_ROOT: No step brings the equations nearer to zero.
+        STEP_LIMIT: The solver took `max_steps` steps without converging.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> mean = gj.Equation(lambda theta, row: row["y"] - theta, 0.0)
+        >>> solution = gj.solve(mean, gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 8.0]]}))
+        >>> gj.Status(int(solution.status)).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    NON_FINITE = 1
+    SINGULAR = 2
+    DIVERGED = 3
+    OUT_OF_DOMAIN = 4
+    NO_ROOT = 5
+    STEP_LIMIT = 6
+
+    @property
+    def message(self) -> str:
+        """What went wrong, and what to try.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> gj.Status.CONVERGED.message
+            'The equations vanish at the estimate.'
+        """
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The equations vanish at the estimate.",
+    Status.NON_FINITE: (
+        "The equations or their derivatives are not finite at the starting value. Choose an init inside the domain, "
+        "and guard the input of any log, root or division with jnp.where, not only its output."
+    ),
+    Status.SINGULAR: (
+        "The bread is singular, so the equations do not determine every parameter. Remove redundant terms, centre "
+        "covariates that lie far from zero, or try another init."
+    ),
+    Status.DIVERGED: (
+        "The estimates keep growing, so there is no finite root in that direction. Try another init, or look for a "
+        "term that the data say too little about."
+    ),
+    Status.OUT_OF_DOMAIN: (
+        "The steps lead out of the region where the equations are finite. Choose a link or a parametrisation that "
+        "keeps fitted values in range, or try another init."
+    ),
+    Status.NO_ROOT: (
+        "No step brings the equations nearer to zero, so they may have no root. Check the equation, or try another "
+        "init or an optimizer."
+    ),
+    Status.STEP_LIMIT: (
+        "The step limit came before the equations vanished. Raise max_steps, or give a better init or an optimizer; "
+        "if that does not help, they may have no root."
+    ),
+}
 
 
 class Root(NamedTuple):
@@ -43,7 +112,9 @@ class Solved(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """A solved system, with nuisance blocks η profiled out: U_i = U_i^β − A_βη A_ηη⁻¹ U_i^η, and Ω_i likewise.
+    """What `gj.solve` returns: a solved system, as JAX arrays.
+
+    Nuisance blocks η are profiled out: U_i = U_i^β − A_βη A_ηη⁻¹ U_i^η, and Ω_i likewise.
 
     Attributes:
         scores: U_i, `[K, p]`.
@@ -51,6 +122,13 @@ class Solution(eqx.Module):
         sizes: The rows in each cluster, `[K]`. A cluster with none has zero scores and does not count.
         status: A `Status`.
         steps: The Newton steps taken.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> mean = gj.Equation(lambda theta, row: row["y"] - theta, 0.0)
+        >>> solution = gj.solve(mean, gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 8.0]]}))
+        >>> print(solution.scores.round(2).ravel(), solution.bread)
+        [-4. -1.  5.] [[6.]]
     """
 
     scores: Float[Array, "K p"]
@@ -67,24 +145,53 @@ class Solution(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether the equations vanish at `theta`."""
+        """Whether the equations vanish at `theta`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> mean = gj.Equation(lambda theta, row: row["y"] - theta, 0.0)
+            >>> bool(gj.solve(mean, gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 8.0]]})).converged)
+            True
+        """
         return self.status == Status.CONVERGED
 
     @property
     def theta(self) -> Theta:
-        """The estimates by block, nuisance blocks included. NaN unless converged."""
+        """The estimates by block, nuisance blocks included. NaN unless converged.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> data = gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 5.0], [3.0, 7.0]], "x": [[[1, 0], [1, 1]]] * 4})
+            >>> print(gj.solve(gj.models.GLM(), data).theta["scale"].round(2))
+            3.0
+        """
         flat = jnp.where(self.converged, self.flat, jnp.nan)
         return self.layout.unflatten(flat) if self.solved is None else self.solved.problem.expose(flat)
 
     @property
     def coef(self) -> Float[Array, " p"]:
-        """The reported estimates as a vector. NaN unless converged."""
+        """The reported estimates as a vector. NaN unless converged.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> data = gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 5.0], [3.0, 7.0]], "x": [[[1, 0], [1, 1]]] * 4})
+            >>> print(gj.solve(gj.models.GLM(), data).coef.round(2))
+            [2.5 2. ]
+        """
         return jnp.where(self.converged, self.flat[self.layout.reported], jnp.nan)
 
     @property
     def omegas(self) -> Float[Array, "K p p"]:
-        """Ω_i = −∂U_i/∂θ', `[K, p, p]`."""
-        return self.stored_omegas if self.stored_omegas is not None else fold_omegas(self, _as_they_are, None)[0]
+        """Ω_i = −∂U_i/∂θ', `[K, p, p]`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> data = gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 5.0], [3.0, 7.0]], "x": [[[1, 0], [1, 1]]] * 4})
+            >>> gj.solve(gj.models.GLM(), data).omegas.shape
+            (4, 2, 2)
+        """
+        stored = self.stored_omegas
+        return fold_omegas(self, lambda each, *_: (each, None), None)[0] if stored is None else stored
 
 
 def solved(solution: Solution) -> Solved:
@@ -95,10 +202,6 @@ def solved(solution: Solution) -> Solved:
 
 def with_problem(solution: Solution, problem: Problem) -> Solution:
     return replace(solution, solved=replace(solved(solution), problem=problem))
-
-
-def _as_they_are(omegas: Array, items: PyTree, fresh: Array) -> tuple[Array, None]:
-    return omegas, None
 
 
 def fold_omegas(solution: Solution, fn: OmegaFunction, items: PyTree) -> Fold:
@@ -131,10 +234,7 @@ def profiled_omegas(problem: Problem, flat: Array, profile: Array | None) -> Arr
 
 
 def assemble(
-    problem: Problem,
-    root: Root,
-    settings: Settings,
-    derive: Callable[[Array, Array | None], PyTree] | None = None,
+    problem: Problem, root: Root, settings: Settings, derive: Callable[[Array, Array | None], PyTree] | None = None
 ) -> Solution:
     """Profiles the nuisance blocks out of a root's linearization. `derive` stands in for `profiled_omegas`."""
     layout, (scores, bread, omegas, penalty) = problem.layout, root.linear

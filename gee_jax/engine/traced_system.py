@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.engine.binding import Model, ModelData, bind
 from gee_jax.engine.equation import (
     Composite,
     Equation,
@@ -26,22 +25,21 @@ from gee_jax.engine.equation import (
     lone_block,
     with_fields,
 )
-from gee_jax.engine.joint_problem import Joint
-from gee_jax.engine.powers_of_zero import POWERS_OF_ZERO
+from gee_jax.engine.joint_problem import Joint, Model, ModelData, bind
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.trace import Trace
-from gee_jax.engine.tracing import Frozen, Traced, recorded, to_trace
-from gee_jax.engine.working import holding_working_factors
 from gee_jax.errors import DataError
+from gee_jax.tracing.marks import holding_working_factors
+from gee_jax.tracing.operations import POWERS_OF_ZERO
+from gee_jax.tracing.trace import Trace
+from gee_jax.tracing.traced import Frozen, Traced, recorded, to_trace
 from gee_jax.types import ArrayFunction, Theta
 
-T = TypeVar("T")
 SomeModel = TypeVar("SomeModel", bound=Model)
 
 
 def traced(system: SomeModel, data: ModelData, exact: bool) -> SomeModel:
     """Traces the system's functions for these data. A fault in one of them is raised here."""
-    return recorded((to_be_traced(system), data), lambda pair: call_everything(*pair, exact))[0]
+    return recorded((to_be_traced(system), data), lambda pair: call_everything(*pair, exact), (traced, exact))[0]
 
 
 def to_be_traced(system: SomeModel) -> SomeModel:
@@ -52,7 +50,7 @@ def to_be_traced(system: SomeModel) -> SomeModel:
     if is_built_in(system):
         settings = {each.name: getattr(system, each.name) for each in dataclasses.fields(system)}
         return with_fields(system, {name: frozen(setting) for name, setting in settings.items()})
-    return cast(SomeModel, _with_equations(system, _to_be_traced))
+    return cast(SomeModel, _with_equations(system, lambda _, equation: changing(equation, _to_be_traced)))
 
 
 def users_traces(tree: PyTree) -> list[Trace]:
@@ -62,15 +60,14 @@ def users_traces(tree: PyTree) -> list[Trace]:
 
 
 def with_functions(system: System, change: Callable[[ArrayFunction], ArrayFunction]) -> System:
-    def changed(_: str, equation: Equation) -> Equation:
-        return changing(equation, lambda _, function: change(function))
-
-    return _with_equations(system, changed)
+    return _with_equations(system, lambda _, equation: changing(equation, lambda _, function: change(function)))
 
 
 def changing(equation: Equation, change: Callable[[str, ArrayFunction], ArrayFunction]) -> Equation:
     """`change` gets each of the equation's functions, after the name of its argument."""
-    return with_fields(equation, {name: change(name, function) for name, function in _functions(equation).items()})
+    names = [name for name in ("fn", "adjustment", "prepare", "penalty") if getattr(equation, name) is not None]
+    names += ["init"] if is_start_function(equation.init) else []
+    return with_fields(equation, {name: change(name, getattr(equation, name)) for name in names})
 
 
 def with_forward_losses(system: System) -> System:
@@ -96,20 +93,10 @@ def _with_equations(system: System, change: Callable[[str, Equation], Equation])
     return Composite(tuple(blocks), equations, exposing, separating, offering)
 
 
-def _functions(equation: Equation) -> dict[str, ArrayFunction]:
-    functions = {"fn": equation.fn, "adjustment": equation.adjustment, "prepare": equation.prepare}
-    functions["penalty"] = equation.penalty
-    functions["init"] = equation.init if is_start_function(equation.init) else None
-    return {name: function for name, function in functions.items() if function is not None}
-
-
-def _to_be_traced(_: str, equation: Equation) -> Equation:
-    functions = {
-        name: each for name, each in _functions(equation).items() if not isinstance(each, Traced | ReadyFunction)
-    }
-    if "init" in functions:
-        functions["init"] = partial(_start, functions["init"])
-    return with_fields(equation, {name: to_trace(each, POWERS_OF_ZERO) for name, each in functions.items()})
+def _to_be_traced(argument: str, function: ArrayFunction) -> ArrayFunction:
+    if isinstance(function, Traced | ReadyFunction):
+        return function
+    return to_trace(partial(_start, function) if argument == "init" else function, POWERS_OF_ZERO)
 
 
 def _start(init: ArrayFunction, *arguments: Theta) -> Start:

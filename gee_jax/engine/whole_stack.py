@@ -3,15 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from gee_jax.engine.chunks import spans_of
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.jaxprs import Code
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.scores import BoundBlock, Parts
-from gee_jax.engine.working import holding_working_factors
+from gee_jax.engine.scores import BoundBlock
+from gee_jax.tracing.dependence import has_slope_in
+from gee_jax.tracing.marks import holding_working_factors
 
 
 def whole_stack(problem: Problem) -> Layout:
@@ -25,8 +25,8 @@ def whole_stack(problem: Problem) -> Layout:
 
 def _needed(problem: Problem, reported: np.ndarray) -> np.ndarray:
     if isinstance(problem, JointProblem):
-        ends = np.cumsum([len(part.layout.blocks) for part in problem.parts])[:-1]
-        return np.concatenate(list(map(_needed, problem.parts, np.split(reported, ends))))
+        spans = spans_of(len(part.layout.blocks) for part in problem.parts)
+        return np.concatenate([_needed(part, reported[span]) for part, span in zip(problem.parts, spans, strict=True)])
     assert isinstance(problem, DataProblem)
     needed, followed = reported.copy(), np.zeros_like(reported)
     while not needed.all() and len(waiting := np.flatnonzero(needed & ~followed)):
@@ -37,11 +37,6 @@ def _needed(problem: Problem, reported: np.ndarray) -> np.ndarray:
 
 def _read_by(problem: DataProblem, block: BoundBlock) -> np.ndarray:
     """From the code of the derivative, since a sum of Ω_i may vanish where its terms do not."""
-
-    def slope(parts: Parts, directions: Parts) -> Array:
-        return jax.jvp(lambda parts: problem.block_scores(block, parts), (parts,), (directions,))[1]
-
     parts = tuple(jax.ShapeDtypeStruct((each.size,), jnp.result_type(float)) for each in problem.layout.blocks)
     with holding_working_factors(not problem.exact):
-        code = Code.of(jax.make_jaxpr(slope)(parts, parts).jaxpr)
-    return np.array([code.reached_from([direction])[1] for direction in code.inputs[-len(parts) :]])
+        return has_slope_in(lambda parts: problem.block_scores(block, parts), parts)

@@ -1,17 +1,24 @@
 """Decides what a column of text cells holds: numbers, dates, truth values or labels."""
 
+import datetime
+import decimal
+import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError, listing
-from gee_jax.files.labels import merged
-from gee_jax.files.missing import MISSING, MissingCodes
 from gee_jax.files.request import Request
 
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")
 _MISSING_AMONG_NUMBERS = ("na", "none", "nan", "null", "n/a")
+# With no leading zero, since the label 007 is not 7.
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:0|[1-9]\d*)(?:[.,]\d*)?(?:e[+-]?\d+)?", re.A)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -27,6 +34,69 @@ _ISO_DATE = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _CLOCK + r"(?:Z|[+-]\d
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)" + _CLOCK)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED_DATE = re.compile(rf"(?:\d{{1,2}}[ -]?{_MONTH}[ -]?|{_MONTH} \d{{1,2}},? )(?:\d{{4}}|\d\d)" + _CLOCK, re.I)
+
+
+def _plain_form(text: str) -> str:
+    """One Unicode form and width, single ordinary spaces, and no invisible characters."""
+    if not text.isascii():
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).replace("\u2010", "-")
+    return " ".join(text.split())
+
+
+def merged_spellings(labels: Iterable[str], column: object, notes: list[str]) -> dict[str, str]:
+    """One spelling for each label that has several."""
+    spellings: dict[str, list[str]] = {}
+    for label in dict.fromkeys(labels):
+        spellings.setdefault(_plain_form(label), []).append(label)
+    several = {plain: own for plain, own in spellings.items() if len(own) > 1}
+    if several:
+        notes.append(
+            f"In column {column!r}, the spellings of {listing(several)} differ only in spaces or in Unicode form, and "
+            "were read as one."
+        )
+    return {label: plain for plain, own in several.items() for label in own}
+
+
+class MissingCodes:
+    """The user's own codes for a missing value. They match by value, however a file spells or stores them."""
+
+    def __init__(self, codes: Sequence[str]) -> None:
+        self._texts = {_folded(code) for code in codes}
+        exact = {value for text in self._texts if (value := _number(text)) is not None}
+        with np.errstate(over="ignore"):  # a file of single precision holds the nearest number that it can
+            self._numbers = exact | {float(np.float32(value)) for value in exact if value % 1 or abs(value) > 1e18}
+        dates = (pd.to_datetime(code, format="ISO8601", errors="coerce") for code in codes if re.match(r"\d{4}-", code))
+        self._dates = {date for date in dates if not pd.isna(date)}
+
+    def __bool__(self) -> bool:
+        return bool(self._texts)
+
+    def __contains__(self, value: object) -> bool:
+        if not self:
+            return False
+        if isinstance(value, str):
+            text = _folded(value)
+            return text in self._texts or (not _MAYBE_THOUSANDS.fullmatch(text) and _number(text) in self._numbers)
+        if isinstance(value, datetime.date):
+            return str(value) in self._texts or pd.Timestamp(value).tz_localize(None) in self._dates
+        is_number = isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
+        return is_number and float(value) in self._numbers  # type: ignore[arg-type]
+
+    def removed_from(self, column: pd.Series) -> pd.Series:
+        if not self:
+            return column
+        if column.dtype.kind in "iuf":
+            return column.mask(column.astype(float).isin(self._numbers))
+        codes, distinct = pd.factorize(column)
+        return column.mask(np.array([*(value in self for value in distinct), False])[codes])
+
+
+def _folded(text: str) -> str:
+    return _plain_form(text).replace("−", "-").casefold()
+
+
+def _number(text: str) -> float | None:
+    return float(text.replace(",", ".")) if _PLAIN_NUMBER.fullmatch(text) else None
 
 
 class StoredNumber(str):
@@ -72,7 +142,7 @@ def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: s
         lookup = {cell: cell.casefold() == "true" for cell in present}
     else:
         lookup = _dates(present, request, where) or _numbers(present, stored, request, evidence, delimiter, where)
-    if not lookup and (spelling := merged(present, cells.name, request.notes)):
+    if not lookup and (spelling := merged_spellings(present, cells.name, request.notes)):
         return convert(cells.map(lambda cell: spelling.get(cell.strip(), cell)), request, evidence, delimiter)
     lookup |= {cell: None for cell, value in lookup.items() if value in missing}
     converted = pd.Series([lookup.get(cell, cell) if cell else None for cell in values], dtype=object)

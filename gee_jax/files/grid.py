@@ -9,10 +9,10 @@ from itertools import islice
 
 import pandas as pd
 
-from gee_jax.design.source import LINE
 from gee_jax.errors import DataError, listing
 from gee_jax.files.cells import convert, decimal_evidence
 from gee_jax.files.request import Request, folded
+from gee_jax.formulas.source import LINE
 
 Row = tuple[int, list[str]]  # its line number and its cells
 
@@ -76,14 +76,8 @@ def _header_of(rows: list[Row], request: Request) -> int:
         raise DataError(f"Line {request.header_line} is blank or beyond the end. Check --header-line.")
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows[:_LOOKAHEAD]]
     usual = Counter(filled).most_common(1)[0][0]
-    return max(
-        range(len(filled)),
-        key=lambda place: (
-            request.matches(rows[place][1]),
-            filled[place] >= usual - 1 and filled[place] > (usual > 1),
-            -place,
-        ),
-    )
+    is_full = [count >= usual - 1 and count > (usual > 1) for count in filled]
+    return max(range(len(filled)), key=lambda place: (request.matches(rows[place][1]), is_full[place], -place))
 
 
 def table_from(rows: list[Row], name: str, request: Request, delimiter: str) -> pd.DataFrame:
@@ -144,11 +138,9 @@ def requested_names(header: Iterable[object], request: Request) -> list[str]:
     """The file's column names, spelt as requested where they differ only in case and spacing."""
     names = [str(cell).strip() for cell in header]
     for wanted in request.columns:
-        alike = [
-            place for place, name in enumerate(names) if folded(name) == folded(wanted) and name not in request.columns
-        ]
+        alike = [k for k, name in enumerate(names) if folded(name) == folded(wanted) and name not in request.columns]
         if wanted not in names and len(alike) > 1:
-            raise DataError(f"{wanted!r} could be any of the columns {[names[place] for place in alike]}. Rename them.")
+            raise DataError(f"{wanted!r} could be any of the columns {[names[k] for k in alike]}. Rename them.")
         if wanted not in names and alike:
             names[alike[0]] = wanted
     return names

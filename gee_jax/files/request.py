@@ -13,7 +13,8 @@ def folded(name: object) -> str:
 
 @dataclass
 class Request:
-    """
+    """The columns to read, and how.
+
     Attributes:
         columns: Those that the model may use. They also identify the header and the sheet. Empty means all.
         labels: Those among them that are labels, where `007` is not `7`.

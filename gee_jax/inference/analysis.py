@@ -1,6 +1,9 @@
 """A covariance and a df method together, applied to contrasts."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import equinox as eqx
@@ -10,16 +13,16 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from gee_jax.engine.layout import Layout
-from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.solution import Solution
 from gee_jax.engine.whole_stack import whole_stack
 from gee_jax.errors import DataError
+from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
-from gee_jax.inference.method import Covariance
 from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Memo, Record
 from gee_jax.solver.solve import reported_as
+from gee_jax.tracing.trace import in_full_precision
 
 
 class Analysis:
@@ -29,56 +32,77 @@ class Analysis:
         self.record, self.contrasts, self._memo = record, record.scaled(contrasts), Memo()
 
     @cached_property
-    def carriers(self) -> Bool[Array, "K q"]:
+    def leverage_one(self) -> Bool[Array, "K q"]:
         """The clusters without which each contrast cannot be estimated."""
-        return self.record.each(lambda chunk: chunk.carries(self.contrasts)) & self.record.live[:, None]
+        return self.record.each(lambda chunk: chunk.has_leverage_one(self.contrasts)) & self.record.live[:, None]
 
-    def matrix(self, cov: Covariance) -> Float[Array, "q q"]:
+    def matrix(self, cov: CovarianceMethod) -> Float[Array, "q q"]:
         def compute() -> Array:
             record = self.record
             matrix = self.contrasts @ record.once(("matrix", cov), lambda: cov.matrix(record)) @ self.contrasts.T
             exists = record.solution.converged & (record.clusters > 1)
             if cov.deletes_clusters:
-                exists = exists & ~self.carriers.any(0)[:, None] & ~self.carriers.any(0)[None, :]
+                exists = exists & ~self.leverage_one.any(0)[:, None] & ~self.leverage_one.any(0)[None, :]
             return record.xp.where(exists, matrix, np.nan)
 
         return self._memo.once(cov, compute)
 
     def df(self, method: Method) -> Float[Array, " q"]:
         """NaN for a contrast that rests on one cluster: its residuals say nothing of that cluster's variance."""
-        cov = method.df_basis if method.df.count is None else None
+        basis, reads_scores = method.cov.df_basis(method.df), method.cov.reads_scores
 
         def compute() -> Array:
-            df = method.df(self.record, method.df_basis, self.contrasts)
-            return df if method.cov.name == "model" else self.record.xp.where(self.carriers.any(0), np.nan, df)
+            df = method.df(self.record, basis, self.contrasts)
+            return self.record.xp.where(self.leverage_one.any(0), np.nan, df) if reads_scores else df
 
-        return self._memo.once((cov, method.df, method.cov.name == "model"), compute)
+        return self._memo.once((basis if method.df.count is None else None, method.df, reads_scores), compute)
 
 
 class Analyses:
     """Gives each method the analysis that it applies to: that of the solution, or that of its whole stack.
 
     Args:
-        record: The solution's.
+        solution: The solved system.
         contrasts: On its reported parameters.
+        basis: T, where all the user's parameters are T times the solution's.
         report: Gives the same root under another layout.
     """
 
-    def __init__(self, record: Record, contrasts: Array, report: Callable[[Layout], Solution] | None = None) -> None:
-        self.profiled, self._contrasts = Analysis(record, contrasts), contrasts
-        self._report = report or partial(reported_as, record.solution)
+    def __init__(
+        self,
+        solution: Solution,
+        contrasts: Array,
+        basis: Array | None = None,
+        report: Callable[[Layout], Solution] | None = None,
+    ) -> None:
+        self._contrasts, self._basis, self._report = contrasts, basis, report or partial(reported_as, solution)
+        self.profiled = self._analysis(solution, contrasts)
+
+    def _analysis(self, solution: Solution, contrasts: Array) -> Analysis:
+        reported = np.ix_(solution.layout.reported, solution.layout.reported)
+        return Analysis(Record(solution, basis=None if self._basis is None else self._basis[reported]), contrasts)
 
     @cached_property
     def whole(self) -> Analysis:
         solution = self.profiled.record.solution
         if solution.solved is None or (layout := whole_stack(solution.solved.problem)) == solution.layout:
             return self.profiled
-        return Analysis(Record(self._report(layout)), self._contrasts @ solution.layout.within(layout))
+        return self._analysis(self._report(layout), self._contrasts @ solution.layout.within(layout))
 
     def of(self, method: Method) -> Analysis:
-        analysis = self.whole if method.on_whole_stack else self.profiled
+        analysis = self.whole if method.cov.on_whole_stack else self.profiled
         method.check(analysis.record.solution)
         return analysis
+
+
+def frozen(method: Method, solution: Solution) -> Method:
+    """With any code of the user's replaced by its trace. The solution may hold only shapes."""
+
+    def applied_to(solution: Solution) -> Solution:
+        return Analyses(solution, jnp.eye(len(solution.bread))).of(method).record.solution
+
+    df = method.df.frozen(eqx.filter_eval_shape(applied_to, solution)) if method.df.is_users else method.df
+    return replace(method, cov=method.cov.frozen(solution), df=df)
 
 
 def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Array, "p p"]:
@@ -88,18 +112,28 @@ def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Ar
     coefficients that rest on one cluster.
 
     Args:
-        solution: From `gj.solve`.
-        cov: A name, an object such as `NeweyWest(3)`, or a function from a `Solution` to a matrix.
+        solution: The result of `gj.solve`.
+        cov: A name, an object such as `NeweyWest(3)`, your own `Covariance`, or a function from a `Solution` to V.
+
+    Returns:
+        V, `[p, p]`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> mean = gj.Equation(lambda theta, row: row["y"] - theta, 0.0)
+        >>> solution = gj.solve(mean, gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 8.0]]}))
+        >>> print(gj.covariance(solution, "kc").round(3))
+        [[1.75]]
     """
     method = Method.resolve(cov, "normal")
     method.check(solution)
-    return _covariance(solution, method.frozen(solution))
+    return _covariance(solution, frozen(method, solution))
 
 
 @eqx.filter_jit
 @in_full_precision
 def _covariance(solution: Solution, method: Method) -> Array:
-    return Analyses(Record(solution), jnp.eye(len(solution.bread))).of(method).matrix(method.cov)
+    return Analyses(solution, jnp.eye(len(solution.bread))).of(method).matrix(method.cov)
 
 
 def degrees_of_freedom(
@@ -108,25 +142,35 @@ def degrees_of_freedom(
     """The degrees of freedom for c'θ, by any df method. Works under `jax.jit` and `jax.vmap`.
 
     Args:
-        solution: From `gj.solve`.
-        contrast: A vector c, which gives one number, or a matrix, which gives one for each row. Under
-            `"hotelling"` a matrix gives the single denominator df of its F test, η − q + 1.
-        df: A name or a number.
+        solution: The result of `gj.solve`.
+        contrast: A vector c, or a matrix with one in each row.
+        df: A name, a number, or your own `DegreesOfFreedom` or function.
         cov: The covariance that the test uses.
+
+    Returns:
+        One number for a vector, or one for each row of a matrix. Under `"hotelling"` a matrix gives the single
+            denominator df of its F test, η − q + 1.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> mean = gj.Equation(lambda theta, row: row["y"] - theta, 0.0)
+        >>> solution = gj.solve(mean, gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 8.0]]}))
+        >>> print(gj.degrees_of_freedom(solution, [1.0], "clusters"))
+        2.0
     """
     method = Method.resolve(cov, df, joint=True)
     method.check(solution)
     contrast = jnp.asarray(contrast, dtype=float)
     if contrast.ndim not in (1, 2) or contrast.shape[-1] != solution.bread.shape[-1]:
         raise DataError(f"A contrast needs {solution.bread.shape[-1]} entries per row, but has shape {contrast.shape}.")
-    return _degrees_of_freedom(solution, contrast, method)
+    return _degrees_of_freedom(solution, contrast, frozen(method, solution))
 
 
 @eqx.filter_jit
 @in_full_precision
 def _degrees_of_freedom(solution: Solution, contrast: Array, method: Method) -> Array:
-    analysis = Analyses(Record(solution), jnp.atleast_2d(contrast)).of(method)
+    analysis = Analyses(solution, jnp.atleast_2d(contrast)).of(method)
     df = jnp.where(solution.converged, analysis.df(method), jnp.nan)
-    if method.df.name == "hotelling":
+    if method.df.is_joint:
         return df.min() - len(df) + 1
     return df.reshape(contrast.shape[:-1])

@@ -6,48 +6,31 @@ from typing import TypeAlias
 
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
-from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, UserCovariance, resolve_covariance
-from gee_jax.inference.cr2 import CR2, needs_rows
-from gee_jax.inference.designs import FromDesign
-from gee_jax.inference.df import DEFAULT_DF, DEGREES_OF_FREEDOM, DESIGN_DF, DegreesOfFreedom, DfLike, resolve_df
-from gee_jax.inference.method import Covariance, OnWholeStack
-from gee_jax.inference.needs import Need
-from gee_jax.inference.pooled import Pooled
-from gee_jax.inference.refits import Refitting
-from gee_jax.inference.sandwiches import BEYOND_MINQUE, MINQUE_ROWS
-from gee_jax.inference.whitening import mean_models
-from gee_jax.limits import PAIRWISE_ROWS
+from gee_jax.inference.contract import SANDWICH, CovarianceMethod, DfMethod, FitFacts
+from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, resolve_covariance
+from gee_jax.inference.df import DEFAULT_DF, DEGREES_OF_FREEDOM, DfLike, resolve_df
 
-_PADDING = 1.125  # the most that rounding adds to a number of clusters or of rows
 _RELEASED = ((17, 9), (23, 10))  # the numbers of covariances and of df methods, at each release that added some
 
 
 @dataclass(frozen=True)
 class Method:
-    cov: Covariance
-    df: DegreesOfFreedom
+    cov: CovarianceMethod
+    df: DfMethod
     has_default_df: bool = field(default=False, compare=False)
+    ordinal: int = 1  # among different methods of one name, such as two functions from one factory
+    is_wild = False
 
     @classmethod
     def resolve(cls, cov: CovarianceLike, df: DfLike = DEFAULT_DF, *, joint: bool = False) -> "Method":
         """Looks both up, and refuses a pairing that makes no sense. `joint` is true for one test of many contrasts."""
         covariance = resolve_covariance(cov)
         method = cls(covariance, resolve_df(df, covariance), df is DEFAULT_DF)
-        if covariance.name == "model" and method.df.kernel is not None:
-            raise DataError(
-                f"df={method.df.name!r} describes the spread of a sandwich variance, so it does not apply to "
-                "cov='model'. Use df='normal', 'clusters', 'residual', 'rows' or a number."
-            )
-        if isinstance(covariance, FromDesign) and (method.df.kernel or callable(method.df.count)):
-            raise DataError(
-                f"df={method.df.name!r} does not apply: it takes the clusters to be independent draws, and this "
-                "covariance does not. Leave df out for the design's own, or use df='normal' or a number."
-            )
-        if method.df == DESIGN_DF and not isinstance(covariance, FromDesign):
-            raise DataError("df='design' is for NeweyWest, Stratified and multiway clusters. Use df='clusters'.")
-        if method.df.name == "hotelling" and not joint:
+        if reason := covariance.df_refusal(method.df):
+            raise DataError(reason)
+        if method.df.is_joint and not joint:
             raise DataError("df='hotelling' is for joint_test. For single contrasts it equals df='satterthwaite'.")
-        if method.df.name == "hotelling" and covariance.name not in ("kc", "cr2", "kc_stack"):
+        if method.df.is_joint and covariance.is_unbiased is False:
             raise DataError("df='hotelling' assumes an unbiased covariance, so it needs cov='kc' or 'cr2'.")
         return method
 
@@ -67,15 +50,17 @@ class Method:
 
     @classmethod
     def parse_all(cls, methods: Iterable["MethodLike"]) -> tuple["Method", ...]:
-        parsed = tuple(map(cls.parse, [methods] if isinstance(methods, str) else methods))
+        is_one = isinstance(methods, str) or not isinstance(methods, Iterable)
+        parsed = tuple(map(cls.parse, [methods] if is_one else methods))  # type: ignore[arg-type]
         names = [method.name for method in parsed]
-        if not names or len(set(names)) < len(names):
+        if not names or len(set(zip(names, parsed, strict=True))) < len(names):
             raise DataError(f"methods must list at least one method, and none twice, but lists {names}.")
-        return parsed
+        ordinals = (names[: place + 1].count(name) for place, name in enumerate(names))
+        return tuple(each if n == 1 else replace(each, ordinal=n) for each, n in zip(parsed, ordinals, strict=True))
 
     @property
     def name(self) -> str:
-        return f"{self.cov.name}/{self.df.name}"
+        return f"{self.cov.name}/{self.df.name}" + f" ({self.ordinal})" * (self.ordinal > 1)
 
     def refusal(self, solution: Solution) -> str | None:
         """Why this method cannot apply to the solution, judged without reading its values."""
@@ -83,35 +68,16 @@ class Method:
             for need in needs:
                 if not need.is_met(solution):
                     return f"{kind}={name!r} does not apply: {need.value}."
-        if self.cov.name == "minque" and len(solution.sizes) > MINQUE_ROWS * _PADDING:
-            return BEYOND_MINQUE
-        if self.pairs_rows(solution) and max(m.used.shape[1] for m in mean_models(solution)) > PAIRWISE_ROWS * _PADDING:
-            return self.too_many_rows
-        return None
+        return self.cov.refusal(solution)
 
-    def pairs_rows(self, solution: Solution) -> bool:
-        """Whether it needs an n × n matrix for each cluster."""
-        return isinstance(self.cov, Pooled) or (isinstance(self.cov, CR2) and needs_rows(solution))
-
-    @property
-    def too_many_rows(self) -> str:
-        return (
-            f"cov={self.cov.name!r} needs a matrix over each cluster's rows here, and is limited to {PAIRWISE_ROWS:,} "
-            "rows in a cluster. Use 'kc', which has no limit."
-        )
-
-    @property
-    def on_whole_stack(self) -> bool:
-        return isinstance(self.cov, OnWholeStack)
-
-    @property
-    def df_basis(self) -> Covariance:
-        """The covariance that the df kernel sees."""
-        has_own = isinstance(self.cov, FromDesign) or (isinstance(self.cov, CR2) and Need.INFORMATION in self.df.needs)
-        return self.cov if has_own else self.cov.parent
-
-    def frozen(self, solution: Solution) -> "Method":
-        return replace(self, cov=self.cov.frozen(solution)) if isinstance(self.cov, UserCovariance) else self
+    def refusal_for(self, fit: FitFacts) -> str | None:
+        lacks_df = self.df.needs_spare_clusters and callable(self.df.count) and int(self.df.count(fit)) <= 0
+        if lacks_df or (self.cov.needs_spare_clusters and fit.clusters <= fit.p):
+            return (
+                f"{self.name!r} needs more clusters than coefficients, but there are {fit.clusters} and {fit.p}. "
+                "Use fewer terms, or cov='md' with df='fg'."
+            )
+        return self.cov.refusal_for(fit)
 
     def check(self, solution: Solution) -> None:
         if reason := self.refusal(solution):
@@ -121,12 +87,10 @@ class Method:
 class _Wild(Method):
     """Only a study runs it. Its covariance is the one in the bootstrapped statistic."""
 
-    @property
-    def name(self) -> str:
-        return "wild"
+    name, is_wild = "wild", True
 
 
-WILD = _Wild(COVARIANCES["sandwich"], DEGREES_OF_FREEDOM["normal"])
+WILD = _Wild(SANDWICH, DEGREES_OF_FREEDOM["normal"])
 
 # Text such as "md/residual", a (cov, df) pair, or a covariance alone.
 MethodLike: TypeAlias = Method | CovarianceLike | tuple[CovarianceLike, DfLike]
@@ -138,6 +102,6 @@ def all_methods() -> list[Method]:
         Method(cov, df): sum(down >= covs or across >= dfs for covs, dfs in _RELEASED)
         for down, cov in enumerate(COVARIANCES.values())
         for across, df in enumerate(DEGREES_OF_FREEDOM.values())
-        if not isinstance(cov, Refitting) and df.name != "hotelling" and not (cov.name == "model" and df.kernel)
+        if not (cov.refits or df.is_joint or cov.df_refusal(df))
     }
     return sorted(by_release, key=by_release.__getitem__)

@@ -10,16 +10,18 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from gee_jax.engine.arrays import namespace
-from gee_jax.engine.chunks import chunk_length
+from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.mean_model import MeanModel
+from gee_jax.engine.equation import MeanModel
+from gee_jax.engine.linalg import transpose
 from gee_jax.engine.solution import solved
-from gee_jax.inference.method import UNADJUSTED, Covariance
-from gee_jax.inference.needs import Need
+from gee_jax.inference.contract import SANDWICH, CovarianceMethod, FitFacts, OfResiduals
+from gee_jax.inference.matrices import times_vectors
+from gee_jax.inference.powers import Powers
 from gee_jax.inference.record import Record
 from gee_jax.inference.sandwiches import MANCL_DEROUEN
-from gee_jax.inference.whitening import Whitened, hat_root, mean_models, residual_powers
+from gee_jax.inference.whitening import Whitened, hat_matrices, mean_models
 
 
 def _schedules(model: MeanModel) -> Array:
@@ -41,7 +43,7 @@ def share_their_visits(models: list[MeanModel]) -> Array:
 
 
 @dataclass(frozen=True)
-class Pooled(Covariance):
+class Pooled(OfResiduals):
     """r_i r_i' becomes A_i^½ M A_i^½, with M the mean of A^(−½) r r' A^(−½). NaN unless the visits are the same.
 
     Attributes:
@@ -53,43 +55,53 @@ class Pooled(Covariance):
     label: str
     less_coefficients: bool = False
     deleted_residuals: bool = False
-    needs = (Need.REGRESSION,)
+    trusts_the_mean, allows_any_width = True, False
+
+    def __post_init__(self) -> None:
+        vars(self).update(deletes_clusters=self.deleted_residuals, needs_spare_clusters=self.less_coefficients)
 
     @property
     def name(self) -> str:
         return self.label
 
     @property
-    def deletes_clusters(self) -> bool:
-        return self.deleted_residuals
+    def parent(self) -> CovarianceMethod:
+        return MANCL_DEROUEN if self.deleted_residuals else SANDWICH
 
-    @property
-    def trusts_the_mean(self) -> bool:
-        return True
+    def refusal_for(self, fit: FitFacts) -> str | None:
+        if reason := super().refusal_for(fit):
+            return reason
+        pools = f"cov={self.name!r} pools residuals visit by visit"
+        if (are_common := fit.has_common_visits()) is None:
+            return f"{pools}, so it needs to know the visits. Fit with gee(..., time=), or use 'kc'."
+        if not are_common:
+            return f"{pools}, so every cluster must have the same visits, each once. These do not. Use 'cr2' or 'kc'."
+        return None
 
-    @property
-    def parent(self) -> Covariance:
-        return MANCL_DEROUEN if self.deleted_residuals else UNADJUSTED
+    def inputs_for(self, fit: FitFacts) -> Array:
+        return OfResiduals.inputs_for(Pooled("any"), fit)
 
     def inputs(self, record: Record) -> Array:
         """ΣΨ_i before M is divided, from the plain residuals and from the deleted ones. One program serves all."""
         problem, models = solved(record.solution).problem, mean_models(record.solution)
         assert isinstance(problem, DataProblem)
-        theta, root = problem.expose(record.solution.flat), hat_root(record)
+        theta = problem.expose(record.solution.flat)
         visits = min(model.used.shape[1] for model in models)
 
-        def on_cluster(model: MeanModel, cluster: tuple[Rows, Array, Array]) -> tuple[Array, Array]:
+        def on_chunk(model: MeanModel, clusters: tuple[Rows, Array, Array], _: Array) -> Fold:
             """A^½V⁻¹D and A^(−½)r, in the order of the visits."""
-            rows, mask, schedule = cluster
-            factor, design, residuals = Whitened.of(model.parts(theta, rows, mask), jnp.isfinite(schedule))
-            both = jnp.column_stack([residuals, residual_powers(design, root)(-1.0, residuals[:, None])])
-            order = jnp.argsort(schedule)[:visits]
-            return solve_triangular(factor.T, design)[order], (factor @ both)[order]
+            rows, mask, schedules = clusters
+            parts = jax.vmap(partial(model.parts, theta))(rows, mask)
+            factor, design, residuals = jax.vmap(Whitened.of)(parts, jnp.isfinite(schedules))
+            deleted = times_vectors(Powers(hat_matrices(record, design)).power(1.0), residuals)
+            both = solve_triangular(transpose(factor), design), factor @ jnp.stack([residuals, deleted], axis=2)
+            order = jnp.argsort(schedules)[:, :visits, None]
+            return [jnp.take_along_axis(each, order, 1) for each in both], None
 
-        groups = []
-        for model, data in zip(models, problem.data(), strict=True):
-            together = min(len(model.used), chunk_length(model.used.shape[1] ** 2))
-            groups.append(jax.lax.map(partial(on_cluster, model), (*data, _schedules(model)), batch_size=together))
+        groups = [
+            fold_chunks(partial(on_chunk, model), (*data, _schedules(model)), chunk_length(model.used.shape[1] ** 2))[0]
+            for model, data in zip(models, problem.data(), strict=True)
+        ]
         weights, residuals = map(jnp.concatenate, zip(*groups, strict=True))
         total = jnp.einsum("kap,vab,kbq->vpq", weights, jnp.einsum("kav,kbv->vab", residuals, residuals), weights)
         return jnp.where(share_their_visits(models), total, jnp.nan)

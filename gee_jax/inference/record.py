@@ -12,19 +12,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.engine.arrays import branch, constant, if_needed, namespace
+from gee_jax.engine.arrays import constant, if_needed, namespace
 from gee_jax.engine.chunks import fold_stored, matrices_at_once
-from gee_jax.engine.linalg import dots, epsilon, identity_like, invert, matmul
+from gee_jax.engine.linalg import dots, epsilon, invert, matmul
 from gee_jax.engine.solution import Solution, fold_omegas
-from gee_jax.inference import powers
-from gee_jax.inference.low_rank import LowRank, fold_factors
-from gee_jax.inference.matrices import Matrices, Thin, core, lifted, rows_times, whole
+from gee_jax.inference.matrices import Explicit, LowRank, Matrices, Thin, fold_factors, lifted, rows_times, whole
+from gee_jax.inference.powers import Powers
 
 T = TypeVar("T")
 Total = TypeVar("Total")
 
-# With fewer clusters some leverage is rarely small enough for the series, which would only add compile time.
-_SERIES_CLUSTERS = 2000
+# Clusters for each coefficient. With fewer, or beside the closed forms for 2 × 2, a series only adds compile time.
+_SERIES_CLUSTERS = 12
 
 
 class Memo:
@@ -46,7 +45,7 @@ class Record(Memo):
         low_rank: Says that the leverages have thin factors.
         basis: T, where the user's coefficients are T times the solution's.
         restriction: Contrasts that a score test holds fixed, which changes the leverages.
-        given: For some covariances, the inputs or the refits that the caller has prepared.
+        given: What a fit has prepared, such as the inputs of some covariances.
     """
 
     def __init__(
@@ -75,7 +74,7 @@ class Record(Memo):
             self.free = self.xp.eye(self.p) - pulled @ invert(held @ pulled)[0] @ held
         self._whole = None
         if low_rank is None and solution.stored_omegas is not None and len(self.live) <= matrices_at_once(self.p):
-            self._whole = Chunk(self, self._leverage(solution.stored_omegas), self.live)
+            self._whole = Chunk(self, self._leverage(solution.stored_omegas), self.live, slice(None))
 
     def _leverage(self, omegas: Array) -> Array:
         return matmul(self.to_influence, omegas) * self.unit[None, None, :]
@@ -84,15 +83,22 @@ class Record(Memo):
         """Rows of contrasts on the solution's coefficients, in the kernels' units."""
         return contrasts * self.unit[None, :]
 
+    def users_coordinates(self) -> tuple[Array, Array]:
+        """The map from influences to scores of the user's coefficients, and its inverse."""
+        to_scores, to_influence = self.solution.bread * self.unit[None, :], self.to_influence
+        if self.basis is None:
+            return to_scores, to_influence
+        return invert(self.basis.T)[0] @ to_scores, to_influence @ self.basis.T
+
     def fold(self, fn: Callable[..., tuple[T, Total]], *items: Array) -> tuple[T, Total]:
         """Joins `fn(chunk, *items)[0]` and adds up `fn(chunk, *items)[1]` over chunks of clusters."""
         if self._whole is not None:
             return fn(self._whole, *items)
 
-        def on_chunk(leverage: Matrices, own: tuple[Array, ...], fresh: Array) -> tuple[T, Total]:
-            return fn(Chunk(self, leverage, own[0] & fresh), *own[1:])
+        def on_chunk(leverage: Explicit, own: tuple[Array, ...], fresh: Array) -> tuple[T, Total]:
+            return fn(Chunk(self, leverage, own[0] & fresh, own[1]), *own[2:])
 
-        solution, low_rank, items = self.solution, self._low_rank, (self.live, *items)
+        solution, low_rank, items = self.solution, self._low_rank, (self.live, self.xp.arange(len(self.live)), *items)
         if low_rank is None:
             return fold_omegas(solution, lambda omegas, *rest: on_chunk(self._leverage(omegas), *rest), items)
         if low_rank.stored is not None:
@@ -122,77 +128,40 @@ def _units(solution: Solution, influence: Array, inverse: Array) -> Array:
 
 
 class Chunk(Memo):
-    """The leverages of some clusters, and their powers.
+    """The leverages of some clusters, and their powers."""
 
-    Where a leverage is one, I − H_i is singular and its powers are generalised: zero in that direction.
-    """
-
-    def __init__(self, record: Record, leverage: Matrices, counted: Array) -> None:
+    def __init__(self, record: Record, leverage: Explicit, counted: Array, slots: Array | slice) -> None:
         super().__init__()
-        self.record, self.counted, self.leverage = record, counted, leverage
+        self.record, self.counted, self.slots, self.leverage = record, counted, slots, leverage
         if record.free is not None and isinstance(leverage, Thin):
             self.leverage = Thin(leverage.left, matmul(leverage.right, record.free))
         elif record.free is not None:
             self.leverage = matmul(whole(leverage), record.free)
-        self._core = core(self.leverage)
+        worth_compiling = record.p > 2 and len(record.live) >= _SERIES_CLUSTERS * record.p
+        self._powers = Powers(self.leverage, by_series=record.xp is np or worth_compiling)
 
     @cached_property
-    def _is_small(self) -> Array:
-        return powers.all_small(self._core)
-
-    def _by_size(self, small: Callable[[], T], general: Callable[[], T]) -> T:
-        return general() if len(self.record.live) < _SERIES_CLUSTERS else branch(self._is_small, small, general)
-
-    @cached_property
-    def _split(self) -> tuple[Array, Array]:
-        """Of the core: the projector on the directions that rest on this cluster alone, and (I − H_i)⁻¹ − I."""
-
-        def general() -> tuple[Array, Array]:
-            projector, inverse = powers.split_singular(self._core)
-            return projector, matmul(self._core, inverse) - 2 * projector
-
-        return self._by_size(lambda: (self.record.xp.zeros_like(self._core), powers.small_excess(self._core)), general)
-
-    @property
     def excess(self) -> Matrices:
         """(I − H_i)⁻¹ − I."""
-        return lifted(self.leverage, self._split[1])
+        return self._powers.excess()
 
     @cached_property
     def trace(self) -> Array:
-        return self._core.trace(axis1=1, axis2=2)
+        return self._powers.core.trace(axis1=1, axis2=2)
 
     def power(self, exponent: Array | float) -> Matrices:
         """(I − H_i)^(−exponent), for one exponent or one per cluster."""
         if isinstance(exponent, float):
-            of_core = self.once(exponent, lambda: self._power(exponent))
-        else:
-            of_core = self._power(exponent[:, None, None])
-        return lifted(self.leverage, of_core, near_identity=True)
+            return self.once(exponent, lambda: self._powers.power(exponent))
+        return self._powers.power(exponent[:, None, None])
 
-    def _power(self, exponent: Array | float) -> Array:
-        eye, (projector, excess) = identity_like(self._core), self._split
-        fixed = exponent if isinstance(exponent, float) else None
-        if fixed is not None and fixed.is_integer():
-            return self.record.xp.linalg.matrix_power(eye + excess, int(fixed))
-
-        def general() -> Array:
-            if fixed == 0.5:
-                return powers.square_root(eye + excess + projector) - projector
-            return powers.real_power(eye - self._core + projector, exponent) - projector
-
-        return self._by_size(lambda: powers.series(self._core, exponent), general)
-
-    def carries(self, contrasts: Array) -> Array:
+    def has_leverage_one(self, contrasts: Array) -> Array:
         """`[clusters, q]`: whether each contrast cannot be estimated without each cluster."""
-        xp = self.record.xp
-        none = xp.zeros((len(self.counted), len(contrasts)), bool)
-        if xp is np and self._is_small:
-            return none
-        projector = self._split[0]
+        projector = self._powers.split[0]
 
-        def carried() -> Array:
+        def reaches_one() -> Array:
             part = abs(rows_times(contrasts, lifted(self.leverage, projector))).sum(-1)
             return part > epsilon() ** 0.35 * abs(contrasts).sum(-1)[None, :]
 
-        return if_needed(projector.any(), carried, none)
+        none = self.record.xp.zeros((len(self.counted), len(contrasts)), bool)
+        return if_needed(self._powers.may_be_singular, reaches_one, none)

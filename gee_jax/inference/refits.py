@@ -4,25 +4,35 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gee_jax.engine.chunks import only
+from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.solution import Solution, solved
-from gee_jax.engine.status import Status
-from gee_jax.errors import whole_number
-from gee_jax.inference.method import Covariance
-from gee_jax.inference.needs import Need
+from gee_jax.engine.solution import Solution, Status, solved
+from gee_jax.engine.traced_system import call_as_bootstrap
+from gee_jax.errors import counted, listing, whole_number
+from gee_jax.inference.contract import CovarianceMethod, FitFacts, Need
+from gee_jax.inference.matrices import gram
 from gee_jax.inference.record import Record
-from gee_jax.inference.sandwiches import MANCL_DEROUEN, gram, jackknife_factor
+from gee_jax.inference.sandwiches import ApproximateJackknife
 from gee_jax.solver.solve import refit
+from gee_jax.tracing.compilation import Compiled
+from gee_jax.tracing.traced import recorded
 
 
-class Refitting(Covariance):
-    """A covariance made of independent refits, which the host may also run itself, in batches."""
+def failure_counts(status: np.ndarray) -> str:
+    codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
+    return ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in zip(codes, counts, strict=True))
 
-    needs = (Need.EQUATIONS,)
+
+class Refitting(CovarianceMethod):
+    """A covariance made of independent refits. Its inputs are their changes in the estimates, and their statuses."""
+
+    needs, refits, if_missing = (Need.EQUATIONS,), True, None
+    has_restricted_form = allows_empty_slots = False
 
     def refit_count(self, solution: Solution) -> int:
         raise NotImplementedError
@@ -31,14 +41,12 @@ class Refitting(Covariance):
         """The flat estimate and the status of one refit."""
         raise NotImplementedError
 
-    def failed(self, record: Record, status: Array) -> Array:
-        return status != Status.CONVERGED
+    def trouble(self, record: Record) -> Array:
+        """Which refits failed."""
+        return self.inputs_in(record)[1] != Status.CONVERGED
 
     def run_refits(self, solution: Solution, indices: Array, side_by_side: bool = False) -> tuple[Array, Array]:
-        """The change in the reported estimates, and the status, for each index.
-
-        They run one after another unless asked, since a sweep's batch already fills the device.
-        """
+        """They run one after another unless asked, since a sweep's batch already fills the device."""
         width = len(indices) if side_by_side else None
         flat, status = jax.lax.map(lambda index: self.refit(solution, index), indices, batch_size=width)
         return (flat - solution.flat[None, :])[:, solution.layout.reported], status
@@ -46,28 +54,38 @@ class Refitting(Covariance):
     def inputs(self, record: Record) -> tuple[Array, Array]:
         return self.run_refits(record.solution, jnp.arange(self.refit_count(record.solution)))
 
+    def _run_for(self, fit: FitFacts, solution: Solution, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, width = self.refit_count(solution), int(np.clip(2**18 // solution.scores.size, 1, 32))
+
+        def batch(start: int) -> tuple[np.ndarray, ...]:
+            indices = wanted[start : start + width]
+            results = _refit_batch(solution, np.resize(indices, width), self, repeats=len(wanted))
+            return indices, *(np.asarray(result)[: len(indices)] for result in results)
+
+        changes, status = np.zeros((count, fit.p)), np.zeros(count, np.int32)
+        for indices, change, outcome in fit.in_batches(batch, len(wanted), width, f"Refitting for {self.name}"):
+            changes[indices], status[indices] = change, outcome
+        return changes, status
+
     def influences(self, record: Record) -> Array:
         """One row for each refit."""
         return self.inputs_in(record)[0] / record.unit[None, :]
 
 
+@Compiled
+def _refit_batch(solution: Solution, indices: Array, cov: Refitting) -> tuple[Array, Array]:
+    return cov.run_refits(solution, indices, jax.default_backend() != "cpu")
+
+
 @dataclass(frozen=True)
-class Jackknife(Refitting):
+class Jackknife(Refitting, ApproximateJackknife):
     """(K − p)/K · Σ d_i d_i', where d_i is the change without cluster i (Yan and Fine, 2004)."""
 
     one_step: bool = False
 
     @property
-    def deletes_clusters(self) -> bool:
-        return True
-
-    @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return "jackknife_one_step" if self.one_step else "jackknife"
-
-    @property
-    def parent(self) -> Covariance:
-        return MANCL_DEROUEN
 
     def refit_count(self, solution: Solution) -> int:
         return len(solution.sizes)
@@ -79,18 +97,28 @@ class Jackknife(Refitting):
         root = refit(solution, problem)
         return root.flat, root.status
 
-    def failed(self, record: Record, status: Array) -> Array:
+    def inputs_for(self, fit: FitFacts) -> tuple[np.ndarray, np.ndarray]:
+        return fit.remembered(self, lambda: self._run_for(fit, fit.solution, fit.slots))
+
+    def trouble(self, record: Record) -> Array:
         """A singular refit is expected where a leverage is one, and still serves the other contrasts."""
-        alone = record.each(lambda chunk: chunk.carries(record.xp.eye(record.p)).any(1))
-        return record.live & (status != Status.CONVERGED) & ~(alone & (status == Status.SINGULAR))
+        alone = record.each(lambda chunk: chunk.has_leverage_one(record.xp.eye(record.p)).any(1))
+        return record.live & super().trouble(record) & ~(alone & (self.inputs_in(record)[1] == Status.SINGULAR))
+
+    def warnings(self, fit: FitFacts, trouble: np.ndarray) -> list[str]:
+        causes = failure_counts(self.inputs_for(fit)[1][trouble])
+        return [
+            f"{counted(trouble.sum(), 'jackknife refit')} failed ({causes}), without cluster {fit.naming(trouble)}. "
+            "The covariance is NaN. Use cov='jackknife_approx'."
+        ]
 
     def influences(self, record: Record) -> Array:
         return -super().influences(record)
 
     def summed(self, record: Record, influences: Array) -> Array:
         # A cluster whose deletion breaks the fit is the most influential one. Leaving it out would flatter.
-        matrix = jackknife_factor(record) * gram(only(record.live, influences))
-        return record.xp.where(self.failed(record, self.inputs_in(record)[1]).any(), jnp.nan, matrix)
+        matrix = super().summed(record, only(record.live, influences))
+        return record.xp.where(self.trouble(record).any(), jnp.nan, matrix)
 
 
 def _sweep(problem: Problem, flat: Array) -> tuple[Array, Array]:
@@ -114,7 +142,12 @@ class Bootstrap(Refitting):
 
     Args:
         resamples: The number of refits.
-        seed: Fixes the draws.
+        seed: The random seed.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> gj.glm("y ~ 1", {"y": [1.0, 2.0, 4.0, 5.0] * 4}).se(gj.Bootstrap(2000, seed=1)).round(1).to_dict()
+        {'Intercept': 0.4}
     """
 
     resamples: int = 999
@@ -146,13 +179,29 @@ class Bootstrap(Refitting):
         root = refit(solution, solved(solution).problem.repeating(self._counts(solution, index), len(solution.sizes)))
         return root.flat, root.status
 
+    def inputs_for(self, fit: FitFacts) -> tuple[np.ndarray, np.ndarray]:
+        def run(solution: Solution = fit.solution) -> tuple[np.ndarray, np.ndarray]:
+            if isinstance(solved(solution).problem, JointProblem):
+                # The parts were traced for bootstrap samples of their own clusters only.
+                solution = recorded(solution, lambda each: call_as_bootstrap(solved(each).problem, each.flat))
+            return self._run_for(fit, solution, np.arange(self.resamples))
+
+        return fit.remembered(self, run)
+
+    def warnings(self, fit: FitFacts, trouble: np.ndarray) -> list[str]:
+        causes = failure_counts(self.inputs_for(fit)[1][trouble])
+        return [
+            f"{trouble.sum():,} of {len(trouble):,} bootstrap refits failed ({causes}; resamples "
+            f"{listing(np.flatnonzero(trouble))}) and were left out, so the variance may be too small. Use cov='md'."
+        ]
+
     def added_by(self, record: Record, contrasts: Array, shifts: Array) -> Array:
         solution = jax.tree.map(jnp.asarray, record.solution)
         drawn = jax.lax.map(lambda index: self._counts(solution, index) @ shifts, jnp.arange(self.resamples))
         return super().added_by(record, contrasts, record.xp.asarray(drawn))
 
     def summed(self, record: Record, influences: Array) -> Array:
-        good = self.inputs_in(record)[1] == Status.CONVERGED
+        good = ~self.trouble(record)
         centre = only(good, influences).sum(0) / good.sum()
         matrix = gram(only(good, influences - centre[None, :])) / (good.sum() - 1)
         enough = good.sum() > 1 if self in record.given else good.all()

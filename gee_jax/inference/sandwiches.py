@@ -8,82 +8,83 @@ from jax import Array
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.linalg import epsilon, identity_like, invert, matmul, solve, transpose
+from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError, is_number, whole_number
-from gee_jax.inference.matrices import Matrices, between, whole
-from gee_jax.inference.method import Covariance, adjusted
+from gee_jax.inference.contract import PADDING, CovarianceMethod, DfMethod, FitFacts, Need, adjusted
+from gee_jax.inference.matrices import Matrices, between, gram, whole
 from gee_jax.inference.record import Chunk, Record
 
-MINQUE_ROWS = 5000
-BEYOND_MINQUE = f"cov='minque' solves an N × N system, and is limited to {MINQUE_ROWS:,} rows. Use 'kc_smooth'."
+_MINQUE_ROWS, _QUICK_MINQUE_ROWS = 5000, 500
+_BEYOND_MINQUE = f"cov='minque' solves an N × N system, and is limited to {_MINQUE_ROWS:,} rows. Use 'kc_smooth'."
 
 
-def gram(vectors: Array) -> Array:
-    return vectors.T @ vectors
-
-
-def sandwich(record: Record) -> Array:
-    return gram(record.influence)
-
-
-def model(record: Record) -> Array:
-    return record.model
-
-
-def cr1(record: Record) -> Array:
-    return sandwich(record) * cr1_factor(record)
-
-
-def cr1_factor(record: Record) -> Array:
-    return record.clusters / _positive(record.clusters - 1)
-
-
-def hc1_factor(record: Record) -> Array:
-    return record.clusters / _positive(record.clusters - record.p)
-
-
-def mbn(record: Record) -> Array:
-    """Morel, Bokossa and Neerchal (2003)."""
-    clusters, rows, p = record.clusters, record.rows, record.p
-    scaled = cr1(record) * ((rows - 1) / _positive(rows - p))
-    design_effect = record.xp.maximum(1, (invert(record.model)[0] @ scaled).trace() / p)
-    return scaled + record.xp.minimum(0.5, p / _positive(clusters - p)) * design_effect * record.model
-
-
-def jackknife_factor(record: Record) -> Array:
-    return _positive(record.clusters - record.p) / record.clusters
-
-
-def minque(record: Record) -> Array:
-    """Variances P⁻¹r² with P = (I − H)∘(I − H), from h_ij² = tr(L_i L_j) and r_i² = U_i'BU_i / h_ii."""
-    xp, leverage = record.xp, record.each(lambda chunk: whole(chunk.leverage))
-    count = len(leverage)
-    own = xp.trace(leverage, axis1=1, axis2=2)
-    squares = leverage.reshape(count, -1) @ transpose(leverage).reshape(count, -1).T
-    slack = epsilon() ** 0.5
-    is_regression = (record.solution.sizes <= 1).all() & (xp.abs(xp.diag(squares) - own**2) <= slack).all()
-    residuals = ((record.influence @ invert(record.model)[0]) * record.influence).sum(1) / xp.where(own > 0, own, 1)
-    system = squares + xp.diag(1 - 2 * own + (own > 1 - slack))
-    # A singular system can still be consistent, so an irregular second right-hand side tests its rank.
-    variances, probe = solve(system, xp.stack([residuals, xp.cos(xp.arange(count) ** 2.0)], axis=1)).T
-    exists = is_regression & (xp.abs(probe).max() < epsilon() ** -0.7)
-    return xp.where(exists, xp.tensordot(variances, leverage, axes=1) @ record.model.T, np.nan)
-
-
-def _positive(count: Array) -> Array:
+def positive(count: Array) -> Array:
     return namespace(count).where(count > 0, count, np.nan)
 
 
 @dataclass(frozen=True)
-class FayGraubard(Covariance):
+class ModelBased(CovarianceMethod):
+    name, needs, default_df = "model", (Need.INFORMATION,), "normal"
+    reads_scores, trusts_the_mean = False, True
+
+    def matrix(self, record: Record) -> Array:
+        return record.model
+
+    def df_refusal(self, df: DfMethod) -> str | None:
+        if df.kernel is None or df.is_users:
+            return super().df_refusal(df)
+        return (
+            f"df={df.name!r} describes the spread of a sandwich variance, so it does not apply to "
+            "cov='model'. Use df='normal', 'clusters', 'residual', 'rows' or a number."
+        )
+
+
+@dataclass(frozen=True)
+class CR1(CovarianceMethod):
+    name = "cr1"
+
+    def factor(self, record: Record) -> Array:
+        return record.clusters / positive(record.clusters - 1)
+
+
+@dataclass(frozen=True)
+class HC1(CovarianceMethod):
+    name, needs_spare_clusters, factor_makes_errors = "hc1", True, "larger"
+
+    def factor(self, record: Record) -> Array:
+        return record.clusters / positive(record.clusters - record.p)
+
+
+@dataclass(frozen=True)
+class MorelBokossaNeerchal(CovarianceMethod):
+    name, needs = "mbn", (Need.INFORMATION,)
+    needs_spare_clusters = borrows_rank = True
+
+    def matrix(self, record: Record) -> Array:
+        clusters, rows, p = record.clusters, record.rows, record.p
+        scaled = CR1().matrix(record) * ((rows - 1) / positive(rows - p))
+        design_effect = record.xp.maximum(1, (invert(record.model)[0] @ scaled).trace() / p)
+        return scaled + record.xp.minimum(0.5, p / positive(clusters - p)) * design_effect * record.model
+
+
+@dataclass(frozen=True)
+class FayGraubard(CovarianceMethod):
     """Fay and Graubard's (2001) covariance, with T_i = diag{(1 − min(b, [L_i]_jj))^(−1/2)}.
 
     It depends on how covariates are centred.
 
     Args:
-        bound: b, between 0 and 1.
+        bound: b, the cap on a cluster's leverage: at least 0 and below 1.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> fit = gj.gee("seizures ~ progabide", gj.datasets.load("epil"), cluster="patient", family="poisson")
+        >>> fit.se(gj.FayGraubard(bound=0.5)).round(3).to_dict()
+        {'Intercept': 0.193, 'progabide': 0.364}
     """
 
     bound: float = 0.75
+    corrects_leverage = True
 
     def __post_init__(self) -> None:
         if not (is_number(self.bound) and 0 <= self.bound < 1):
@@ -94,32 +95,35 @@ class FayGraubard(Covariance):
         return "fg" if self == FayGraubard() else repr(self)
 
     @property
-    def parent(self) -> Covariance:
+    def parent(self) -> CovarianceMethod:
         return self
 
     def adjustment(self, chunk: Chunk) -> Array:
-        to_scores, to_influence, diagonal = chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))
+        to_scores, to_influence, diagonal = _users_diagonal(chunk)
         gain = (1 - chunk.record.xp.minimum(self.bound, diagonal)) ** -0.5 - 1
         change = matmul(to_influence[None] * gain[:, None, :], to_scores)
         return identity_like(change) + change
 
+    def trouble(self, record: Record) -> Array:
+        """`[clusters, p]`: where the leverage is capped."""
+        return record.each(lambda chunk: _users_diagonal(chunk)[2] >= self.bound)
 
-def reaches_bound(cov: FayGraubard, chunk: Chunk) -> Array:
-    """`[clusters, p]`: where the leverage is capped."""
-    return chunk.once("diagonal", lambda: _diagonal_of_user_leverage(chunk))[2] >= cov.bound
+    def warnings(self, fit: FitFacts, trouble: np.ndarray) -> list[str]:
+        return [
+            f"The Fay-Graubard bound of {self.bound:g} was reached for {fit.naming_terms(trouble.any(0))} in cluster "
+            f"{fit.naming(trouble.any(1))}, which can inflate every standard error. Centre the covariates, or use "
+            "cov='kc'."
+        ]
 
 
-def _diagonal_of_user_leverage(chunk: Chunk) -> tuple[Array, Array, Array]:
+def _users_diagonal(chunk: Chunk) -> tuple[Array, Array, Array]:
     """The diagonal of L_i changes with the coordinates, so it is taken in the user's own."""
-    record = chunk.record
-    to_scores, to_influence = record.solution.bread * record.unit[None, :], record.to_influence
-    if record.basis is not None:
-        to_scores, to_influence = invert(record.basis.T)[0] @ to_scores, to_influence @ record.basis.T
-    return to_scores, to_influence, between(to_scores, chunk.leverage, to_influence.T)
+    to_scores, to_influence = chunk.once("coordinates", chunk.record.users_coordinates)
+    return to_scores, to_influence, chunk.once("diagonal", lambda: between(to_scores, chunk.leverage, to_influence.T))
 
 
 @dataclass(frozen=True)
-class Leverage(Covariance):
+class Leverage(CovarianceMethod):
     """Andraca Carrera's (2008) class of covariances, with T_i = (I − L_i)^(−δ/2).
 
     Without smoothing Ψ_i = T_i U_i U_i' T_i'. With it, start from Kauermann and Carroll's Ψ_i and replace them k times
@@ -127,12 +131,19 @@ class Leverage(Covariance):
     at the end.
 
     Args:
-        power: δ. 1 is `kc` and 2 is `md`.
-        smoothing: k. 1 gives `kc_smooth` and `md_smooth`.
+        power: δ, from 0 to 8. Without smoothing, 1 is `kc` and 2 is `md`.
+        smoothing: k, the number of rounds of smoothing. 1 gives `kc_smooth` and `md_smooth`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> fit = gj.gee("seizures ~ progabide", gj.datasets.load("epil"), cluster="patient", family="poisson")
+        >>> fit.se(gj.Leverage(power=1.5, smoothing=0)).round(3).to_dict()
+        {'Intercept': 0.195, 'progabide': 0.363}
     """
 
     power: float = 2
     smoothing: int = 1
+    deletes_clusters = True
 
     def __post_init__(self) -> None:
         if not (is_number(self.power) and 0 <= self.power <= 8):
@@ -145,11 +156,15 @@ class Leverage(Covariance):
         return parent + "_smooth" * self.smoothing if parent and self.smoothing <= 1 else repr(self)
 
     @property
-    def deletes_clusters(self) -> bool:
-        return True
+    def is_unbiased(self) -> bool:  # type: ignore[override]
+        return self == KAUERMANN_CARROLL
 
     @property
-    def parent(self) -> Covariance:
+    def stack_form(self) -> CovarianceMethod | None:
+        return OnWholeStack(self) if self in (KAUERMANN_CARROLL, MANCL_DEROUEN) else None
+
+    @property
+    def parent(self) -> CovarianceMethod:
         return replace(self, smoothing=0)
 
     def adjustment(self, chunk: Chunk) -> Matrices:
@@ -196,3 +211,71 @@ def _sandwiched(outer: Array, inner: Array) -> Array:
 
 KAUERMANN_CARROLL = Leverage(power=1, smoothing=0)
 MANCL_DEROUEN = Leverage(power=2, smoothing=0)
+
+
+@dataclass(frozen=True)
+class OnWholeStack(CovarianceMethod):
+    """A leverage correction that takes no block to be a nuisance."""
+
+    like: Leverage
+    needs, default_df = (Need.NUISANCE_SCORES,), "welch"
+    on_whole_stack = deletes_clusters = True
+
+    @property
+    def name(self) -> str:
+        return f"{self.like.name}_stack"
+
+    @property
+    def is_unbiased(self) -> bool:  # type: ignore[override]
+        return self.like.is_unbiased
+
+    @property
+    def parent(self) -> CovarianceMethod:
+        return self.like
+
+
+KC_STACK, MD_STACK = OnWholeStack(KAUERMANN_CARROLL), OnWholeStack(MANCL_DEROUEN)
+
+
+@dataclass(frozen=True)
+class ApproximateJackknife(CovarianceMethod):
+    """(K − p)/K · Σ d_i d_i'. Here d_i is (A − Ω_i)⁻¹U_i, which equals Mancl and DeRouen's influence."""
+
+    name, parent, factor_makes_errors = "jackknife_approx", MANCL_DEROUEN, "smaller"
+    deletes_clusters = needs_spare_clusters = True
+
+    def factor(self, record: Record) -> Array:
+        return positive(record.clusters - record.p) / record.clusters
+
+
+@dataclass(frozen=True)
+class Minque(CovarianceMethod):
+    """Variances P⁻¹r² with P = (I − H)∘(I − H), from h_ij² = tr(L_i L_j) and r_i² = U_i'BU_i / h_ii."""
+
+    name, parent = "minque", KAUERMANN_CARROLL
+    deletes_clusters, has_restricted_form = True, False
+    if_missing = "Its linear system is singular, or the model is no regression. Use 'md'."
+
+    def matrix(self, record: Record) -> Array:
+        xp, leverage = record.xp, record.each(lambda chunk: whole(chunk.leverage))
+        count, slack = len(leverage), epsilon() ** 0.5
+        own = xp.trace(leverage, axis1=1, axis2=2)
+        squares = leverage.reshape(count, -1) @ transpose(leverage).reshape(count, -1).T
+        is_regression = (record.solution.sizes <= 1).all() & (xp.abs(xp.diag(squares) - own**2) <= slack).all()
+        residuals = ((record.influence @ invert(record.model)[0]) * record.influence).sum(1) / xp.where(own > 0, own, 1)
+        system = squares + xp.diag(1 - 2 * own + (own > 1 - slack))
+        # A singular system can still be consistent, so an irregular second right-hand side tests its rank.
+        variances, probe = solve(system, xp.stack([residuals, xp.cos(xp.arange(count) ** 2.0)], axis=1)).T
+        exists = is_regression & (xp.abs(probe).max() < epsilon() ** -0.7)
+        return xp.where(exists, xp.tensordot(variances, leverage, axes=1) @ record.model.T, np.nan)
+
+    def refusal(self, solution: Solution) -> str | None:
+        return _BEYOND_MINQUE if len(solution.sizes) > _MINQUE_ROWS * PADDING else None
+
+    def refusal_for(self, fit: FitFacts) -> str | None:
+        if fit.sizes.max() > 1:
+            return "cov='minque' needs one row per cluster. With clusters, use 'kc_smooth'."
+        return _BEYOND_MINQUE if fit.rows > _MINQUE_ROWS else None
+
+    def is_offered(self, fit: FitFacts, most_work: float) -> bool:
+        return fit.clusters <= _QUICK_MINQUE_ROWS and Need.INFORMATION.is_met(fit.solution)

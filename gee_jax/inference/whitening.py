@@ -1,6 +1,5 @@
 """A regression's clusters in the coordinates where V_i = I, and their hat matrices there."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.linalg import epsilon
-from gee_jax.engine.mean_model import MeanModel, MeanParts
+from gee_jax.engine.equation import MeanModel, MeanParts
+from gee_jax.engine.linalg import matmul, transpose
 from gee_jax.engine.solution import Solution
+from gee_jax.inference.matrices import Explicit, Thin, whole
 from gee_jax.inference.record import Record
 
 
@@ -40,21 +40,9 @@ class Whitened(NamedTuple):
         return cls(factor, both[:, :-1], both[:, -1])
 
 
-def hat_root(record: Record) -> Float[Array, "p p"]:
-    """G, where a whitened design X has the hat matrix XGG'X'. It allows for a score test's restriction."""
+def hat_matrices(record: Record, designs: Float[Array, "k n p"]) -> Explicit:
+    """H_ii for whitened designs, in the smaller form. They allow for a score test's restriction."""
     model = record.model if record.free is None else record.free @ record.model
-    values, vectors = jnp.linalg.eigh(model)
-    return record.unit[:, None] * vectors * jnp.sqrt(values.clip(0))[None, :]
-
-
-def residual_powers(design: Float[Array, "n p"], root: Float[Array, "p p"]) -> Callable[[float, Array], Array]:
-    """Multiplies columns by a power of I − H_ii, which is zero in any direction where the leverage is one."""
-    directions, sizes, _ = jnp.linalg.svd(design @ root, full_matrices=False)
-    rest = 1 - sizes**2
-    regular = rest > epsilon() ** 0.5
-
-    def times(exponent: float, columns: Array) -> Array:
-        gain = jnp.where(regular, jnp.where(regular, rest, 1) ** exponent, 0) - 1
-        return columns + directions @ (gain[:, None] * (directions.T @ columns))
-
-    return times
+    designs = designs * record.unit[None, None, :]
+    thin = Thin(matmul(designs, model), transpose(designs))
+    return thin if designs.shape[1] > 2 * record.p else whole(thin)

@@ -18,10 +18,8 @@ from gee_jax.engine.arrays import namespace, repeat
 from gee_jax.engine.chunks import only
 from gee_jax.engine.linalg import dots, epsilon, matmul, solve
 from gee_jax.engine.solution import Solution
-from gee_jax.inference.low_rank import LowRank
-from gee_jax.inference.matrices import rows_times, times_vectors, transposed
+from gee_jax.inference.matrices import LowRank, gram, rows_times, times_vectors, transposed
 from gee_jax.inference.record import Chunk, Record
-from gee_jax.inference.sandwiches import gram
 
 RESAMPLES = 9999
 _SIGNS, _WEBB = np.array([1.0, -1.0]), np.sqrt([1, 1, 0.5, 0.5, 1.5, 1.5]) * np.tile([1, -1], 3)
@@ -54,7 +52,7 @@ def patterns(clusters: int, resamples: int, seed: int) -> Iterator[np.ndarray]:
         yield values[digits.T[: count - start] % len(values)]
 
 
-class Terms(NamedTuple):
+class WildTerms(NamedTuple):
     """All that the draws need of the fit under the hypothesis. Each cluster has B W_i at τ = 0 and its change with τ.
 
     With several contrasts there is no τ, and it has only B W_i.
@@ -65,15 +63,15 @@ class Terms(NamedTuple):
     spread: Float[Array, "q q"]  # its plain sandwich
     influences: Float[Array, "K v p"]
     slopes: Float[Array, "K q p"]  # C B Ω_i
-    carriers: Bool[Array, "K q"]
+    leverage_one: Bool[Array, "K q"]
 
-    def of_clusters(self, slots: Array | np.ndarray) -> "Terms":
+    def of_clusters(self, slots: Array | np.ndarray) -> "WildTerms":
         return self._replace(
-            influences=self.influences[slots], slopes=self.slopes[slots], carriers=self.carriers[slots]
+            influences=self.influences[slots], slopes=self.slopes[slots], leverage_one=self.leverage_one[slots]
         )
 
 
-def terms_at(null: Solution, low_rank: LowRank | None, restriction: Array, shifts: Array | None = None) -> Terms:
+def terms_at(null: Solution, low_rank: LowRank | None, restriction: Array, shifts: Array | None = None) -> WildTerms:
     """`shifts` are further influences on the contrasts, which sum to zero as those of a mean over rows do."""
     record, held = Record(null, low_rank), Record(null, low_rank, restriction=restriction)
     xp, contrasts, step = record.xp, record.scaled(restriction), record.influence.sum(0)
@@ -81,19 +79,19 @@ def terms_at(null: Solution, low_rank: LowRank | None, restriction: Array, shift
 
     def products(chunk: Chunk) -> tuple[Array, Array, Array]:
         moves = rows_times(xp.stack([step, direction]), transposed(chunk.leverage))
-        return rows_times(contrasts, chunk.leverage), moves, chunk.carries(contrasts)
+        return rows_times(contrasts, chunk.leverage), moves, chunk.has_leverage_one(contrasts)
 
-    slopes, moves, carriers = (only(record.live, each) for each in record.each(products))
+    slopes, moves, leverage_one = (only(record.live, each) for each in record.each(products))
     residuals = record.influence - moves[:, 0]
     spread = gram(matmul(residuals, contrasts.T) + (0 if shifts is None else shifts))
     versions = [residuals, xp.sqrt(spread[0, 0]) * moves[:, 1]] if len(contrasts) == 1 else [record.influence]
     deleted = held.each(lambda chunk, *own: [times_vectors(chunk.power(1.0), each) for each in own], *versions)
     influences = only(record.live, xp.stack(deleted, axis=1))
-    terms = Terms(contrasts, contrasts @ step, spread, influences, slopes, carriers > 0)
+    terms = WildTerms(contrasts, contrasts @ step, spread, influences, slopes, leverage_one > 0)
     return terms if shifts is None else _with_means(terms, shifts, null.sizes / record.rows)
 
 
-def _with_means(terms: Terms, shifts: Array, shares: Array) -> Terms:
+def _with_means(terms: WildTerms, shifts: Array, shares: Array) -> WildTerms:
     """Each contrast gains a parameter of its own, a mean in which a cluster has its share of the rows."""
     xp = namespace(terms)
     eye, at_zero = xp.eye(shifts.shape[1]), xp.eye(terms.influences.shape[1])[0]
@@ -104,7 +102,7 @@ def _with_means(terms: Terms, shifts: Array, shares: Array) -> Terms:
     )
 
 
-class Draws(NamedTuple):
+class WildDraws(NamedTuple):
     """For each draw, Cd and its sandwich, over the versions of W_i and the contrasts."""
 
     deviations: Float[Array, "R vq"]
@@ -112,7 +110,7 @@ class Draws(NamedTuple):
     counted: Bool[Array, " R"]
 
     @classmethod
-    def of(cls, terms: Terms, weights: Float[Array, "R K"]) -> "Draws":
+    def of(cls, terms: WildTerms, weights: Float[Array, "R K"]) -> "WildDraws":
         (draws, clusters), p = weights.shape, terms.contrasts.shape[1]
         steps = (weights @ terms.influences.reshape(clusters, -1)).reshape(-1, p)
         own = matmul(terms.influences, terms.contrasts.T).reshape(clusters, -1).T
@@ -122,22 +120,22 @@ class Draws(NamedTuple):
         return cls(deviations, dots(residuals[:, :, None], residuals[:, None]), namespace(weights).ones(draws, bool))
 
 
-def draws_on_host(terms: Terms, resamples: int, seed: int) -> Draws:
+def draws_on_host(terms: WildTerms, resamples: int, seed: int) -> WildDraws:
     """For terms without empty slots."""
-    parts = [Draws.of(terms, weights) for weights in patterns(len(terms.slopes), resamples, seed)]  # type: ignore[arg-type]
-    return Draws(*map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    parts = [WildDraws.of(terms, weights) for weights in patterns(len(terms.slopes), resamples, seed)]  # type: ignore[arg-type]
+    return WildDraws(*map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
-def default_draws(terms: Terms, live: Bool[Array, " K"]) -> Draws:
+def default_draws(terms: WildTerms, live: Bool[Array, " K"]) -> WildDraws:
     """What `draws_on_host` gives by default, where the number of clusters is known only at run time.
 
     The patterns of 5 and of 13 clusters hold those of fewer equally often, so four tables serve every number.
     """
 
-    def with_table(count: int, terms: Terms) -> Draws:
+    def with_table(count: int, terms: WildTerms) -> WildDraws:
         weights = jnp.asarray(np.concatenate(list(patterns(count, RESAMPLES, 0))), float)
-        draws = Draws.of(terms.of_clusters(np.arange(count)), weights)
-        return Draws(*(jnp.pad(a, [(0, RESAMPLES - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in draws))
+        draws = WildDraws.of(terms.of_clusters(np.arange(count)), weights)
+        return WildDraws(*(jnp.pad(a, [(0, RESAMPLES - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in draws))
 
     counts = [count for count in (5, _LEAST_FOR_SIGNS - 1, 13) if count < len(live)] + [len(live)]
     place, in_front = (jnp.array(counts) < live.sum()).sum(), terms.of_clusters(jnp.argsort(~live, stable=True))
@@ -148,7 +146,7 @@ def _tie() -> float:
     return 1 - epsilon() ** 0.5
 
 
-def wald_test(terms: Terms, draws: Draws) -> tuple[Array, Array]:
+def wald_test(terms: WildTerms, draws: WildDraws) -> tuple[Array, Array]:
     """The statistic and the p-value of several contrasts."""
     scale = terms.spread.diagonal() ** -0.5
     square = scale[:, None] * scale[None, :]
@@ -163,7 +161,7 @@ def wald_test(terms: Terms, draws: Draws) -> tuple[Array, Array]:
     return observed, (~(abs(form(draws.deviations, draws.spreads)) < _tie() * observed)).mean()
 
 
-def _p_values(draws: Draws, statistics: Array) -> Array:
+def _p_values(draws: WildDraws, statistics: Array) -> Array:
     """For each of several τ."""
     tau, (at_zero, change), spreads = statistics[:, None], draws.deviations.T, draws.spreads
     spread = spreads[None, :, 0, 0] + tau * (2 * spreads[None, :, 0, 1] + tau * spreads[None, :, 1, 1])
@@ -171,7 +169,7 @@ def _p_values(draws: Draws, statistics: Array) -> Array:
     return (extreme & draws.counted[None]).sum(1) / draws.counted.sum()
 
 
-def t_test(terms: Terms, draws: Draws, level: float, halvings: int) -> tuple[Array, Array, Array]:
+def t_test(terms: WildTerms, draws: WildDraws, level: float, halvings: int) -> tuple[Array, Array, Array]:
     """The statistic, the p-value, and the interval's ends as distances from the hypothesised value."""
     xp, error = namespace(terms), terms.spread[0, 0] ** 0.5
     statistic, sides = terms.deviation[0] / error, xp.array([1.0, -1.0])

@@ -1,25 +1,19 @@
 """The built-in models as systems for `gj.solve` and `gj.Study`. Each is written with `Equation` and `working`."""
 
-from gee_jax.engine.joint_problem import Joint
-from gee_jax.models.augmented import AugmentedGEE
-from gee_jax.models.categorical import MultinomialGEE, OrdinalGEE
-from gee_jax.models.clogit import Clogit
-from gee_jax.models.cluster_weighted import ClusterWeightedGEE
-from gee_jax.models.cox import Cox
-from gee_jax.models.gee import GEE, GLM
-from gee_jax.models.gee3 import GEE3
-from gee_jax.models.paired import PairedGEE
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "GEE",
-    "GEE3",
-    "GLM",
-    "AugmentedGEE",
-    "Clogit",
-    "ClusterWeightedGEE",
-    "Cox",
-    "Joint",
-    "MultinomialGEE",
-    "OrdinalGEE",
-    "PairedGEE",
-]
+from gee_jax.models import mean as mean
+from gee_jax.registry import SYSTEMS, exported
+
+if TYPE_CHECKING:
+    from gee_jax.registry import *  # noqa: F403
+
+__all__ = sorted(SYSTEMS)
+
+
+def __getattr__(name: str) -> object:
+    return exported(name, SYSTEMS, __name__)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

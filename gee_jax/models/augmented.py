@@ -1,5 +1,7 @@
 """Augmented GEE for cluster-randomised trials (Stephens, Tchetgen Tchetgen and De Gruttola, 2012)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 
@@ -11,13 +13,13 @@ from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation
 from gee_jax.engine.layout import Blocks
-from gee_jax.engine.working import working
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.models.correlation_names import CorrelationLike
+from gee_jax.models.correlations import CorrelationLike
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.gee import GEE
 from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import combine, fitted, start_mean
+from gee_jax.tracing.marks import working
 
 
 class AugmentedGEE(GEE):
@@ -29,14 +31,18 @@ class AugmentedGEE(GEE):
     overrides the argument.
 
     Args:
-        family: Of the marginal model.
-        link: Replaces the family's link.
-        corr: As in `gj.gee`.
-        outcome_family: Of the outcome models. The default is the marginal model's.
-        propensity: π₁, the chance of arm 1.
+        family: The family of the marginal model.
+        link, corr, m, time_points: As for `GEE`.
+        outcome_family: The family of the outcome models. The default is the marginal model's.
+        propensity: π₁, the probability of arm 1.
         nuisance: `"estimated"` allows for fitting the outcome models, and `"known"` treats them as given.
-        m: As for `GEE`.
-        time_points: As for `GEE`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> y, arm = [[1.0], [2.0], [4.0], [3.0], [7.0], [8.0]], [[0]] * 3 + [[1]] * 3
+        >>> data = gj.Clusters({"y": y, "a": arm, "outcome_x": [[[1.0, age]] for age in (1, 2, 3, 2, 3, 4)]})
+        >>> print(gj.solve(gj.models.AugmentedGEE(), data).coef.round(2))
+        [3.08 1.67]
     """
 
     outcome_family: Family = eqx.field(static=True)
@@ -95,5 +101,5 @@ class AugmentedGEE(GEE):
             outcome = fitted(self.outcome_family, theta[f"outcome_{arm}"], rows, "outcome_x").mu
             outcome = working(outcome) if self.known else outcome
             residual = (rows["a"] == arm) * (fit.y - outcome) + chance * (outcome - fit.mu)
-            scores.append(self._score(theta, rows, mask, rows[f"x{arm}"], fit, residual))
+            scores.append(self._weighed(theta, rows, mask, rows[f"x{arm}"], fit, residual).score())
         return scores[0] + scores[1]

@@ -1,4 +1,7 @@
-"""GEE for ordinal and nominal responses, with local odds ratios between visits (Touloumis et al., 2013)."""
+"""GEE for ordinal and nominal responses, with local odds ratios between visits (Touloumis et al., 2013).
+
+A table of two visits with log m_ab = row_a + column_b + φ s_ab is fixed by φ, the scores s and its margins.
+"""
 
 import abc
 import math
@@ -8,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
@@ -16,11 +19,13 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import epsilon
-from gee_jax.engine.working import working
 from gee_jax.errors import DataError, choose, is_number, whole_number
 from gee_jax.models.correlations import waves
 from gee_jax.models.links import LINKS
-from gee_jax.models.odds_ratios import net_scores, uniform_scores, with_margins
+from gee_jax.tracing.marks import working
+
+_MOST_STEPS = 200
+_UNROLLED = 8  # levels, up to which plain arithmetic on all the tables at once beats a library call for each
 
 # For each link, the chances below and above a value. Each keeps its digits in its own tail.
 _TAILS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
@@ -107,7 +112,7 @@ class CategoricalGEE(System):
         tables = jnp.where(tables.any((0, 1))[None, None], tables, 1)  # no row reads the stand-in for an empty one
         shares = tables / tables.sum((0, 1), keepdims=True)
         cells = with_margins(working(strength) * self._scores, shares.sum(1), shares.sum(0))
-        net = net_scores(jnp.asarray(self._scores), cells)
+        net = _net_scores(jnp.asarray(self._scores), cells)
         # The second term is zero, and gives the expected derivative.
         each = net - (strength - working(strength)) * (cells * net**2).sum((0, 1), keepdims=True)
         visits = rows["own"].shape[1] // levels
@@ -122,10 +127,16 @@ class OrdinalGEE(CategoricalGEE):
     the visits from 0, or else their position does. `theta["association"]` is then the log of the local odds ratio.
 
     Args:
-        levels: Their number.
+        levels: The number of levels of the response.
         link: `"logit"`, `"probit"` or `"cloglog"`.
         association: As in `gj.ordinal_gee`.
         time_points: The number of visits, if there are more of them than rows in a cluster.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[0, 1], [1, 2], [2, 2], [0, 0], [1, 0]], "x": [[[0.0], [1.0]]] * 5})
+        >>> print(gj.solve(gj.models.OrdinalGEE(3, association="independence"), data).coef.round(2))
+        [-0.22  1.05  0.41]
     """
 
     link: str = eqx.field(static=True)
@@ -133,7 +144,8 @@ class OrdinalGEE(CategoricalGEE):
     def __init__(
         self, levels: int, link: str = "logit", association: str | float = "uniform", *, time_points: int | None = None
     ) -> None:
-        self.levels, self.time_points = _counts(levels, time_points)
+        self.levels = whole_number("levels", levels, 2)
+        self.time_points = None if time_points is None else whole_number("time_points", time_points, 2)
         self.link = choose("link for an ordinal response", link, {name: name for name in _TAILS})
         if isinstance(association, str):
             self.log_odds_ratio = choose("association", association, {"uniform": None, "independence": 0.0})
@@ -174,13 +186,20 @@ class MultinomialGEE(CategoricalGEE):
     Reads the columns of `OrdinalGEE`, but here `"x"` holds any intercept.
 
     Args:
-        levels: Their number.
+        levels: The number of levels of the response.
         association: As in `gj.multinomial_gee`.
         time_points: As for `OrdinalGEE`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[0, 1], [1, 2], [2, 2], [0, 0], [1, 0]], "x": [[[1.0], [1.0]]] * 5})
+        >>> print(gj.solve(gj.models.MultinomialGEE(3, "independence"), data).coef.round(3))  # log(3/4)
+        [-0.288 -0.288]
     """
 
     def __init__(self, levels: int, association: str = "agreement", *, time_points: int | None = None) -> None:
-        self.levels, self.time_points = _counts(levels, time_points)
+        self.levels = whole_number("levels", levels, 2)
+        self.time_points = None if time_points is None else whole_number("time_points", time_points, 2)
         self.log_odds_ratio = choose("association", association, {"agreement": None, "independence": 0.0})
 
     def chances(self, coefficients: Array, design: Array) -> Array:
@@ -203,7 +222,65 @@ class MultinomialGEE(CategoricalGEE):
         return [Separable("mean", design, 1.0 * used, used, self.log_odds_ratio != 0)]
 
 
-def _counts(levels: int, time_points: int | None) -> tuple[int, int | None]:
-    return whole_number("levels", levels, 2), None if time_points is None else whole_number(
-        "time_points", time_points, 2
-    )
+def uniform_scores(levels: int) -> np.ndarray:
+    """ab, less terms that the margins absorb. This form keeps every number near the table's diagonal moderate."""
+    return -0.5 * np.subtract.outer(np.arange(levels), np.arange(levels)) ** 2.0
+
+
+def with_margins(
+    logs: Float[Array, "J J"], first: Float[Array, "J m"], second: Float[Array, "J m"]
+) -> Float[Array, "J J m"]:
+    """Tables with the odds ratios of exp(`logs`). Each pair of margins adds up to one, and may hold zeros.
+
+    Proportional fitting takes thousands of rounds under a strong association, so this takes Newton steps in the
+    columns' terms. Shortened as in Bach (2010), they converge from any start.
+    """
+
+    def table(terms: Array, logs: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """The table, and the step that would bring its column sums to `second`."""
+        weights = jnp.exp(logs)[:, :, None] * (second * jnp.exp(terms))[None]
+        given_row = weights / weights.sum(1, keepdims=True)
+        cells = first[:, None] * given_row
+        return cells, _in_columns(cells, given_row, second - cells.sum(0))
+
+    fixed = jax.lax.stop_gradient((logs, first, second))
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step = table(state[0], *fixed)[1]
+        length = jnp.maximum(step.max(0) - step.min(0), epsilon())
+        return state[0] + step * (jnp.log1p(length) / length)[None], length.max(), state[2] + 1
+
+    start = jnp.zeros_like(second), jnp.asarray(jnp.inf, second.dtype), jnp.asarray(0)
+    tolerance = epsilon() ** 0.25
+    terms, _, _ = jax.lax.while_loop(lambda state: (state[1] > tolerance) & (state[2] < _MOST_STEPS), improve, start)
+    # One more step reaches rounding, and carries the derivative.
+    return table(terms + table(terms, logs, first, second)[1], logs, first, second)[0]
+
+
+def _net_scores(scores: Float[Array, "J J"], cells: Float[Array, "J J m"]) -> Float[Array, "J J m"]:
+    """What is left of the scores after a least-squares fit of row and column terms, weighted by the cells."""
+    first = cells.sum(1, keepdims=True)
+    given_row = cells / jnp.where(first > 0, first, 1)
+
+    def within_rows(values: Array) -> Array:
+        return values - (given_row * values).sum(1, keepdims=True)
+
+    centred = within_rows(scores[:, :, None])
+    return centred - within_rows(_in_columns(cells, given_row, (cells * centred).sum(0))[None])
+
+
+def _in_columns(cells: Array, given_row: Array, right: Array) -> Array:
+    """Solves for column terms with the row terms profiled out. Their common level is arbitrary, and is pinned."""
+    size, sums = len(right), cells.sum(0)
+    matrix = jnp.eye(size)[:, :, None] * (sums + (sums == 0))[None] + sums[:, None] * sums[None]
+    matrix -= (cells[:, :, None] * given_row[:, None]).sum(0)
+    if size > _UNROLLED:
+        root = jnp.linalg.cholesky(matrix.transpose(2, 0, 1))
+        return jax.scipy.linalg.cho_solve((root, True), right.T[:, :, None])[:, :, 0].T
+    system = jnp.concatenate([matrix, right[:, None]], axis=1)
+    for k in range(size):
+        pivot = system[k, 1:] / system[k, :1]
+        system = jnp.where(
+            (np.arange(size) == k)[:, None, None], pivot[None], system[:, 1:] - system[:, :1] * pivot[None]
+        )
+    return system[:, 0]

@@ -24,8 +24,14 @@ class Clogit(System):
     cluster from 0 to at most n − 1. Without it each cluster is one stratum.
 
     Args:
-        max_subjects: A bound on the subjects in a stratum; a larger stratum makes the solve fail. The default is n,
-            or 1,000 with `"trials"`.
+        max_subjects: A bound on the subjects in a stratum; a larger stratum makes the solve fail. The default is n, or
+            1,000 with `"trials"`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[0, 1], [0, 1], [0, 1], [1, 0]], "x": [[[0.0], [1.0]]] * 4})
+        >>> print(gj.solve(gj.models.Clogit(), data).coef.round(3))  # log(3/1)
+        [1.099]
     """
 
     max_subjects: int | None = eqx.field(static=True)

@@ -1,18 +1,22 @@
 """Working correlations for one cluster. Residuals `e` are zero on the padding."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import matvec
+from gee_jax.errors import DataError, choose, is_number, whole_number
 
+SUBCLUSTER = "subcluster"
 TIME_TOLERANCE = 1e-6
 _ELIMINATION_SIZE = 5  # up to here, plain arithmetic on all clusters at once beats a library call for each
 
@@ -52,12 +56,12 @@ def waves(rows: Rows, mask: Array, count: int | None) -> dict[str, Array]:
     return {"waves": jnp.where(hot.any(1, keepdims=True) | ~mask[:, None], hot, jnp.nan)}
 
 
-def by_wave(values: Array, rows: Rows, diagonal: float = 1) -> Array:
+def by_wave(values: Array, rows: Rows) -> Array:
     """Spreads one value per pair of time points over the pairs of rows."""
     hot = rows["waves"]
     count = hot.shape[1]
     upper = jnp.zeros((count, count)).at[np.triu_indices(count, 1)].set(values)
-    return hot @ (upper + upper.T + diagonal * jnp.eye(count)) @ hot.T
+    return hot @ (upper + upper.T + jnp.eye(count)) @ hot.T
 
 
 def wave_pairs(rows: Rows) -> int:
@@ -180,12 +184,8 @@ class AR1(Markov):
         links, time = super().prepare(rows, mask), jnp.where(mask, times(rows, mask), jnp.inf)
         order, gap = links.pop("time_order"), links["gap"]
         partner = order[jnp.minimum(jnp.searchsorted(time[order], time + 1 - TIME_TOLERANCE), len(mask) - 1)]
-        return {
-            **links,
-            "gap": _whole_if_nearly(gap),
-            "partner": partner,
-            "has_partner": mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE),
-        }
+        has_partner = mask & (jnp.abs(time[partner] - time - 1) <= TIME_TOLERANCE)
+        return {**links, "gap": _whole_if_nearly(gap), "partner": partner, "has_partner": has_partner}
 
     def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
         return only(rows["has_partner"], e * e[rows["partner"]]).sum(), rows["has_partner"].sum()
@@ -284,3 +284,100 @@ class FixedMatrix(Dense):
 
     def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
         return rows["waves"] @ jnp.array(self.values) @ rows["waves"].T
+
+
+@dataclass(frozen=True)
+class Nested(Correlation):
+    """α₀ within a subcluster, and α₁ between two. R is α₁11' plus exchangeable blocks, so its inverse needs only sums.
+
+    Attributes:
+        column: That of the subclusters. The default is `"subcluster"`, or else `"period"`.
+        most: A bound on the subclusters of a cluster, which saves work. The default is its rows.
+    """
+
+    column: str | None = None
+    most: int | None = None
+    name = "nested"
+    estimated = True
+
+    def prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
+        labels = rows[self.column or ("period" if "period" in rows and SUBCLUSTER not in rows else SUBCLUSTER)]
+        ordered = jnp.sort(labels)
+        member = jnp.pad(jnp.cumsum(ordered[1:] != ordered[:-1]), (1, 0))[jnp.searchsorted(ordered, labels)]
+        sizes = jax.ops.segment_sum(only(mask, jnp.where(jnp.isnan(labels), jnp.nan, 1.0)), member, len(mask))
+        return {"member": member, "subcluster_sizes": sizes}
+
+    def _by_subcluster(self, rows: Rows, e: Array) -> tuple[Array, Array]:
+        """Their sums of e, and their sizes."""
+        sizes = rows["subcluster_sizes"][: self.most]
+        return jax.ops.segment_sum(e, rows["member"], len(sizes)), sizes
+
+    def start(self, rows: Rows) -> Array:
+        return jnp.zeros(2)
+
+    def solve(self, alpha: Array, rows: Rows, mask: Array, e: Array) -> Array:
+        (within, between), (sums, sizes) = alpha, self._by_subcluster(rows, e)
+        inflation = jnp.where(sizes == 0, 1, 1 - within + (within - between) * sizes)
+        overall = 1 + between * (sizes / inflation).sum()
+        # Adding α₁11' can make up for one block that is not positive definite.
+        faults = (inflation < 0).sum()
+        is_definite = jnp.where(faults == 0, overall > 0, (faults == 1) & (between > 0) & (overall < 0)) & (within < 1)
+        shared = jnp.where(is_definite, between / overall, jnp.nan) * (sums / inflation).sum()
+        shifts = ((within - between) / (1 - within) * sums + shared) / inflation
+        return only(mask, e / (1 - within) - shifts[rows["member"]])
+
+    def matrix(self, alpha: Array, rows: Rows, mask: Array) -> Array:
+        return jnp.where(rows["member"][:, None] == rows["member"][None, :], alpha[0], alpha[1])
+
+    def moments(self, rows: Rows, mask: Array, e: Array) -> tuple[Array, Array]:
+        def over_pairs(sums: Array, squares: Array) -> Array:
+            together = (sums**2).sum()
+            return jnp.stack([together - squares, sums.sum() ** 2 - together]) / 2
+
+        sums, sizes = self._by_subcluster(rows, e)
+        pairs = over_pairs(sizes, sizes.sum())
+        return only(pairs != 0, over_pairs(sums, (e**2).sum())), pairs  # rounding must not pass for a product
+
+
+# A structure's name, a fixed exchangeable correlation, or a fixed matrix.
+CorrelationLike: TypeAlias = str | float | ArrayLike | Correlation
+
+_NAMED = {kind.name: kind for kind in (Correlation, Exchangeable, AR1, ContinuousAR1, Unstructured, MDependent, Nested)}
+
+
+def resolve_correlation(
+    corr: CorrelationLike, m: int | None = None, time_points: int | None = None, subcluster: str | None = None
+) -> Correlation:
+    if isinstance(corr, Correlation):
+        return corr
+    kind = choose("working correlation", corr, _NAMED) if isinstance(corr, str) else None
+    if subcluster is not None and kind is not Nested:
+        raise DataError("subcluster applies only to corr='nested'. Leave it out.")
+    if m is not None and kind is not MDependent:
+        raise DataError("m applies only to corr='m-dependent'. Leave it out.")
+    if time_points is not None and kind is not Unstructured:
+        raise DataError("time_points applies only to corr='unstructured'. Leave it out.")
+    if kind is Nested:
+        return Nested(subcluster)
+    if kind is MDependent:
+        return MDependent(1 if m is None else whole_number("m", m, 1))
+    if kind is Unstructured:
+        return Unstructured(None if time_points is None else whole_number("time_points", time_points, 2))
+    return kind() if kind is not None else _fixed(corr)
+
+
+def _fixed(corr: ArrayLike) -> Correlation:
+    if is_number(corr):
+        if not -1 < corr < 1:
+            raise DataError(f"A fixed correlation must lie between −1 and 1, not {corr}.")
+        return FixedExchangeable(float(corr))
+    try:
+        matrix = np.asarray(corr, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0
+    if not (square and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
+        raise DataError("corr must be a name, a number, or a symmetric matrix with ones on its diagonal.")
+    if (least := np.linalg.eigvalsh(matrix)[0]) <= 0:
+        raise DataError(f"The fixed correlation is not positive definite: it has eigenvalue {least:.3g}. Correct it.")
+    return FixedMatrix(tuple(map(tuple, matrix.tolist())))

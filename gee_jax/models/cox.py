@@ -22,8 +22,14 @@ class Cox(System):
     present `"entry"` and `"stratum"`. A row is at risk on (entry, time].
 
     Args:
-        ties: `"efron"` or `"breslow"`.
+        ties: The approximation for tied event times: `"efron"` or `"breslow"`.
         sampling_weights: Whether each row counts as often as the column `"sampling_weights"` says.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"time": [[2, 3], [5, 8], [7, 11]], "event": [[1, 1]] * 3, "x": [[[0.0], [1.0]]] * 3})
+        >>> print(gj.solve(gj.models.Cox(), data).coef.round(3))
+        [-1.394]
     """
 
     efron: bool = eqx.field(static=True)

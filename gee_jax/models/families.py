@@ -21,9 +21,15 @@ class Family:
 
     Args:
         variance: v(μ), written with `jax.numpy`.
-        link: A link's name or a function. A function is taken as g and inverted numerically, unless it is positive
-            and increasing on the whole real line, like `exp` or `sigmoid`: that can only be g⁻¹.
+        link: A link's name or a function. A function is taken as g and inverted numerically, unless it is positive and
+            increasing on the whole real line, like `exp` or `sigmoid`: that can only be g⁻¹.
         name: Its name in tables.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> family = gj.Family(lambda mu: mu + mu**2, link="log", name="geometric")
+        >>> gj.glm("y ~ 1", {"y": [1.0, 2.0, 4.0, 7.0]}, family=family).coef.round(3).to_dict()  # log(3.5)
+        {'Intercept': 1.253}
     """
 
     variance: Callable[[Array], Array]
@@ -37,14 +43,40 @@ class Family:
 
     @staticmethod
     def negative_binomial(alpha: float, link: LinkLike = "log") -> "Family":
-        """v(μ) = μ + αμ², where α is 1/θ in R's MASS. As text: `"negative_binomial(0.5)"`."""
+        """The negative binomial family, v(μ) = μ + αμ². As text: `"negative_binomial(0.5)"`.
+
+        Args:
+            alpha: The dispersion α, which is 1/θ in R's MASS.
+            link: A link's name or a function.
+
+        Returns:
+            A `Family`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> float(gj.Family.negative_binomial(0.5).variance(4.0))
+            12.0
+        """
         if not (is_number(alpha) and 0 <= alpha < math.inf):
             raise DataError(f"The negative binomial's alpha must be a number of at least 0, not {alpha!r}.")
         return Family(Polynomial(1, float(alpha)), link, f"negative_binomial({alpha:g})")
 
     @staticmethod
     def tweedie(power: float, link: LinkLike = "log") -> "Family":
-        """v(μ) = μ^power. As text: `"tweedie(1.5)"`."""
+        """The Tweedie family, v(μ) = μ^power. As text: `"tweedie(1.5)"`.
+
+        Args:
+            power: A number of at least 1.
+            link: A link's name or a function.
+
+        Returns:
+            A `Family`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> round(float(gj.Family.tweedie(1.5).variance(4.0)), 2)
+            8.0
+        """
         if not (is_number(power) and 1 <= power < math.inf):
             raise DataError(f"The Tweedie power must be a number of at least 1, not {power!r}.")
         return Family(Polynomial(float(power)), link, f"tweedie({power:g})")

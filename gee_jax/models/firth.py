@@ -14,9 +14,9 @@ from jax import Array
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows
 from gee_jax.engine.linalg import invert, matmul
-from gee_jax.engine.working import working
 from gee_jax.models.families import Family
 from gee_jax.models.mean import combine, fitted, fitted_at, linear
+from gee_jax.tracing.marks import working
 
 _FINITE = {"binomial": ("logit", "probit", "cloglog"), "poisson": ("log",)}
 

@@ -1,8 +1,11 @@
 """Generalised estimating equations (Liang and Zeger, 1986)."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import partial
+from typing import TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,17 +13,16 @@ from jax import Array
 
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows
-from gee_jax.engine.equation import Equation, Separable, System
+from gee_jax.engine.equation import VISIT, Equation, MeanModel, MeanParts, Separable, System
 from gee_jax.engine.layout import Blocks
-from gee_jax.engine.mean_model import VISIT, MeanModel, MeanParts
-from gee_jax.engine.working import working
+from gee_jax.engine.scores import Combination, Combined
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.models.correlation_names import CorrelationLike, resolve_correlation
-from gee_jax.models.correlations import ContinuousAR1, Correlation
+from gee_jax.models.correlations import ContinuousAR1, Correlation, CorrelationLike, resolve_correlation
 from gee_jax.models.families import Family, FamilyLike, resolve_family
 from gee_jax.models.firth import firth_penalty, keeps_estimates_finite
 from gee_jax.models.links import LinkLike
-from gee_jax.models.mean import Fitted, combine, fitted, separable_mean, start_mean, start_scale, unreached_means
+from gee_jax.models.mean import Fitted, fitted, separable_mean, start_mean, start_scale, unreached_means
+from gee_jax.tracing.marks import working
 from gee_jax.types import Theta
 
 UNIT_SCALE = ("binomial", "poisson")
@@ -39,14 +41,19 @@ class GEE(System):
 
     Args:
         family: A family's name or a `gj.Family`.
-        link: Replaces the family's link.
-        corr: As in `gj.gee`.
-        scale: A number fixes φ.
+        link: A link's name or a function, in place of the family's own.
+        corr, firth: As in `gj.gee`.
+        scale: A number at which to fix the scale φ. By default it is estimated.
         m: The greatest lag of an m-dependent correlation.
-        time_points: For `"unstructured"`, if there are more of them than n.
+        time_points: For `"unstructured"`, the number of visits, if there are more of them than n.
         sampling_weights: Whether to read W from the column `"sampling_weights"`.
         subcluster: For `"nested"`, the column of subclusters. The default is `"subcluster"`, or else `"period"`.
-        firth: As in `gj.gee`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 5.0], [3.0, 7.0]], "x": [[[1, 0], [1, 1]]] * 4})
+        >>> print(gj.solve(gj.models.GEE(corr=0.3), data).coef.round(2))
+        [2.5 2. ]
     """
 
     family: Family = eqx.field(static=True)
@@ -81,7 +88,7 @@ class GEE(System):
     def blocks(self) -> Mapping[str, Equation]:
         blocks = {
             "mean": Equation(
-                self._mean,
+                self._mean if self._has_own_mean else Combined(self._factors),
                 self._start_mean,
                 level="cluster",
                 information=not self.sampling_weights,
@@ -89,32 +96,27 @@ class GEE(System):
                 penalty=self._penalty if self.firth else None,
             )
         }
+        nuisance = partial(Equation, level="cluster", nuisance=True)
         if self.scale is None or self.corr.estimated:
-            blocks[self._pearson_block] = Equation(
-                self._scale,
-                lambda theta, rows, mask: start_scale(self.family, theta["mean"], rows, mask),
-                level="cluster",
-                nuisance=True,
-                adjustment=lambda theta: theta["mean"].size * theta[self._pearson_block],
-            )
+            blocks[self._pearson_block] = nuisance(self._scale, self._start_scale, adjustment=self._minus_p)
         if isinstance(self.corr, ContinuousAR1):
-            blocks["decay"] = Equation(
-                partial(self._decay, self.corr), self._start_corr, level="cluster", nuisance=True, names=("rho", "tau")
-            )
+            blocks["decay"] = nuisance(partial(self._decay, self.corr), self._start_corr, names=("rho", "tau"))
         elif self.corr.estimated:
-            blocks["corr"] = Equation(
-                self._corr,
-                self._start_corr,
-                level="cluster",
-                nuisance=True,
-                adjustment=lambda theta: theta["mean"].size * theta[self._pearson_block] * theta["corr"],
-            )
+            blocks["corr"] = nuisance(self._corr, self._start_corr, adjustment=lambda t: self._minus_p(t) * t["corr"])
         return blocks
 
     def expose(self, theta: Mapping[str, Theta]) -> Theta:
         if isinstance(self.corr, ContinuousAR1) and "decay" in theta:
             return Blocks(theta, corr=self.corr.at_gap(theta["decay"], 1.0))  # type: ignore[arg-type]
         return theta
+
+    def pairs_rows(self) -> bool:
+        return self.corr.pairwise or self._has_own_mean
+
+    @property
+    def _has_own_mean(self) -> bool:
+        """Whether a subclass has changed U_i."""
+        return type(self)._mean is not GEE._mean  # noqa: SLF001
 
     def separable(self, rows: Rows, mask: Array) -> list[Separable]:
         if self.firth and keeps_estimates_finite(self.family):
@@ -147,25 +149,35 @@ class GEE(System):
         solve = partial(self.corr.solve, working(self.corr.parameters(theta)))
         return firth_penalty(self.family, theta["mean"], solve, clusters)
 
-    def _score(
+    def _weighed(
         self, theta: Blocks, rows: Rows, mask: Array, design: Array, fit: Fitted[Array], residual: Array
-    ) -> Array:
+    ) -> Combination:
         """D'V⁻¹ times a residual."""
         scale = theta["scale"] if self.scale is None else self.scale
         slope, precision, alpha, scale = working((fit.slope, fit.precision, self.corr.parameters(theta), scale))
         whitened = self.corr.solve(alpha, rows, mask, only(mask, precision * residual))
-        return combine(design, slope * precision * whitened) / jnp.where(scale > 0, scale, jnp.nan)
+        return Combination(design, slope * precision * whitened, jnp.asarray(scale))
 
-    def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+    def _factors(self, theta: Blocks, rows: Rows, mask: Array) -> Combination:
         fit = fitted(self.family, theta["mean"], rows)
         weights = rows["sampling_weights"] if self.sampling_weights else 1
-        return self._score(theta, rows, mask, rows["x"], fit, weights * (fit.y - fit.mu))
+        return self._weighed(theta, rows, mask, rows["x"], fit, weights * (fit.y - fit.mu))
+
+    def _mean(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        return self._factors(theta, rows, mask).score()
 
     def _pearson(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return only(mask, fitted(self.family, theta["mean"], rows).pearson)
 
     def _scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return (self._pearson(theta, rows, mask) ** 2).sum() - mask.sum() * theta[self._pearson_block]
+
+    def _start_scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        return start_scale(self.family, theta["mean"], rows, mask)
+
+    def _minus_p(self, theta: Blocks) -> Array:
+        """Takes p from the number of rows, or of pairs, in a moment estimator."""
+        return theta["mean"].size * theta[self._pearson_block]
 
     def _start_corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return self.corr.start(rows)
@@ -179,7 +191,17 @@ class GEE(System):
 
 
 class GLM(GEE):
-    """`GEE` under independence, with φ fixed at 1 for the binomial and Poisson families unless `scale="estimate"`."""
+    """`GEE` under independence, with φ fixed at 1 for the binomial and Poisson families unless `scale="estimate"`.
+
+    Args:
+        family, link, scale, sampling_weights, firth: As for `GEE`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 5.0], [3.0, 7.0]], "x": [[[1, 0], [1, 1]]] * 4})
+        >>> print(gj.solve(gj.models.GLM(), data).coef.round(2))
+        [2.5 2. ]
+    """
 
     def __init__(
         self,
@@ -194,6 +216,11 @@ class GLM(GEE):
         if scale is None and family.name in UNIT_SCALE:
             scale = 1
         super().__init__(family, scale=scale, sampling_weights=sampling_weights, firth=firth)
+
+
+def is_plain_gee(model: object) -> TypeGuard[GEE]:
+    """No subclass, whose equations may be any others."""
+    return type(model) in (GEE, GLM)
 
 
 def fixed_scale(scale: object) -> float:

@@ -12,7 +12,6 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import invert
-from gee_jax.engine.working import working
 from gee_jax.errors import choose
 from gee_jax.models.correlations import by_wave, dense_solve, lags, pair_mask, wave_pairs, waves
 from gee_jax.models.families import Family, FamilyLike, resolve_family
@@ -28,6 +27,7 @@ from gee_jax.models.mean import (
     start_scale,
     unreached_means,
 )
+from gee_jax.tracing.marks import working
 
 STRUCTURES = {name: name for name in ("independence", "exchangeable", "ar1", "unstructured", "regression")}
 
@@ -44,13 +44,19 @@ class GEE3(System):
 
     Args:
         family: A family's name or a `gj.Family`.
-        link: Replaces the family's link.
-        scale: A number fixes φ.
-        scale_link: g₂.
-        corr: `"exchangeable"`, `"unstructured"`, `"regression"`, `"independence"`, or `"ar1"`, where
-            ρ_jk = g₃⁻¹(α)^|t_j − t_k|.
-        corr_link: g₃. Under `"fisherz"`, ρ = tanh(η/2).
-        time_points: For `"unstructured"`, if there are more of them than n.
+        link: A link's name or a function, in place of the family's own.
+        scale: A number at which to fix the scale φ. By default it is estimated.
+        scale_link: g₂, the link of the scale.
+        corr: The working correlation: `"exchangeable"`, `"unstructured"`, `"regression"`, `"independence"`, or `"ar1"`,
+            where ρ_jk = g₃⁻¹(α)^|t_j − t_k|.
+        corr_link: g₃, the link of the correlation. Under `"fisherz"`, ρ = tanh(η/2).
+        time_points: As for `GEE`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> data = gj.Clusters({"y": [[1.0, 2.0], [2.0, 4.0], [4.0, 5.0], [3.0, 7.0]], "x": [[[1, 0], [1, 1]]] * 4})
+        >>> print(gj.solve(gj.models.GEE3(), data).coef.round(2))  # β, then γ, then α
+        [2.5  2.   0.81 1.61]
     """
 
     family: Family = eqx.field(static=True)

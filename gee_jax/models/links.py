@@ -136,11 +136,8 @@ def _inverted(function: Elementwise, anchor: float) -> Elementwise:
             count, x, length = state
             miss, step = newton_step(x)
             better = jnp.abs(newton_step(x + length * step)[0]) < jnp.abs(miss)
-            return (
-                count + 1,
-                jnp.where(better, x + length * step, x),
-                jnp.minimum(1, length * jnp.where(better, 2, 0.5)),
-            )
+            moved = jnp.where(better, x + length * step, x)
+            return count + 1, moved, jnp.minimum(1, length * jnp.where(better, 2, 0.5))
 
         start = (0, jnp.full_like(target, anchor), jnp.ones_like(target))
         x = jax.lax.while_loop(lambda s: (s[0] < 300) & unsettled(s[1], epsilon() ** 0.75).any(), improve, start)[1]

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.chunks import only
+from gee_jax.engine.chunks import chunk_length, fold_chunks, only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
 from gee_jax.engine.layout import Blocks
-from gee_jax.engine.linalg import FUSED_SIZE, invert, matmul
+from gee_jax.engine.linalg import invert, matmul
+from gee_jax.engine.scores import combine
 from gee_jax.models.families import Family, Polynomial
 
 Values = TypeVar("Values", Array, np.ndarray)
+
+_LARGEST_COPY = 2**20  # numbers in a design, beyond which a weighted copy costs more than its product
 
 
 class Fitted(NamedTuple, Generic[Values]):
@@ -33,16 +36,6 @@ class Fitted(NamedTuple, Generic[Values]):
 
 def linear(design: Array, coefficients: Array) -> Array:
     return matmul(design, coefficients[:, None])[..., 0]
-
-
-def combine(design: Array, values: Array) -> Array:
-    """X'v."""
-    columns = design.shape[-1]
-    if values.shape == (1,):  # a product of matrices for each lone row would be slow
-        return values * design[0]
-    if columns > FUSED_SIZE or values.ndim > 1:
-        return values @ design
-    return jnp.stack([(values * design[:, column]).sum() for column in range(columns)])
 
 
 def fitted(family: Family, beta: Array, rows: Rows, design: str = "x") -> Fitted[Array]:
@@ -92,7 +85,35 @@ def zero_coefficients(theta: Blocks, rows: Rows, mask: Array) -> Array:
 
 
 def least_squares(design: Array, targets: Array, weights: Array) -> Array:
-    both = jax.vmap(partial(combine, design), 1, 1)(jnp.column_stack([design, targets]) * weights[:, None])
+    """Weighted least squares, as for the starting values of a model.
+
+    Args:
+        design: `[rows, p]`.
+        targets: The responses, `[rows]`, or several columns of them.
+        weights: One for each row. A mask serves.
+
+    Returns:
+        The coefficients, `[p]`, or a column of them for each response.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from gee_jax.models.mean import least_squares
+        >>> x = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+        >>> print(least_squares(x, jnp.array([1.0, 3.0, 5.0]), jnp.ones(3)).round(2))
+        [1. 2.]
+    """
+
+    def products(design: Array, targets: Array, weights: Array) -> Array:
+        return jax.vmap(partial(combine, design), 1, 1)(jnp.column_stack([design, targets]) * weights[:, None])
+
+    def on_chunk(rows: tuple[Array, Array, Array], fresh: Array) -> tuple[None, Array]:
+        return None, products(*rows[:2], only(fresh, rows[2]))
+
+    if design.size <= _LARGEST_COPY:
+        both = products(design, targets, weights)
+    else:
+        columns = design.shape[1]
+        both = fold_chunks(on_chunk, (design, targets, weights), max(4 * columns, chunk_length(8 * columns)))[1]
     return matmul(invert(both[:, : len(both)])[0], both[:, len(both) :]).reshape(-1, *targets.shape[1:])
 
 

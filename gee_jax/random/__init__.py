@@ -3,12 +3,9 @@
 Counts come back as floats, so that a parameter out of range can give NaN.
 """
 
-from gee_jax.random.correlated import correlated_binary, correlated_normal, gaussian_copula
-from gee_jax.random.counts import binomial, poisson
-from gee_jax.random.mixtures import beta, beta_binomial, gamma, negative_binomial
-from gee_jax.random.ordinal import correlated_ordinal
+from gee_jax.random.correlated import correlated_binary, correlated_normal, correlated_ordinal, gaussian_copula
 from gee_jax.random.stream import split
-from gee_jax.random.survival import survival_times
+from gee_jax.random.univariate import beta, beta_binomial, binomial, gamma, negative_binomial, poisson, survival_times
 
 __all__ = [
     "beta",

@@ -1,5 +1,7 @@
 """Vectors with a given correlation, along the last axis."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax
@@ -10,14 +12,16 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
 from gee_jax.engine.linalg import epsilon, identity_like, matvec, transpose
-from gee_jax.engine.undrawn import nan_if
 from gee_jax.errors import DataError
 from gee_jax.random.stream import Shape, broadcast, fast, uniform
+from gee_jax.tracing.marks import nan_if
+from gee_jax.tracing.trace import is_concrete
 
 _ROUNDING = 1e-6
 _NOT_SYMMETRIC = "The correlation matrix is not symmetric. Fill in both of its triangles."
 _NOT_UNIT = "The correlation matrix does not have ones on its diagonal."
 _NOT_DEFINITE = "The correlation is not positive definite. Bring it nearer to zero."
+_NO_DISTRIBUTION = "The probabilities of the levels, along the last axis, must be 0 or more and add up to 1."
 _IMPOSSIBLE = (
     "These means do not allow this correlation: no pair of binary values has it. Bring the correlation nearer to zero, "
     "or the means nearer to each other and to a half."
@@ -34,15 +38,25 @@ def correlated_normal(
     """Normal vectors. A correlation that is not symmetric and positive definite is an error, or NaN under `jax.jit`.
 
     Args:
-        key: A JAX key.
+        key: A JAX random key.
         correlation: A matrix, a batch of them `[..., n, n]`, or one number for an exchangeable correlation.
-        shape: Of the result, ending in n.
-        mean: Broadcast over the result.
-        sd: Likewise.
+        shape: The shape of the result, ending in n.
+        mean, sd: The means and standard deviations, broadcast over the result.
+
+    Returns:
+        The draws, with a vector along the last axis.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import jax
+        >>> import numpy as np
+        >>> y = gj.random.correlated_normal(jax.random.key(0), 0.3, (50_000, 2))
+        >>> print(np.corrcoef(y.T)[0, 1].round(1))
+        0.3
     """
     rho = _as_correlation(correlation, any_diagonal=True)
-    shape, (mean, sd, _) = broadcast(_checked(shape, rho, mean), mean, sd, jnp.zeros(rho.shape[:-1]))
-    return mean + sd * unless_nan(_NOT_DEFINITE, _standard_normal(key, rho, shape))
+    shape, (mean, sd, _) = broadcast(_checked_shape(shape, rho, mean), mean, sd, jnp.zeros(rho.shape[:-1]))
+    return mean + sd * _unless_nan(_NOT_DEFINITE, _standard_normal(key, rho, shape))
 
 
 def _standard_normal(key: Array, rho: Array, shape: tuple[int, ...]) -> Array:
@@ -62,28 +76,39 @@ def correlated_binary(
     of a `Study`.
 
     Args:
-        key: A JAX key.
-        mean: The chances μ, strictly between 0 and 1.
+        key: A JAX random key.
+        mean: The probabilities μ, strictly between 0 and 1.
         correlation: As for `correlated_normal`.
-        shape: Of the result, ending in n.
+        shape: The shape of the result, ending in n.
         copula: Cut a normal vector instead, whose own correlations are solved to give these (Emrich and Piedmonte,
             1991). That is slower, and reaches strong correlations where the means differ.
+
+    Returns:
+        Zeros and ones as floats, with a vector along the last axis.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import jax
+        >>> import numpy as np
+        >>> y = gj.random.correlated_binary(jax.random.key(0), mean=0.4, correlation=0.3, shape=(50_000, 2))
+        >>> print(np.corrcoef(y.T)[0, 1].round(1))
+        0.3
     """
     rho = _as_correlation(correlation)
-    shape, (mean, _) = broadcast(_checked(shape, rho, mean), mean, jnp.zeros(rho.shape[:-1]))
+    shape, (mean, _) = broadcast(_checked_shape(shape, rho, mean), mean, jnp.zeros(rho.shape[:-1]))
     size = shape[-1]
     mean = jnp.broadcast_to(mean, (*mean.shape[:-1], size))
     rho = jax.lax.broadcast_to_rank(rho if rho.ndim else jnp.where(jnp.eye(size, dtype=bool), 1, rho), len(shape) + 1)
     sd = jnp.sqrt(mean * (1 - mean))
     covariance = rho * sd[..., :, None] * sd[..., None, :]
-    possible = unless_nan(_IMPOSSIBLE, jnp.where(_pairs_exist(mean, covariance), 0.0, jnp.nan))
+    possible = _unless_nan(_IMPOSSIBLE, jnp.where(_pairs_exist(mean, covariance), 0.0, jnp.nan))
     if copula:
         cut = jax.scipy.special.ndtri(mean)
         latent = _standard_normal(key, _latent_correlation(cut, covariance), shape)
         draws, reason = jnp.where(jnp.isnan(latent), jnp.nan, latent < cut), f"In the copula: {_NOT_DEFINITE}"
     else:
         draws, reason = _conditionally_linear(key, mean, covariance, shape), _OUT_OF_REACH
-    return possible + unless_nan(reason, jnp.where(jnp.isnan(possible), 0, draws))
+    return possible + _unless_nan(reason, jnp.where(jnp.isnan(possible), 0, draws))
 
 
 def _pairs_exist(mean: Array, covariance: Array) -> Array:
@@ -115,15 +140,12 @@ def _latent_correlation(cut: Array, covariance: Array) -> Array:
     first, second = cut[..., :, None, None], cut[..., None, :, None]
     nodes, weights = (jax.lax.broadcast_to_rank(jnp.asarray(each), first.ndim) for each in leggauss(32))
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        angle = middle[..., None] * (nodes + 1) / 2
+    def is_below(end: Array) -> Array:
+        angle = end[..., None] * (nodes + 1) / 2
         density = jnp.exp(-(first**2 + second**2 - 2 * first * second * jnp.sin(angle)) / (2 * jnp.cos(angle) ** 2))
-        below = middle * (density * weights).sum(-1) / (4 * jnp.pi) < covariance
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+        return end * (density * weights).sum(-1) / (4 * jnp.pi) < covariance
 
-    right_angle = jnp.full_like(covariance, jnp.pi / 2)
-    angle = jax.lax.fori_loop(0, 30, halve, (-right_angle, right_angle))[1]
+    angle = _bisected(is_below, jnp.full_like(covariance, jnp.pi / 2), 30)
     return jnp.where(identity_like(angle) == 1, 1, jnp.sin(angle))
 
 
@@ -139,12 +161,22 @@ def gaussian_copula(
     """Vectors with any margins: y = F⁻¹(Φ(z)) for correlated normal z. With no margin given, the uniforms Φ(z).
 
     Args:
-        key: A JAX key.
-        correlation: Of z, as for `correlated_normal`. That of y is nearer to zero.
-        shape: Of the result, ending in n.
+        key: A JAX random key.
+        correlation: The correlation of z, as for `correlated_normal`. That of y is nearer to zero.
+        shape: The shape of the result, ending in n.
         quantile: F⁻¹, applied to the whole array.
         cdf: F instead, which is then inverted by bisection. That is slower.
         discrete: With `cdf`, whether y takes whole numbers.
+
+    Returns:
+        The draws y, with a vector along the last axis.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import jax
+        >>> y = gj.random.gaussian_copula(jax.random.key(0), 0.3, (50_000, 2), quantile=lambda u: 10 * u)
+        >>> round(float(y.mean()))
+        5
     """
     if (quantile and cdf) or (discrete and not cdf):
         raise DataError("Give the margins either as quantile=, or as cdf= with discrete= if they are counts.")
@@ -156,17 +188,50 @@ def gaussian_copula(
     def value(place: Array) -> Array:  # spreads the search evenly over orders of magnitude
         return jnp.floor(jnp.sinh(place)) if discrete else jnp.sinh(place) * 1e-18
 
+    place = _bisected(lambda place: cdf(value(place)) < u, jnp.full_like(u, 36 if discrete else 85), 60)
+    return jnp.where(jnp.isnan(u), jnp.nan, value(place))
+
+
+def correlated_ordinal(key: Array, probabilities: ArrayLike, correlation: ArrayLike, shape: Shape = None) -> Array:
+    """Vectors of the levels 0, 1, …, made by cutting correlated normals, so that the margins are exact.
+
+    Args:
+        key: A JAX random key.
+        probabilities: The probability of each level, on a last axis of its own: `[levels]`, or `[..., n, levels]`.
+        correlation: The correlation of the normals, as for `correlated_normal`. That of the levels is nearer to zero.
+        shape: The shape of the result, ending in n.
+
+    Returns:
+        The levels as floats, with a vector along the last axis.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import jax
+        >>> y = gj.random.correlated_ordinal(jax.random.key(0), [0.2, 0.3, 0.5], 0.3, (50_000, 2))
+        >>> round(float((y == 2).mean()), 1)
+        0.5
+    """
+    chances = jnp.asarray(probabilities, dtype=float)
+    if not chances.ndim or chances.shape[-1] < 2:
+        raise DataError("probabilities needs a last axis with an entry for each of at least two levels.")
+    is_valid = (chances >= -epsilon()).all(-1) & (jnp.abs(chances.sum(-1) - 1) < 1e-5)
+    shape, (fault,) = broadcast(shape, _unless_nan(_NO_DISTRIBUTION, jnp.where(is_valid, 0.0, jnp.nan)))
+    u = gaussian_copula(key, correlation, shape or None)
+    below = jax.lax.broadcast_to_rank(chances.cumsum(-1)[..., :-1], u.ndim + 1)
+    return (u[..., None] > below).sum(-1) + 0 * u + jax.lax.broadcast_to_rank(fault, u.ndim)
+
+
+def _bisected(is_below: Callable[[Array], Array], reach: Array, steps: int) -> Array:
+    """For each entry, the least value between −reach and reach that is not below the answer."""
+
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        below = cdf(value(middle)) < u
-        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+        below = is_below(middle := (bracket[0] + bracket[1]) / 2)
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
 
-    reach = jnp.full_like(u, 36 if discrete else 85)
-    return jnp.where(jnp.isnan(u), jnp.nan, value(jax.lax.fori_loop(0, 60, halve, (-reach, reach))[1]))
+    return jax.lax.fori_loop(0, steps, halve, (-reach, reach))[1]
 
 
-def _checked(shape: Shape, correlation: Array, mean: ArrayLike) -> Shape:
+def _checked_shape(shape: Shape, correlation: Array, mean: ArrayLike) -> Shape:
     if correlation.ndim == 1 or (correlation.ndim and correlation.shape[-1] != correlation.shape[-2]):
         raise DataError(f"The correlation must be a number or square matrices, not of shape {correlation.shape}.")
     if not correlation.ndim and not shape and not np.ndim(mean):
@@ -176,7 +241,7 @@ def _checked(shape: Shape, correlation: Array, mean: ArrayLike) -> Shape:
 
 def _as_correlation(correlation: ArrayLike, any_diagonal: bool = False) -> Array:
     """Known numbers are checked at once, even under `jax.jit`."""
-    is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(correlation))
+    is_known = is_concrete(correlation)
     xp = np if is_known else jnp
     rho = xp.asarray(correlation, dtype=float)
     if rho.ndim < 2 or rho.shape[-1] != rho.shape[-2]:
@@ -191,7 +256,7 @@ def _as_correlation(correlation: ArrayLike, any_diagonal: bool = False) -> Array
     return jnp.asarray(rho, dtype=float)
 
 
-def unless_nan(reason: str, draws: Array) -> Array:
-    if not isinstance(draws, jax.core.Tracer) and jnp.isnan(draws).any():
+def _unless_nan(reason: str, draws: Array) -> Array:
+    if is_concrete(draws) and jnp.isnan(draws).any():
         raise DataError(reason)
     return nan_if(reason, draws)

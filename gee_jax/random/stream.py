@@ -25,6 +25,19 @@ def split(key: Array, count: int = 2) -> Array:
     """Like `jax.random.split`, but into Philox keys, which draw faster and compile sooner on a CPU.
 
     Every `jax.random` sampler takes them, except `jax.random.poisson`.
+
+    Args:
+        key: A JAX random key.
+        count: The number of new keys.
+
+    Returns:
+        An array of `count` keys.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import jax
+        >>> gj.random.split(jax.random.key(0), 3).shape
+        (3,)
     """
     return jax.random.split(fast(key), count)
 

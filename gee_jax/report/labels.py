@@ -15,7 +15,7 @@ def parameter_labels(layout: Layout, names: Mapping[str, Sequence[str]] | None =
     alone = sum(not block.nuisance for block in layout.blocks) == 1
     labels = []
     for block in layout.blocks:
-        terms = (names or {}).get(block.name, _names_in_order(block))
+        terms = (names or {}).get(block.name, block.names and (_matching_keys(block) or block.names))
         bare = alone and not block.nuisance and not block.part
         prefix = ".".join(block.part) if block.part and block.name == LONE_BLOCK else block.path
         if terms is not None:
@@ -39,10 +39,6 @@ def _matching_keys(block: Block) -> list[str] | None:
     keys = leaf_keys(block)
     innermost = [key.rpartition(".")[2] for key in keys]
     return next((each for each in (keys, innermost) if sorted(each) == sorted(block.names or ())), None)
-
-
-def _names_in_order(block: Block) -> Sequence[str] | None:
-    return block.names and (_matching_keys(block) or block.names)
 
 
 def _paths(block: Block) -> list[str]:

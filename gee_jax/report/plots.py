@@ -1,7 +1,6 @@
-"""The pictures that tables draw."""
+"""The pictures that a table draws on one pair of axes."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,17 +14,6 @@ if TYPE_CHECKING:
 
 _INK = "#1f5fa8"
 MARKERS = "osD^vP*X"
-
-
-@contextmanager
-def drawing(ax: "Axes | None") -> Iterator["Axes"]:
-    import matplotlib.pyplot as plt
-
-    if ax is None:
-        ax = plt.subplots(layout="constrained")[1]
-        ax.figure.set_label("gee-jax")  # only a figure made here may be resized
-    yield ax
-    ax.spines[["top", "right"]].set_visible(False)
 
 
 def literal(label: object) -> str:
@@ -103,9 +91,8 @@ def rates(ax: "Axes", frame: pd.DataFrame, measure: str, nominal: float) -> None
     for number, (_, rows) in enumerate(frame.groupby("series", sort=False)):
         places = rows["method"].map(methods.index) + 0.7 * ((number + 0.5) / len(series) - 0.5)
         marker = MARKERS[(number + number // 10) % len(MARKERS)]
-        handles.append(
-            ax.errorbar(rows[measure], places, xerr=REACH * rows[f"{measure}_mcse"], fmt=marker, markersize=4)
-        )
+        errors = REACH * rows[f"{measure}_mcse"]
+        handles.append(ax.errorbar(rows[measure], places, xerr=errors, fmt=marker, markersize=4))
     ax.set_xlabel(f"{measure.capitalize()} with 95% Monte Carlo interval (dashed: {nominal:g})")
     if len(series) > 1:
         labels = [literal(name) for name in series]

@@ -23,7 +23,7 @@ _COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 _MOST_PANELS, _PANELS_IN_A_ROW, _INTERVALS_DRAWN = 60, 4, 250
 
 
-class Layout(NamedTuple):
+class Facets(NamedTuple):
     """The columns of a summary that go on the x axis, into colours and into panels."""
 
     x: str
@@ -32,21 +32,18 @@ class Layout(NamedTuple):
     plain: Collection[str]  # those whose values speak for themselves
 
     def label(self, names: Sequence[str], values: Sequence[Hashable]) -> str:
-        pairs = zip(names, values, strict=True)
-        return literal(
-            ", ".join(
-                str(value) if name in self.plain else f"{name.removeprefix('grid.')} = {value}" for name, value in pairs
-            )
-        )
+        prefixes = ["" if name in self.plain else f"{name.removeprefix('grid.')} = " for name in names]
+        return literal(", ".join(prefix + str(value) for prefix, value in zip(prefixes, values, strict=True)))
 
 
-def panels(frame: pd.DataFrame, measure: str, title: str, layout: Layout, lines: Sequence[float]) -> "Figure":
+def panels(frame: pd.DataFrame, measure: str, title: str, layout: Facets, lines: Sequence[float]) -> "Figure":
     """With several factors for panels, the last goes across and the others down."""
     down, across = list(layout.panels[:-1]), list(layout.panels[-1:])
     keys = list(itertools.product(_combinations(frame, down), _combinations(frame, across)))
     width = len(_combinations(frame, across))
     figure, axes = _grid(len(keys), width if down else math.ceil(width / math.ceil(width / _PANELS_IN_A_ROW)))
-    series = _combinations(frame, [layout.color] if layout.color else [])
+    colored = [layout.color] if layout.color else []
+    series = _combinations(frame, colored)
     is_numeric, places = frame[layout.x].dtype.kind in "iuf", list(frame[layout.x].drop_duplicates())
     handles = {}
     for ax, (row, column) in zip(axes, keys, strict=True):
@@ -54,7 +51,7 @@ def panels(frame: pd.DataFrame, measure: str, title: str, layout: Layout, lines:
         for line in lines:
             ax.axhline(line, color="0.45", linewidth=1, linestyle="--")
         for number, value in enumerate(series):
-            points = _matching(own, [layout.color] if layout.color else [], value)
+            points = _matching(own, colored, value)
             if is_numeric:
                 points = points.sort_values(layout.x)
                 handles[value] = _band(ax, points[layout.x], points[measure], points[f"{measure}_mcse"], number)
@@ -62,9 +59,8 @@ def panels(frame: pd.DataFrame, measure: str, title: str, layout: Layout, lines:
                 at = points[layout.x].map(places.index).astype(float) + 0.6 * ((number + 0.5) / len(series) - 0.5)
                 error, style = REACH * points[f"{measure}_mcse"], _style(number)
                 handles[value] = ax.errorbar(at, points[measure], error, linestyle="", **style)[0]
-        ax.set_title(
-            "\n".join(filter(None, [layout.label(down, row), layout.label(across, column)])), fontsize="medium"
-        )
+        titles = [layout.label(down, row), layout.label(across, column)]
+        ax.set_title("\n".join(filter(None, titles)), fontsize="medium")
         if not is_numeric:
             ax.set_xticks(range(len(places)), list(map(literal, places)), rotation=30, ha="right")
         elif len(places) <= 8:
@@ -72,7 +68,7 @@ def panels(frame: pd.DataFrame, measure: str, title: str, layout: Layout, lines:
     figure.supxlabel(literal(layout.x.removeprefix("grid.")), fontsize="medium")
     figure.supylabel(literal(title), fontsize="medium")
     if layout.color:
-        labels = [layout.label([layout.color], value) for value in handles]
+        labels = [layout.label(colored, value) for value in handles]
         figure.legend(handles.values(), labels, loc="outside upper center", ncols=min(4, len(labels)), frameon=False)
     return figure
 
@@ -155,15 +151,13 @@ def shaded(
 
 
 def _group_titles(ax: "Axes", groups: Sequence[Hashable]) -> None:
-    names, starts = zip(*((name, groups.index(name)) for name in dict.fromkeys(groups)), strict=True)
+    starts = {name: groups.index(name) for name in groups}
+    middles = [start + (groups.count(name) - 1) / 2 for name, start in starts.items()]
     top = ax.secondary_xaxis("top")
-    top.set_xticks(
-        [start + (groups.count(name) - 1) / 2 for name, start in zip(names, starts, strict=True)],
-        list(map(literal, names)),
-    )
+    top.set_xticks(middles, list(map(literal, starts)))
     top.tick_params(length=0)
     top.spines[:].set_visible(False)
-    for start in starts[1:]:
+    for start in list(starts.values())[1:]:
         ax.axvline(start - 0.5, color="white", linewidth=5)
 
 

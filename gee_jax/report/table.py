@@ -2,17 +2,18 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
-from gee_jax.report import markup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,11 +22,17 @@ _MOST_ROWS = 200
 
 
 class Table:
-    """A table of results.
+    """A table of results, which prints with its heading and notes.
 
     Attributes:
         frame: The numbers, as a pandas DataFrame.
         notes: What a reader should know about them.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> fit = gj.gee("seizures ~ progabide", gj.datasets.load("epil"), cluster="patient", family="poisson")
+        >>> fit.summary().frame["p_value"].round(3).to_dict()
+        {'Intercept': 0.0, 'progabide': 0.833}
     """
 
     def __init__(
@@ -45,29 +52,69 @@ class Table:
         self._texts = texts or {}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draws the table on matplotlib axes, new ones unless given, and returns them."""
+        """Draws the table with matplotlib. A table that has no plot raises a `DataError`.
+
+        Args:
+            ax: The axes to draw on. The default is those of a new figure.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> fit = gj.gee("seizures ~ progabide", gj.datasets.load("epil"), cluster="patient", family="poisson")
+            >>> [label.get_text() for label in fit.summary().plot().get_yticklabels()]
+            ['Intercept', 'progabide']
+        """
         if self._draw is None:
             raise DataError("This table has no plot. Its numbers are in .frame.")
-        from gee_jax.report.plots import drawing
-
         with drawing(ax) as ax:
             self._draw(ax)
         return ax
 
     def to_csv(self) -> str:
-        """The frame as CSV text. Labels that a spreadsheet would run as formulas get a leading apostrophe."""
+        """Exports the frame as CSV. Labels that a spreadsheet would run as formulas get a leading apostrophe.
+
+        Returns:
+            The text, with unrounded numbers.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> gj.glm("y ~ 1", {"y": [1.0, 2.0, 4.0, 7.0]}).summary().to_csv().splitlines()[0]
+            'term,estimate,std_error,statistic,df,p_value,conf_low,conf_high'
+        """
         frame = self._printout_().flat()
         for name in frame.columns[[not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]]:
             frame[name] = frame[name].map(_inert)
         return frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
     def to_markdown(self) -> str:
-        """The heading, every row and the notes as Markdown, rounded as in print. All text is escaped."""
-        return self._printout_().marked_up(markup.markdown)
+        """Exports the heading, every row and the notes as Markdown.
+
+        Returns:
+            The Markdown, with numbers rounded as in print and all text escaped.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> text = gj.glm("y ~ 1", {"y": [1.0, 2.0, 4.0, 7.0]}).summary("kc").to_markdown()
+            >>> [line for line in text.splitlines() if line.startswith("| Intercept")]
+            ['| Intercept | 3.500 | 1.323 | 2.65 | 3.0 | 0.0773 | -0.7100 | 7.710 |']
+        """
+        return self._printout_().marked_up(_markdown)
 
     def to_latex(self) -> str:
-        """Likewise as a LaTeX table, which needs the package booktabs."""
-        return self._printout_().marked_up(markup.latex)
+        """Exports the heading, every row and the notes as a LaTeX table, which needs the package booktabs.
+
+        Returns:
+            The LaTeX, with numbers rounded as in print and all text escaped.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> text = gj.glm("y ~ 1", {"y": [1.0, 2.0, 4.0, 7.0]}).summary("kc").to_latex()
+            >>> [line.split(" & ")[:3] for line in text.splitlines() if line.startswith("Intercept")]
+            [['Intercept', '3.500', '1.323']]
+        """
+        return self._printout_().marked_up(_latex)
 
     def __repr__(self) -> str:
         return self._printout_().text()
@@ -83,6 +130,12 @@ class Table:
 def printout(table: Table) -> "Printout":
     """For the command line, which prints a table's parts in its own way."""
     return table._printout_()
+
+
+class Grid(NamedTuple):
+    header: list[str]
+    numeric: list[bool]
+    rows: list[list[str] | str]  # a plain string is a line between rows
 
 
 @dataclass(frozen=True)
@@ -113,7 +166,7 @@ class Printout:
         """All the numbers, with their labels as a column."""
         return _flat(self.frame if self.whole is None else self.whole)
 
-    def _cells(self, most_rows: int | None = _MOST_ROWS) -> markup.Cells:
+    def _cells(self, most_rows: int | None = _MOST_ROWS) -> Grid:
         frame = _flat(self.frame) if self.shown is None else _flat(self.frame)[list(self.shown)]
         frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
         numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
@@ -127,17 +180,16 @@ class Printout:
             rows.append(list(row))
         if hidden:
             rows.append(f"... and {hidden:,} more rows in .frame")
-        return markup.Cells([printable(name) for name in frame.columns], numeric, rows)
+        return Grid([printable(name) for name in frame.columns], numeric, rows)
 
-    def marked_up(self, write: Callable[[markup.Cells, Sequence[str], Sequence[str]], str]) -> str:
+    def marked_up(self, write: Callable[[Grid, Sequence[str], Sequence[str]], str]) -> str:
         own = write(self._cells(None), list(map(printable, self.heading)), list(map(printable, self.notes)))
         return own if self.below is None else f"{own}\n{self.below.marked_up(write)}"
 
     def text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
         header, numeric, rows = self._cells(most_rows)
-        widths = [
-            max(map(len, column)) for column in zip(header, *(r for r in rows if isinstance(r, list)), strict=True)
-        ]
+        body = [row for row in rows if isinstance(row, list)]
+        widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
         indent = "  " if self.groups else ""
 
         def line(cells: list[str]) -> str:
@@ -205,3 +257,79 @@ def formatted(name: str, column: pd.Series, digits: int = 4) -> list[str]:
         smallest = 10.0 ** (digits - 2 - decimals)
         return [f"{v:.{decimals}f}" if v == 0 or smallest <= abs(v) < 1e9 else f"{v:#.3g}" for v in values]
     return [f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}" for value in values]
+
+
+@contextmanager
+def drawing(ax: "Axes | None") -> Iterator["Axes"]:
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+        ax.figure.set_label("gee-jax")  # only a figure made here may be resized
+    yield ax
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+# Markdown and LaTeX. All text is escaped, since labels come from users and from their data.
+_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;", "$": "&#36;"}  # not every dialect takes \ for these
+_LATEX = {
+    **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+    **{symbol: f"{{{symbol}}}" for symbol in "[]*-`"},  # or they would be options of \\, or join into ligatures
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    '"': r"\texttt{\char34}",
+    "…": r"\ldots{}",
+    **{symbol: f"${symbol}$" for symbol in "<>|"},
+    **{"−": "$-$", "≤": r"$\le$", "≥": r"$\ge$", "→": r"$\to$", "√": r"$\surd$", "⁻": "$^{-}$", "¹": "$^{1}$"},
+}
+_GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
+
+
+def _markdown(cells: Grid, heading: Sequence[str], notes: Sequence[str]) -> str:
+    def line(texts: Sequence[str]) -> str:
+        return f"| {' | '.join(texts)} |"
+
+    def row(texts: list[str] | str) -> str:
+        if isinstance(texts, str):
+            return line([f"**{_for_markdown(texts)}**", *[""] * (len(cells.header) - 1)])
+        return line([_for_markdown(text) for text in texts])
+
+    rule = line(["---:" if is_numeric else ":---" for is_numeric in cells.numeric])
+    table = "\n".join([row(cells.header), rule, *map(row, cells.rows)])
+    return "\n\n".join([*map(_paragraph, heading), table, *map(_paragraph, notes)]) + "\n"
+
+
+def _for_markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]|#!&<>~$]", lambda found: _ENTITIES.get(found[0], "\\" + found[0]), text)
+
+
+def _paragraph(text: str) -> str:
+    """It must not open a list."""
+    return re.sub(r"^(\d*)([-+.)])(?=\s|-)", r"\1\\\2", _for_markdown(text.strip()))
+
+
+def _latex(cells: Grid, heading: Sequence[str], notes: Sequence[str]) -> str:
+    def row(texts: list[str] | str, numeric: Sequence[bool] = cells.numeric) -> str:
+        if isinstance(texts, str):
+            return rf"\multicolumn{{{len(numeric)}}}{{l}}{{\textit{{{_for_latex(texts)}}}}} \\"
+        pairs = zip(texts, numeric, strict=True)
+        return " & ".join(_for_latex(text.replace("-", "−") if number else text) for text, number in pairs) + r" \\"
+
+    columns = "".join("r" if is_numeric else "l" for is_numeric in cells.numeric)
+    lines = [r"\begin{table}", r"\centering", rf"\caption{{{'. '.join(map(_for_latex, heading))}.}}"]
+    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(cells.header, [False] * len(columns)), r"\midrule"]
+    lines += [*map(row, cells.rows), r"\bottomrule", r"\end{tabular}"]
+    if notes:
+        lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {' '.join(map(_for_latex, notes))}}}")
+    return "\n".join([*lines, r"\end{table}", ""])
+
+
+def _for_latex(text: str) -> str:
+    def escaped(symbol: str) -> str:
+        if symbol in _GREEK_CAPITALS or ("α" <= symbol <= "ω" and symbol not in "ος"):
+            name = unicodedata.name(symbol).split()[-1].replace("LAMDA", "LAMBDA")
+            return f"$\\{name.title() if symbol in _GREEK_CAPITALS else name.lower()}$"
+        return _LATEX.get(symbol, symbol)
+
+    return "".join(map(escaped, text)).replace("$$", "${}$")

@@ -1,6 +1,6 @@
 """A problem for a Python loop to work on. Only the equations and their derivative are compiled."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,28 +9,28 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from gee_jax.engine.binding import Model, ModelData, bind
 from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.compilation import Calls, Compiled
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
+from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
-from gee_jax.engine.problem import Linearization, Problem
+from gee_jax.engine.problem import HostLinearization, Linearization, Problem
 from gee_jax.engine.shards import rejoined, shards_of
 from gee_jax.engine.solution import (
     Root,
     Settings,
     Solution,
+    Status,
     are_worth_storing,
     assemble,
     profiled_omegas,
     solved,
     with_problem,
 )
-from gee_jax.engine.status import Status
-from gee_jax.engine.trace import Outline
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Point, point_at
+from gee_jax.tracing.compilation import Calls, Compiled
+from gee_jax.tracing.trace import Outline
 from gee_jax.types import Numbers
 
 # On a small problem, so many needless derivatives cost less than compiling the equations without them.
@@ -40,14 +40,6 @@ _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
 _omegas = Compiled(profiled_omegas)
 _outlines: set[int] = set()
-
-
-@dataclass(frozen=True)
-class HostLinearization:
-    scores: np.ndarray
-    bread: np.ndarray
-    omegas: jax.Array | None = None  # left on the device
-    penalty: Linearization | None = None
 
 
 class HostEquations(Protocol):
@@ -86,9 +78,17 @@ class HostProblem:
         return _total.on_each(self._shards)
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
-        scores, breads, omegas, penalties = zip(*self._linearize(_as_float(flat)), strict=True)
+        rest = []
+
+        def each_shards_scores() -> Iterator[jax.Array]:  # one at a time, so that later shards reuse their memory
+            for scores, *others in self._linearize(_as_float(flat)):
+                rest.append(others)
+                yield scores
+
+        scores = rejoined(self._shards[0], each_shards_scores())
+        breads, omegas, penalties = zip(*rest, strict=True)
         self.on_evaluation()
-        return HostLinearization(rejoined(self._shards[0], scores), _summed(breads), omegas[0], penalties[0])
+        return HostLinearization(scores, _summed(breads), omegas[0], penalties[0])
 
     def total(self, flat: np.ndarray) -> np.ndarray:
         if self._spare_derivatives > 0:

@@ -10,20 +10,117 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.arrays import either, namespace
-from gee_jax.engine.linalg import epsilon
+from gee_jax.engine.linalg import epsilon, matvec
 from gee_jax.engine.problem import Linearization
-from gee_jax.engine.solution import Root, Settings
-from gee_jax.engine.status import Status
-from gee_jax.solver.driver import Equations, loop
-from gee_jax.solver.point import Point, nowhere, point_at
+from gee_jax.engine.solution import Root, Settings, Status
+from gee_jax.solver.point import Equations, Point, loop, nowhere, point_at
 from gee_jax.solver.secant import Shortcut, advance_shortcut, begin_shortcut
-from gee_jax.solver.tally import MOST_BLOCKED, MOST_IDLE, MOST_RUNAWAY, Tally, counting, no_steps
-from gee_jax.solver.trial import Move, Verdict, judge
 from gee_jax.types import Numbers
+
+# Short of where a logistic tail rounds to zero and would pass for a root.
+_MOST_FLATTENING = 1e3  # of the derivative, in one step
+
+
+class Move(NamedTuple):
+    """How a trial was reached from the current point."""
+
+    length: Array  # as a share of the Newton correction
+    is_start: Array  # there is no current point yet
+    is_shortcut: Array  # Broyden steps proposed it instead
+    staged: Array  # once a whole step has been refused, only the leading parameters move
+
+    @property
+    def is_whole(self) -> Array:
+        return (self.length == 1) & ~self.is_start & ~self.is_shortcut
+
+    @property
+    def is_shortened(self) -> Array:
+        return self.length < 1
+
+
+class Verdict(NamedTuple):
+    accepted: Array
+    vanishes: Array  # the correction is within the tolerance
+    finite: Array
+    usable: Array  # finite, and not on a far flatter tail
+    left: Array  # the share of the correction that remains
+    runs_away: Array  # a whole step outwards left some correction as large as before
+
+
+def judge(here: Point, trial: Point, move: Move, tol: Array, xp: ModuleType) -> Verdict:
+    scale = here.spread + trial.spread + (here.rounding + trial.rounding) / tol
+    moved = here.leading | ~move.staged | move.is_shortcut
+    weight = xp.where(moved & (scale > 0), 1 / scale, 0)
+    # The trial's equations, seen through this point's derivative and through its own. The first catches a step
+    # far up an exponential, the second a step onto a flat tail.
+    corrections = xp.stack([here.correction, matvec(here.inverse, trial.total), trial.correction]) * weight[None, :]
+    before, natural, own = xp.sqrt(xp.square(corrections).sum(1))
+    better, worse = xp.minimum(natural, own), xp.maximum(natural, own)
+    # A working derivative need not point downhill, so short steps may lose a little ground.
+    progress = ((better < before) & (worse < 4 * before)) | ((worse < 1.5 * before) & (move.length <= 1 / 4))
+
+    finite = xp.isfinite(trial.spread.sum() + trial.bread.sum())
+    usable = finite & _keeps_its_slope(here, trial)
+    left = own / before
+    vanishes = usable & _is_within(trial, tol, move.is_shortened & (left > 0.75), xp)
+    runs_away = move.is_whole & _unabated(here, trial, weight > 0, xp).any()
+    return Verdict(move.is_start | vanishes | (usable & progress), vanishes, finite, usable, left, runs_away)
+
+
+def _keeps_its_slope(here: Point, trial: Point) -> Array:
+    flattening = abs((trial.inverse * here.bread.T).sum())  # tr(B A) is about P if nothing changed
+    return (trial.regular & (flattening < _MOST_FLATTENING + len(trial.flat))) | ~here.regular
+
+
+def _is_within(trial: Point, tol: Array, stalled: Array, xp: ModuleType) -> Array:
+    """Rounding inside the user's function can keep the last digits from ever settling.
+
+    So a looser test applies once even a shortened step gains nothing.
+    """
+    allowed = xp.where(stalled, xp.maximum(tol, epsilon() ** 0.3), tol) * trial.spread + trial.rounding
+    return (abs(trial.correction) <= allowed).all()
+
+
+def _unabated(here: Point, trial: Point, moved: Array, xp: ModuleType) -> Array:
+    as_large = trial.correction * xp.sign(here.correction) > 0.9 * abs(here.correction)
+    return moved & as_large & (abs(trial.correction) > 0.02 * trial.spread) & (abs(trial.flat) > abs(here.flat))
+
+
+MOST_BLOCKED = 5
+MOST_IDLE = 15
+MOST_RUNAWAY = 20  # short of where a logistic tail rounds to zero and would pass for a root
+
+
+class Tally(NamedTuple):
+    steps: Array
+    blocked: Array  # ever shorter steps against the edge of the domain, in a row
+    runaway: Array
+    idle: Array  # shortened steps that gained next to nothing
+    last_length: Array
+
+
+def no_steps(one: Array, xp: ModuleType) -> Tally:
+    zero = xp.zeros((), xp.int32)
+    return Tally(zero, zero, zero, zero, one)
+
+
+def counting(tally: Tally, move: Move, verdict: Verdict, met_obstacle: Array) -> Tally:
+    """The tally once this trial is accepted."""
+    stuck = move.is_shortened & (verdict.left > 0.5)
+    against_edge = met_obstacle & (move.length <= tally.last_length)
+    return Tally(
+        steps=tally.steps + ~move.is_start,
+        blocked=stuck * (tally.blocked + against_edge),
+        runaway=tally.runaway + verdict.runs_away,
+        idle=tally.idle + (move.is_shortened & (verdict.left > 0.9)),
+        last_length=move.length,
+    )
+
 
 _RUNNING = -1
 _SHORTEST_STEP = 2.0**-80
 _RUNAWAY_ENDS_SHORTCUTS = 5
+_MOST_CARRIED = 2**12  # numbers in the Ω_i: more take longer to form at every step than once more at the root
 
 
 class State(NamedTuple):
@@ -51,7 +148,12 @@ class _TracedOnce:
     """A compiled loop's state must keep one structure. This learns it without tracing the derivative twice."""
 
     def __init__(self, equations: Equations) -> None:
-        self.linearize, self.total = jax.jit(lambda flat: equations.linearize(flat)), equations.total
+        def linearize(flat: Array) -> Linearization:
+            linear = equations.linearize(flat)
+            is_light = linear.omegas is None or linear.omegas.size <= _MOST_CARRIED
+            return linear if is_light else linear._replace(omegas=None)
+
+        self.linearize, self.total = jax.jit(linearize), equations.total
 
 
 def find_root(equations: Equations, start: Array, settings: Settings) -> Root:

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from gee_jax.engine.linalg import epsilon
-from gee_jax.engine.problem import Linearization, Problem
-from gee_jax.engine.solution import Root, Settings, Solution, solved
-from gee_jax.engine.status import Status
-from gee_jax.solver.host import Attempt, HostLinearization, HostProblem, newton, solution_of
+from gee_jax.engine.problem import HostLinearization, Linearization, Problem
+from gee_jax.engine.solution import Root, Settings, Solution, Status, solved
+from gee_jax.solver.host import Attempt, HostProblem, newton, solution_of
 from gee_jax.solver.newton import find_root
 
 

@@ -7,15 +7,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.solution import Settings
-from gee_jax.engine.status import Status
-from gee_jax.engine.tracing import uses
-from gee_jax.solver.blockwise import block_after_block
-from gee_jax.solver.flow import follow_scores
+from gee_jax.engine.solution import Settings, Status
 from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
-from gee_jax.solver.least_squares import levenberg_marquardt, scaled_levenberg_marquardt
 from gee_jax.solver.solve import MAX_STEPS, Solver
+from gee_jax.solver.strategies import block_after_block, follow_scores, levenberg_marquardt, scaled_levenberg_marquardt
 from gee_jax.solver.warm_start import Optimizer, warm_start_on_host
+from gee_jax.tracing.operations import WHILE_LOOP
+from gee_jax.tracing.traced import uses
 
 # Proposes a better start. It is only ever Newton steps that declare a root.
 Strategy = Callable[[HostEquations, np.ndarray], np.ndarray]
@@ -61,9 +59,18 @@ def newton_or_ascent(host: HostProblem, start: np.ndarray, solver: Solver, watch
 
 
 def search(
-    host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher, is_sound: Callable[[Attempt], bool]
+    host: HostProblem,
+    start: np.ndarray,
+    solver: Solver,
+    watcher: Watcher,
+    is_sound: Callable[[Attempt], bool],
+    *,
+    rivals: bool = True,
 ) -> Found:
-    """The first root that `is_sound`, or else the first root, or else the first failure that got past the start."""
+    """The first root that `is_sound`, or else the first root, or else the first failure that got past the start.
+
+    `rivals` asks where the remaining strategies lead, too.
+    """
     kept = Found(newton_alone(host, start, solver, watcher))
     settings = solver.settings
     told_to_stop = kept.attempt.status == Status.STEP_LIMIT and settings.max_steps < MAX_STEPS
@@ -73,7 +80,8 @@ def search(
     for strategy, attempt in attempts:
         if attempt.converged and is_sound(attempt):
             # Only a loss says that one root is better than another. Without one, see whether the rest agree.
-            others = [] if strategy == _DESCENT else [each for _, each in attempts if each.converged and is_sound(each)]
+            rest = attempts if rivals and strategy != _DESCENT else ()
+            others = [each for _, each in rest if each.converged and is_sound(each)]
             return Found(attempt, strategy, others)
         if kept.attempt.status == Status.NON_FINITE or (attempt.converged and not kept.attempt.converged):
             kept = Found(attempt, strategy)
@@ -92,7 +100,7 @@ def _attempts(
 def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iterator[tuple[str, Strategy]]:
     problem = host.problem
     has_loss = isinstance(problem, DataProblem) and any(block.is_loss for block in problem.blocks)
-    if has_loss and not uses(problem, "while"):  # optax needs reverse mode, which such a loop lacks
+    if has_loss and not uses(problem, WHILE_LOOP):  # optax needs reverse mode, which such a loop lacks
         # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
         yield _DESCENT, lambda _, start: warm_start_on_host(problem, start, _lbfgs(), watcher.evaluated)
     one_block = functools.partial(_any_root, settings=settings)

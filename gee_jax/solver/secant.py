@@ -11,8 +11,7 @@ from jax import Array
 
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.linalg import matvec
-from gee_jax.solver.driver import Equations
-from gee_jax.solver.point import Point
+from gee_jax.solver.point import Equations, Point
 
 _MOST_STEPS = 40
 _MOST_SETBACKS = 3

@@ -14,16 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.arrays import constant, either, namespace
-from gee_jax.engine.chunks import only
+from gee_jax.engine.arrays import constant, either, if_needed, namespace
+from gee_jax.engine.chunks import cross_products, only
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import Separable
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.linalg import FUSED_SIZE, invert, matmul
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.solution import Root
-from gee_jax.engine.status import Status
-from gee_jax.solver.driver import loop
+from gee_jax.engine.solution import Root, Status
+from gee_jax.solver.point import loop
 
 _MOST_STEPS = 50
 _CONTRARY = 1e-4  # of the largest move, which leaves room for the finite coefficients' last changes
@@ -43,9 +42,14 @@ def unless_separated(problem: Problem, root: Root) -> Root:
     for regression in _regressions(problem):
         if regression.has_false_roots:
             rows = constant(regression.design), regression.side, regression.used
-            separated = _direction(_search(*rows), *rows).any()
+            separated = _is_separated(*rows)
             root = root._replace(status=jnp.where(separated, Status.DIVERGED, root.status).astype(jnp.int32))
     return root
+
+
+def _is_separated(design: Array, side: Array, used: Array) -> Array:
+    search = _search(design, side, used)
+    return if_needed(~search.overlaps, lambda: _direction(search, design, side, used).any(), jnp.asarray(False))
 
 
 def separating(problem: Problem) -> tuple[str, np.ndarray, np.ndarray] | None:
@@ -74,6 +78,9 @@ def _regressions(problem: Problem) -> Iterator[Separable]:
 
 
 def _rows(arrays: Sequence[Array]) -> Array:
+    """A trace keeps a lone group's clusters apart, so that a stage can see which terms are the same for all rows."""
+    if len(arrays) == 1 and isinstance(arrays[0], Array):
+        return arrays[0]
     flat = [array.reshape(-1, *array.shape[2:]) for array in arrays]
     return flat[0] if len(flat) == 1 else namespace(flat).concatenate(flat)
 
@@ -97,7 +104,7 @@ def _search(design: Array, side: Array, used: Array) -> _Search:
     def going(search: _Search) -> Array:
         return search.is_regular & ~search.overlaps & (search.steps < _MOST_STEPS)
 
-    zeros = xp.zeros(design.shape[1], float)
+    zeros = xp.zeros(design.shape[-1], float)
     return loop(going, step, _Search(zeros, zeros, xp.int32(0), xp.asarray(False), xp.asarray(True)))
 
 
@@ -112,13 +119,16 @@ def _direction(search: _Search, design: Array, side: Array, used: Array) -> Arra
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return matmul(matrix, vector[:, None])[:, 0]
+    return matmul(matrix, vector[:, None])[..., 0]
 
 
 def _weighted_sums(design: Array, weights: Array, residuals: Array) -> tuple[Array, Array]:
     """X'WX and X'r."""
-    if namespace(design, weights) is np or design.shape[1] > FUSED_SIZE:
-        return (design * weights[:, None]).T @ design, residuals @ design
-    columns = list(design.T)
+    if namespace(design, weights) is np:
+        return cross_products(design * weights[:, None], design), residuals @ design  # type: ignore[arg-type, return-value]
+    if (size := design.shape[-1]) > FUSED_SIZE:
+        design = design.reshape(-1, size)
+        return (design * weights.reshape(-1, 1)).T @ design, residuals.ravel() @ design
+    columns = [design[..., column] for column in range(size)]
     information = [[(weights * first * second).sum() for second in columns] for first in columns]
     return jnp.array(information), jnp.array([(residuals * column).sum() for column in columns])

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.binding import Model, ModelData, bind
+from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import invert
-from gee_jax.engine.precision import in_full_precision
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved
 from gee_jax.engine.traced_system import traced
@@ -20,6 +19,7 @@ from gee_jax.errors import DataError, choose, is_number, whole_number
 from gee_jax.solver.newton import find_root
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.warm_start import Optimizer, warm_start
+from gee_jax.tracing.trace import in_full_precision
 from gee_jax.types import Numbers
 
 TOL = 1e-10
@@ -81,11 +81,20 @@ def solve(
 
     Args:
         system: An `Equation`, a `stack` or a system from `gj.models`.
-        clusters: The data.
-        derivative: `"exact"` differentiates through `working` in Ω_i too.
-        optimizer: An optax transformation that brings a poor start close before Newton steps finish.
-        tol: The largest remaining Newton correction, in standard errors.
-        max_steps: The most Newton steps.
+        clusters: The data, as `Clusters`. `gj.models.Joint` takes a dict of them.
+        derivative, optimizer, tol, max_steps: As in `gj.fit`.
+
+    Returns:
+        A `Solution`. If the solver failed, its `status` says why and its estimates are NaN.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> mean = gj.Equation(lambda theta, row: row["y"] - theta, 0.0)
+        >>> estimate = jax.vmap(lambda y: gj.solve(mean, gj.Clusters({"y": y})).theta)
+        >>> print(estimate(jnp.arange(12.0).reshape(2, 3, 2)).round(2))  # two data sets of three clusters
+        [2.5 8.5]
     """
     solver = Solver(derivative, optimizer, tol, max_steps)
     return _solve(solver, traced(system, clusters, solver.exact), clusters)

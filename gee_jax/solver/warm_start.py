@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.engine.compilation import Compiled
 from gee_jax.engine.problem import Problem
+from gee_jax.tracing.compilation import Compiled
 
 _MOST_STEPS = 2000
 _LEAST_STEPS = 10  # a schedule may start from a learning rate of zero

@@ -1,1 +1,1 @@
-"""Simulation studies: scenarios, run folders and their summaries."""
+"""Simulation studies. `study.py` turns scenarios into plans, `running.py` runs them, and `result.py` reports."""

@@ -1,22 +1,30 @@
 """Sorts a study's models, targets and methods out by estimator, for one scenario."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
+from scipy.linalg import block_diag
 
-from gee_jax.engine.binding import Model, bind
+from gee_jax.blocks.pilot import adapted, bases_of, why_refused
 from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Joint
-from gee_jax.errors import DataError, listing, unknown
-from gee_jax.fits.hypothesis import parse_hypothesis
-from gee_jax.inference.pairs import WILD, Method, MethodLike
+from gee_jax.engine.joint_problem import Joint, Model, ModelData, bind
+from gee_jax.engine.layout import Blocks, Layout
+from gee_jax.errors import ConvergenceError, DataError, SeparationError, UnsolvableError, listing, unknown
+from gee_jax.inference.pairs import Method, MethodLike
 from gee_jax.report.labels import parameter_labels
-from gee_jax.simulation.replicate import Draws, Estimator, blaming
-from gee_jax.simulation.targets import Target, contrast_of
-from gee_jax.studies.description import UNNAMED
+from gee_jax.results.hypothesis import parse_hypothesis
+from gee_jax.studies.manifest import UNNAMED
 from gee_jax.studies.scenarios import Parameters, takes
+from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming
+from gee_jax.sweep.snapshot import Snapshot
+from gee_jax.sweep.targets import Target, contrast_of
+from gee_jax.types import ArrayFunction, Theta
 
 T = TypeVar("T")
 _OneModel: TypeAlias = Model | Callable[..., Model]
@@ -38,7 +46,7 @@ class Entry(NamedTuple):
             texts = [(target, _texts(target.contrast)) for target in self.targets.values()]
             terms = _terms(self.model, draws) if any(own for _, own in texts) else []
             contrasts = tuple(_parsed(own, terms) if own else contrast_of(target) for target, own in texts)
-        has_wild = any(method is WILD for method in self.methods)
+        has_wild = any(method.is_wild for method in self.methods)
         return Estimator(self.model, contrasts, self.methods, name=self.name, level=level if has_wild else None)
 
 
@@ -92,9 +100,12 @@ def _texts(contrast: object) -> list[str]:
     return list(map(str, parts)) if all(isinstance(part, str) for part in parts) else []
 
 
+def layout_of(model: Model, draws: Draws) -> Layout:
+    return eqx.filter_eval_shape(lambda: bind(model, draws.data(np.uint32(0)), False)[0].layout)
+
+
 def _terms(model: Model, draws: Draws) -> list[str]:
-    layout = eqx.filter_eval_shape(lambda: bind(model, draws.data(np.uint32(0)), False)[0].layout)
-    labels = parameter_labels(layout)
+    labels = parameter_labels(layout := layout_of(model, draws))
     return [labels[index] for index in layout.reported]
 
 
@@ -110,3 +121,54 @@ def _parsed(texts: list[str], terms: Sequence[str]) -> np.ndarray:
                 "value as truth=."
             )
     return hypothesis.contrasts
+
+
+Bases = Mapping[str, np.ndarray]  # by a block's path
+
+
+def adapted_recipe(recipe: Recipe, snapshot: Snapshot) -> Recipe:
+    draw, estimators = cache(partial(snapshot.data, recipe.draws)), []
+    for estimator in recipe.estimators:
+        with blaming(estimator.name), jax.enable_x64(snapshot.x64):
+            estimators.append(_having(estimator, adapted(estimator.model, draw), recipe.draws))
+    return replace(recipe, estimators=tuple(estimators))
+
+
+def _having(estimator: Estimator, model: Model, draws: Draws) -> Estimator:
+    """Where a design is conditioned, the targets must follow it into the solver's coordinates."""
+    if not (bases := bases_of(model)):
+        return replace(estimator, model=model)
+    layout = layout_of(model, draws)
+    full = full_basis(layout, bases)
+    basis = full[np.ix_(layout.reported, layout.reported)]
+
+    def rotated(contrast: Contrast) -> Contrast:
+        if callable(contrast):
+            return partial(_of_solvers_theta, contrast, bases)
+        return contrast @ basis if contrast.shape[1] == len(basis) else contrast  # a wrong length is refused later
+
+    return replace(estimator, model=model, contrasts=tuple(map(rotated, estimator.contrasts)), basis=full)
+
+
+def full_basis(layout: Layout, bases: Bases) -> np.ndarray:
+    return block_diag(*(bases.get(block.path, np.eye(block.size)) for block in layout.blocks))
+
+
+def _of_solvers_theta(function: ArrayFunction, bases: Bases, theta: Theta) -> Theta:
+    def as_reported(node: Theta, *path: str) -> Theta:
+        if isinstance(node, Blocks):
+            return Blocks({name: as_reported(each, *path, name) for name, each in node.items()})
+        return node if (basis := bases.get(".".join(path))) is None else basis @ node
+
+    return function(as_reported(theta))
+
+
+@contextmanager
+def explained_as_a_fit(model: Model, data: ModelData) -> Iterator[None]:
+    """Puts what a fit would say of a replicate's data before the solver's complaint."""
+    try:
+        yield
+    except ConvergenceError as error:
+        if isinstance(error, SeparationError) or (reason := why_refused(model, data)) is None:
+            raise
+        raise UnsolvableError(f"{reason} In the study it ended thus: {error}") from None

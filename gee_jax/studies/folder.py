@@ -8,17 +8,15 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
+import pyarrow as pa
 
 from gee_jax.errors import DataError
-from gee_jax.simulation.outcomes import CAUSES, Outcomes
-from gee_jax.studies.description import Cell
-from gee_jax.studies.manifest import FORMAT, VERSION, Manifest, as_manifest
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from gee_jax.studies.manifest import FORMAT, VERSION, Cell, Manifest, as_manifest
+from gee_jax.sweep.outcomes import CAUSES, Outcomes
+from gee_jax.threads import threaded
 
 _CHECKSUM = b"gee-jax sha256"
 _PART = re.compile(r"(\d+)-(\d+)\.parquet")
@@ -99,34 +97,30 @@ class Folder:
         _atomically(target, lambda file: pq.write_table(table, file, **options))
 
     def read(self, scenario: str, cells: int, stop: int | None = None) -> Iterator[Outcomes]:
-        import pyarrow as pa
         import pyarrow.parquet as pq
 
-        for first, last, file in self._parts(scenario):
-            if stop is not None and first >= stop:
-                return
+        def read_part(part: tuple[int, int, Path]) -> Outcomes:
+            first, last, file = part
             try:
                 with pq.ParquetFile(file, read_dictionary=["failure"], page_checksum_verification=True) as parquet:
                     checksum = (parquet.metadata.metadata or {}).get(_CHECKSUM)
                     table = parquet.read(list(Outcomes._fields[1:]), use_threads=False).unify_dictionaries()
                 causes = table["failure"].combine_chunks()
                 codes = np.array([CAUSES.index(cause) for cause in causes.dictionary.to_pylist()], np.int8)
-                arrays = [
-                    *(column.to_numpy() for column in map(table.column, Outcomes._fields[1:-1])),
-                    codes[causes.indices.to_numpy()],
-                ]
+                arrays = [table[name].to_numpy() for name in Outcomes._fields[1:-1]]
+                arrays.append(codes[causes.indices.to_numpy()])
                 block = Outcomes(first, *(array.reshape(last - first, cells) for array in arrays))
                 if checksum not in (None, _checksum(scenario, block)):
                     raise ValueError
             except (pa.ArrowException, OSError, LookupError, ValueError):
                 raise DataError(f"{file} is damaged. Delete it, and run again to redo its replicates.") from None
-            yield block if stop is None else block.before(stop)
+            return block if stop is None else block.before(stop)
+
+        return threaded(read_part, [part for part in self._parts(scenario) if stop is None or part[0] < stop])
 
 
-def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> "pa.Table":
+def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> pa.Table:
     """A row per replicate, estimator, target and method."""
-    import pyarrow as pa
-
     count = len(block.failure)
 
     def labels(values: Sequence[str]) -> pa.DictionaryArray:
@@ -134,17 +128,12 @@ def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> "pa.Table":
         return pa.DictionaryArray.from_arrays(np.tile(np.array([*map(levels.index, values)], np.int32), count), levels)
 
     estimators, targets, methods, _ = zip(*cells, strict=True)
-    columns = {
-        "scenario": labels([scenario] * len(cells)),
-        "replicate": np.arange(block.start, block.stop).repeat(len(cells)),
-    }
+    replicates = np.arange(block.start, block.stop).repeat(len(cells))
+    columns = {"scenario": labels([scenario] * len(cells)), "replicate": replicates}
     columns |= {"target": labels(targets), "method": labels(methods)}
     columns |= {name: getattr(block, name).ravel() for name in Outcomes._fields[1:]}
-    columns |= {
-        "failure": pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES),
-        "estimator": labels(estimators),
-    }
-    return pa.table(columns)
+    columns["failure"] = pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES)
+    return pa.table(columns | {"estimator": labels(estimators)})
 
 
 def _checksum(scenario: str, block: Outcomes) -> bytes:

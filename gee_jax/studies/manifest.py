@@ -1,10 +1,38 @@
-"""A run folder's manifest, as version 2 whatever version it was written in."""
+"""What a study is, and the manifest that stores it, as version 2 whatever version it was written in."""
 
-from typing import Any, TypedDict
+import hashlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias, TypedDict
 
-from gee_jax.studies.description import UNNAMED, Description, cells_of, grid_of
+import numpy as np
 
+Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
 FORMAT, VERSION = "gee-jax run", 2
+UNNAMED = "default"  # the estimator of a study that was given one model
+
+
+class TargetDescription(TypedDict):
+    contrast: Json
+    truth: list[float]
+
+
+class EstimatorDescription(TypedDict):
+    methods: list[str]
+    targets: dict[str, TargetDescription]
+
+
+class ScenarioDescription(TypedDict):
+    parameters: dict[str, Json]
+    estimators: dict[str, EstimatorDescription]
+
+
+class Description(TypedDict):
+    seed: int
+    level: float
+    precision: str
+    settings: dict[str, Json] | None  # the solver's; unknown in a folder of version 1
+    grid: list[str] | None
+    scenarios: dict[str, ScenarioDescription]
 
 
 class Manifest(TypedDict):
@@ -18,6 +46,54 @@ class Manifest(TypedDict):
     concerns: dict[str, list[str]]  # by scenario
 
 
+class Cell(NamedTuple):
+    """One column of a scenario's `Outcomes`."""
+
+    estimator: str
+    target: str
+    method: str
+    truth: list[float]
+
+
+def cells_of(description: Description, scenario: str) -> list[Cell]:
+    return [
+        Cell(estimator, name, method, target["truth"])
+        for estimator, own in description["scenarios"][scenario]["estimators"].items()
+        for name, target in own["targets"].items()
+        for method in own["methods"]
+    ]
+
+
+def grid_of(description: Description) -> dict[str, dict[str, Json]]:
+    """Each grid parameter's value by scenario. Without a grid, those of the simple parameters that vary."""
+    given = {scenario: own["parameters"] for scenario, own in description["scenarios"].items()}
+    names = description["grid"] or dict.fromkeys(name for own in given.values() for name in own)
+    values = {name: {scenario: own.get(name) for scenario, own in given.items()} for name in names}
+    if description["grid"]:
+        return values
+    simple = {name: own for name, own in values.items() if not any(isinstance(v, list | dict) for v in own.values())}
+    return {name: own for name, own in simple.items() if len(set(own.values())) > 1}
+
+
+def plain(value: object) -> Json:
+    """A value as JSON. Large arrays are hashed, and code is only named: its trace tells what it does."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "shape") and hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.size > 50:  # rounded, since another machine may differ in the last bits
+            text = np.char.mod("%.6g", array) if array.dtype.kind == "f" else array.astype(str)
+            return {"shape": list(array.shape), "sha256": hashlib.sha256(",".join(text.ravel()).encode()).hexdigest()}
+        return plain(array.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
+
+
 def as_manifest(content: dict[str, Any]) -> Manifest:
     """From a file's JSON. Raises `ValueError`, `LookupError`, `TypeError` or `AttributeError` if it is none."""
     if content["version"] == 1:
@@ -25,9 +101,8 @@ def as_manifest(content: dict[str, Any]) -> Manifest:
         content["study"] = _from_version_1(content["study"])
     manifest, study = Manifest(**{key: content[key] for key in Manifest.__annotations__}), content["study"]  # type: ignore[typeddict-item]
     truths = [cell.truth[0] for name in study["scenarios"] for cell in cells_of(study, name)]
-    if not (
-        set(study) >= set(Description.__annotations__) and 0 < study["level"] < 1 and all(t == t + 0 for t in truths)
-    ):
+    is_complete = set(study) >= set(Description.__annotations__)
+    if not (is_complete and 0 < study["level"] < 1 and all(truth == truth + 0 for truth in truths)):
         raise ValueError
     grid_of(study)
     return manifest
@@ -57,12 +132,9 @@ def updated(
 
 def _from_version_1(study: dict[str, Any]) -> dict[str, Any]:
     """It had one model, with the same methods in every scenario."""
-    scenarios = {
-        name: {
-            "parameters": own["parameters"],
-            "estimators": {UNNAMED: {"methods": study["methods"], "targets": own["targets"]}},
-        }
-        for name, own in study["scenarios"].items()
-    }
+    scenarios = {}
+    for name, own in study["scenarios"].items():
+        estimator = {"methods": study["methods"], "targets": own["targets"]}
+        scenarios[name] = {"parameters": own["parameters"], "estimators": {UNNAMED: estimator}}
     shared = {key: study[key] for key in ("seed", "level", "precision")}
     return {**shared, "settings": None, "grid": None, "scenarios": scenarios}

@@ -1,10 +1,9 @@
 """The smallest value of a parameter, such as the number of clusters, at which a test has enough power."""
 
 import bisect
-import functools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -29,7 +28,7 @@ def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power:
             tried[value] = _rates(simulate(value, False))
         return tried[value]
 
-    size_at = functools.cache(lambda value: _rates(simulate(value, True)))
+    size_at = cache(lambda value: _rates(simulate(value, True)))
 
     def first(ordered: Sequence[float], cell: _Cell, errors: float, low: int, high: int) -> int:
         def suffices(value: float) -> bool:
@@ -49,44 +48,34 @@ def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power:
 
     rows, notes = [], []
     for cell in power_at(values[len(values) // 2]).index:
-        ordered, ends = values, ("_low", "_high")
-        if falls(cell):
-            ordered, ends = values[::-1], ends[::-1]
+        ordered = values[::-1] if (is_falling := falls(cell)) else values
+        if is_falling:
             notes.append(f"Power falls as {parameter} grows, so the search ran downwards, and value is the largest.")
         best = first(ordered, cell, 0, 0, len(values))
-        places = {
-            ends[0]: first(ordered, cell, REACH, 0, best),
-            ends[1]: first(ordered, cell, -REACH, best, len(values)),
-        }
+        near, far = first(ordered, cell, REACH, 0, best), first(ordered, cell, -REACH, best, len(values))
+        low, high = (far, near) if is_falling else (near, far)
         row = dict(zip(_LABELS, cell, strict=True))
-        for end, place in {"": best, "_low": places["_low"], "_high": places["_high"]}.items():
-            row[f"value{end}"] = ordered[place] if place < len(values) else np.nan
+        for column, place in {"value": best, "value_low": low, "value_high": high}.items():
+            row[column] = ordered[place] if place < len(values) else np.nan
         if best == 0:
             notes.append(f"Where value is {ordered[0]:g}, the end of those that were given, one beyond it may do.")
         if best == len(values):
             notes.append(f"Where value is NaN, even {ordered[-1]:g} falls short. The other columns are for that value.")
             warn(notes[-1])
         reached = power_at(at := ordered[min(best, len(values) - 1)]).loc[cell]
-        null = size_at(at).loc[cell]
-        row |= {
-            "power": reached["rate"],
-            "power_mcse": reached["mcse"],
-            "size": null["rate"],
-            "size_mcse": null["mcse"],
-        }
+        for column, rates in {"power": reached, "size": size_at(at).loc[cell]}.items():
+            row |= {column: rates["rate"], f"{column}_mcse": rates["mcse"]}
         rows.append(row | {"failed": int(reached["failed"])})
     frame = pd.DataFrame(rows)
-    notes.insert(
-        0,
+    key = (
         f"value is the smallest {parameter} that was found to suffice. Monte Carlo error allows any from value_low to "
-        "value_high (95%). power and size are at value. A failed replicate counts as no rejection.",
+        "value_high (95%). power and size are at value. A failed replicate counts as no rejection."
     )
     points = pd.concat(tried, names=["value"]).reset_index().sort_values("value")
     draw = partial(study_plots.search, points=points, labels=_LABELS, parameter=parameter, power=power)
     shown = [name for name in frame.columns if name != "estimator" or frame[name].nunique() > 1]
-    return Table(
-        frame, [heading], notes, draw=draw, shown=shown, texts=unrounded(frame, ["value", "value_low", "value_high"])
-    )
+    texts = unrounded(frame, ["value", "value_low", "value_high"])
+    return Table(frame, [heading], [key, *notes], draw=draw, shown=shown, texts=texts)
 
 
 def _rates(summary: pd.DataFrame) -> pd.DataFrame:
@@ -94,11 +83,5 @@ def _rates(summary: pd.DataFrame) -> pd.DataFrame:
     summary = summary.set_index(_LABELS)
     share = summary["failed"] / summary["replicates"]
     rate = (summary["rejection"] * (1 - share)).fillna(0)
-    return pd.DataFrame(
-        {
-            "rate": rate,
-            "mcse": np.sqrt(rate * (1 - rate) / summary["replicates"]),
-            "failed": summary["failed"],
-            "failed_share": share,
-        }
-    )
+    mcse = np.sqrt(rate * (1 - rate) / summary["replicates"])
+    return pd.DataFrame({"rate": rate, "mcse": mcse, "failed": summary["failed"], "failed_share": share})

@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gee_jax.errors import DataError, chance, choose, unknown
-from gee_jax.fits.fit import Fit
 from gee_jax.report import plots, study_plots
-from gee_jax.report.measures import MEASURES
-from gee_jax.report.rates import failure_notes
-from gee_jax.report.table import Table, unrounded
-from gee_jax.studies.description import UNNAMED, Description, cells_of
+from gee_jax.report.measures import MEASURES, failure_notes
+from gee_jax.report.table import Table, drawing, unrounded
+from gee_jax.results.fit import Fit
 from gee_jax.studies.folder import Folder, as_table
-from gee_jax.studies.manifest import Manifest
+from gee_jax.studies.manifest import UNNAMED, Description, Manifest, cells_of
 from gee_jax.studies.summary import (
     LABELS,
     Blocks,
@@ -41,10 +40,13 @@ _MOST_ZIPPED = 20_000
 
 
 class StudyResult:
-    """What `Study.run` and `read_run` return.
+    """What `Study.run` and `read_run` return. It prints as its `summary`.
 
-    Wherever it is taken, `only` picks rows by a label or a grid parameter, as in `{"method": "kc/fg", "k": [10, 20]}`.
-    `reference` is the estimator that `relative_precision` compares with, by default the first.
+    Examples:
+        >>> import gee_jax as gj
+        >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+        >>> study.run().summary().frame["coverage"].round(1).tolist()
+        [0.9]
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class StudyResult:
         self._description, self._blocks, self._replay = description, blocks, replay
         self._concerns = [concern for name in blocks for concern in concerns.get(name, ())]
         self._grid, self._frames = grid_columns(description), dict[str | None, pd.DataFrame]()
+        self._columns = {**self._grid, **{name: name for name in (*self._grid.values(), *LABELS)}}
         self._estimators = list(dict.fromkeys(c.estimator for name in blocks for c in cells_of(description, name)))
 
     def __repr__(self) -> str:
@@ -66,10 +69,23 @@ class StudyResult:
         return self.summary()._repr_html_()
 
     def summary(self, reference: str | None = None) -> Table:
-        """A row per scenario, estimator, target and method. `.frame` has every measure, each with its `*_mcse`.
+        """The performance of each method: its bias, rejection rate, coverage and more.
 
         `replicates` counts those run, and `failed` those left out of the measures, with a column for each cause.
         `rejection` tests zero, and `coverage` is of the truth.
+
+        Args:
+            reference: The estimator that `relative_precision` compares with. The default is the first.
+
+        Returns:
+            A `Table` with a row per scenario, estimator, target and method. `.frame` has every measure, each with its
+                Monte Carlo standard error as `*_mcse`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+            >>> study.run(1000).summary().frame[["method", "replicates", "failed"]].to_dict("records")
+            [{'method': 'sandwich/fg', 'replicates': 1000, 'failed': 0}]
         """
         frame = self._frame(reference).copy()
         error = np.nanmax(np.append(frame[["rejection_mcse", "coverage_mcse"]].to_numpy(), 0))
@@ -93,6 +109,18 @@ class StudyResult:
             measure: One or several columns of `summary().frame`. The default is as in `plot`.
             across: Labels or grid parameters. The default is the estimators and the methods.
             mcse: Print each value's Monte Carlo standard error beside it.
+            only: Picks rows by a label or a grid parameter, as in `{"method": "kc/fg", "k": [10, 20]}`.
+            reference: As in `summary`.
+
+        Returns:
+            A `Table`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> targets, grid = {"mean": gj.Target([1], truth="mean")}, {"mean": [0.0, 0.5]}
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), targets, ["kc/clusters"], grid=grid)
+            >>> study.run(1000).wide("mean_estimate", across="mean").frame.abs().round(1).to_dict("records")
+            [{'mean=0.0': 0.0, 'mean=0.5': 0.5}]
         """
         measures = [self._measure(each) for each in (measure if isinstance(measure, list | tuple) else [measure])]
         frame = without_repeats(self._selected(only, reference), measures)
@@ -116,16 +144,36 @@ class StudyResult:
         return Table(table, heading, [note, *self._notes(frame)], groups=groups, shown=shown, texts=texts)
 
     def replicates(self) -> pd.DataFrame:
-        """Every replicate's results, with a row per scenario, replicate, estimator, target and method."""
-        import pyarrow as pa
+        """Every replicate's results.
 
+        Returns:
+            A DataFrame with a row per scenario, replicate, estimator, target and method.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+            >>> round(float(study.run().replicates()["estimate"].std()), 1)  # near 1/√20
+            0.2
+        """
         named = ((name, block) for name, blocks in self._blocks.items() for block in blocks())
-        return pa.concat_tables(
-            as_table(name, cells_of(self._description, name), block) for name, block in named
-        ).to_pandas()
+        tables = (as_table(name, cells_of(self._description, name), block) for name, block in named)
+        return pa.concat_tables(tables).to_pandas()
 
     def replay(self, scenario: str | None = None, replicate: int = 0, estimator: str | None = None) -> Fit:
-        """One replicate as a `Fit`. For a failed one this raises the error that explains it."""
+        """Fits one replicate of this run again. For a failed one this raises the error that explains it.
+
+        Args:
+            scenario, replicate, estimator: As in `Study.replay`.
+
+        Returns:
+            A `Fit`. A result from `read_run` has no generator, and raises a `DataError`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+            >>> study.run(1000).replay(replicate=7).scores.shape
+            (20, 1)
+        """
         if self._replay is None:
             raise DataError("A run folder does not hold the generator. Use study.replay(scenario, replicate, seed).")
         return self._replay(scenario, replicate, estimator)
@@ -133,7 +181,7 @@ class StudyResult:
     def plot(
         self, measure: str | None = None, target: str | None = None, ax: "Axes | None" = None, *, only: Only = None
     ) -> "Axes":
-        """Draws every row of one measure on one pair of axes, and returns them.
+        """Draws every row of one measure on one pair of axes.
 
         A few scenarios and estimators become points with Monte Carlo intervals, and more become a shaded table.
 
@@ -141,13 +189,21 @@ class StudyResult:
             measure: A column of `summary().frame`. The default is rejection if every truth is zero, or else coverage.
             target: One target. The default is all.
             ax: Matplotlib axes to draw on.
+            only: As in `wide`.
+
+        Returns:
+            The matplotlib axes.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+            >>> study.run(1000).plot("coverage").get_xlabel()
+            'Coverage with 95% Monte Carlo interval (dashed: 0.95)'
         """
         if target is not None:
-            only = {
-                **(only or {}),
-                "target": choose("target", target, {each: each for each in self._frame()["target"]}),
-            }
-        with plots.drawing(ax) as ax:
+            target = choose("target", target, {each: each for each in self._frame()["target"]})
+            only = {**(only or {}), "target": target}
+        with drawing(ax) as ax:
             self._draw(ax, measure, only)
         return ax
 
@@ -164,19 +220,43 @@ class StudyResult:
 
         Args:
             measure: As in `plot`.
-            x: The default is the numeric parameter with the most values.
+            x: The grid parameter on the horizontal axis. The default is the numeric one with the most values.
             color: What tells the lines of a panel apart. The default is the method, or else the estimator.
+            only, reference: As in `wide`.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> targets, grid = {"mean": gj.Target([1], truth="mean")}, {"mean": [0.0, 0.5]}
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), targets, ["kc/clusters"], grid=grid)
+            >>> len(study.run(1000).panels("coverage", x="mean").axes)  # one panel, since only the mean varies
+            1
         """
         name = self._measure(measure)
-        lines = [self._nominal(name)]
-        return self._panels(
-            name, self._title(name, reference), lines, x, color, ("method", "estimator"), only, reference
-        )
+        title, lines = self._title(name, reference), [self._nominal(name)]
+        return self._panels(name, title, lines, x, color, ("method", "estimator"), only, reference)
 
     def power_curve(
         self, x: str | None = None, power: float = 0.8, *, color: str | None = None, only: Only = None
     ) -> "Figure":
-        """`panels` for the rejection rate, with a line for each estimator. It marks `power` and the test's level."""
+        """Draws `panels` for the rejection rate, with a line for each estimator.
+
+        Args:
+            power: The power to mark with a line. The test's level is marked too.
+            x, color, only: As in `panels`.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> targets, grid = {"mean": gj.Target([1], truth="mean")}, {"mean": [0.0, 0.5]}
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), targets, ["kc/clusters"], grid=grid)
+            >>> len(study.run(1000).power_curve("mean", power=0.9).axes)  # one panel, since only the mean varies
+            1
+        """
         power = chance("power", power, 0.8)
         lines = [self._nominal("rejection"), power]
         figure = self._panels("rejection", "Power", lines, x, color, ("estimator", "method"), only, None)
@@ -184,9 +264,20 @@ class StudyResult:
         return figure
 
     def zip_plot(self, scenario: str | None = None, target: str | None = None, *, only: Only = None) -> "Figure":
-        """Each replicate's interval, ranked by its distance from the truth (Morris, White and Crowther, 2019).
+        """Draws each replicate's interval, ranked by its distance from the truth (Morris, White and Crowther, 2019).
 
-        There is a panel for each estimator and method. The default scenario and target are the first.
+        Args:
+            scenario, target: The names of those to draw. The default is the first of each.
+            only: As in `wide`.
+
+        Returns:
+            A matplotlib figure, with a panel for each estimator and method.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+            >>> len(study.run(1000).zip_plot().axes)
+            1
         """
         given = {name: value for name, value in (("scenario", scenario), ("target", target)) if value is not None}
         frame = self._selected({**(only or {}), **given}, None)
@@ -217,15 +308,8 @@ class StudyResult:
             plots.rates(ax, frame.assign(series=series), name, self._nominal(name) or 0)
             return
         top = [label for label in LABELS[2:] if frame[label].nunique() > 1]
-        study_plots.shaded(
-            ax,
-            frame,
-            name,
-            [each for each in LABELS[:2] if each in varying] or ["scenario"],
-            top,
-            self._title(name, None),
-            self._nominal(name),
-        )
+        down = [label for label in LABELS[:2] if label in varying] or ["scenario"]
+        study_plots.shaded(ax, frame, name, down, top, self._title(name, None), self._nominal(name))
 
     def _panels(
         self,
@@ -248,7 +332,7 @@ class StudyResult:
             rest.remove("scenario")
         usual = next((name for name in (*usual_colors, *rest[::-1]) if name in rest), None)
         color = usual if color is None else self._column(color)
-        layout = study_plots.Layout(x, color, [name for name in rest if name != color], LABELS)
+        layout = study_plots.Facets(x, color, [name for name in rest if name != color], LABELS)
         marked = [line for line in lines if line is not None]
         return study_plots.panels(frame, measure, title + _fixed_labels(only), layout, marked)
 
@@ -262,10 +346,6 @@ class StudyResult:
         if given is not None and given not in self._estimators:
             raise unknown("estimator", given, self._estimators)
         return given or (self._estimators[0] if len(self._estimators) > 1 else None)
-
-    @property
-    def _columns(self) -> dict[str, str]:
-        return {**self._grid, **{name: name for name in (*self._grid.values(), *LABELS)}}
 
     def _column(self, name: str) -> str:
         return choose("label or grid parameter", name, self._columns)
@@ -315,7 +395,23 @@ def stored_result(folder: Folder, manifest: Manifest) -> StudyResult:
 
 
 def read_run(path: str | os.PathLike[str]) -> StudyResult:
-    """Opens a run folder, finished or not, without running anything."""
+    """Opens a run folder, finished or not, without running anything.
+
+    Args:
+        path: The folder that `Study.run` was given as `out`.
+
+    Returns:
+        A `StudyResult` of the replicates that are there.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> import tempfile
+        >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), {"mean": gj.Target([1])})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = study.run(1000, out=folder)
+        ...     len(gj.read_run(folder).replicates())
+        1000
+    """
     folder = Folder(path)
     if (manifest := folder.manifest()) is None:
         raise DataError(f"There is no run in {folder.path}. Name the folder that was given as out.")

@@ -8,23 +8,23 @@ from functools import partial
 import jax
 
 from gee_jax.errors import DataError
-from gee_jax.simulation.outcomes import Outcomes
-from gee_jax.simulation.progress import progress
-from gee_jax.simulation.runner import Executor, Plan, run_spans
-from gee_jax.studies.description import Description, cells_of
+from gee_jax.report.progress import progress
 from gee_jax.studies.folder import Folder
-from gee_jax.studies.identity import fingerprint_of, libraries
-from gee_jax.studies.manifest import updated
+from gee_jax.studies.manifest import Description, cells_of, updated
+from gee_jax.studies.replay import concerns_of
 from gee_jax.studies.result import Replay, StudyResult, stored_result
-from gee_jax.studies.resuming import require_same_code, require_same_study
-from gee_jax.studies.vetting import concerns_of
+from gee_jax.studies.resuming import fingerprint_of, libraries, require_same_code, require_same_study
+from gee_jax.sweep.outcomes import Outcomes
+from gee_jax.sweep.plan import Plan
+from gee_jax.sweep.runner import Executor, run_spans
 
 Spans = Sequence[tuple[int, int]]
 
 
 @dataclass(frozen=True)
 class Run:
-    """
+    """One call of `Study.run`.
+
     Attributes:
         plans: For every scenario of the study.
         chosen: The scenarios to run.

@@ -1,13 +1,18 @@
 """A study's scenarios, and the functions that take their parameters."""
 
+import hashlib
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+import cloudpickle
 import jax
+import numpy as np
 
 from gee_jax.errors import DataError, listing, unknown
+from gee_jax.sweep.replicate import Fixed
+from gee_jax.tracing.dependence import usable_as_arrays
 
 Parameters = dict[str, object]
 
@@ -85,3 +90,46 @@ def in_scenario(name: str) -> Iterator[None]:
             f"Scenario {name!r}: the generator or a target uses a random value in Python or NumPy code. Write it with "
             "jax.numpy, and for random cluster sizes use a fixed shape with a mask."
         ) from error
+
+
+def as_arguments(generate: Callable[..., object], scenarios: Mapping[str, Parameters]) -> dict[str, Parameters]:
+    """Makes each parameter an array if the generator then does the same as with the value itself.
+
+    Scenarios that differ only in those share a program. The others, such as sizes and text, are fixed in it.
+    """
+    arrays = {label: {name: _numeric(value) for name, value in own.items()} for label, own in scenarios.items()}
+    floats = {n for own in arrays.values() for n, a in own.items() if isinstance(a, np.ndarray) and a.dtype.kind == "f"}
+    # For each kind of scenario, the fixed values and the others' forms.
+    traced: list[tuple[dict[str, Fixed], dict[str, object]]] = []
+    result: dict[str, Parameters] = {}
+    for label, parameters in scenarios.items():
+        numeric = {n: a.astype(float) if n in floats else a for n, a in arrays[label].items() if a is not None}
+        fixed = {name: _fixed(value) for name, value in parameters.items()}
+        forms = {name: (isinstance(parameters[name], list), array.shape) for name, array in numeric.items()}
+        known = (
+            list(others)
+            for values, others in traced
+            if fixed.keys() == {*values, *others}
+            and values.items() <= fixed.items()
+            and others.items() <= forms.items()
+        )
+        if (names := next(known, None)) is None:
+            names = usable_as_arrays(generate, parameters, numeric)
+            traced.append(({n: value for n, value in fixed.items() if n not in names}, {n: forms[n] for n in names}))
+        result[label] = fixed | {name: numeric[name] for name in names}
+    return result
+
+
+def _numeric(value: object) -> np.ndarray | None:
+    """Booleans are switches, and `flag is True` would quietly be false of an array."""
+    if isinstance(value, bool) or not isinstance(value, int | float | list | np.ndarray | np.number | jax.Array):
+        return None
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    return array if array.dtype.kind in "biuf" else None
+
+
+def _fixed(value: object) -> Fixed:
+    return Fixed(value, hashlib.sha256(cloudpickle.dumps(value)).digest())

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError, choose, listing, unknown
-from gee_jax.report.measures import MEASURES
-from gee_jax.report.rates import without_absent_causes
-from gee_jax.simulation.comparisons import compare
-from gee_jax.simulation.measures import measure
-from gee_jax.simulation.outcomes import Outcomes
-from gee_jax.studies.description import Cell, Description, Json, cells_of, grid_of
+from gee_jax.report.measures import MEASURES, without_absent_causes
+from gee_jax.studies.manifest import Cell, Description, Json, cells_of, grid_of
+from gee_jax.sweep.measures import compare, measure
+from gee_jax.sweep.outcomes import Outcomes
 
 Blocks = Mapping[str, Callable[[], Iterable[Outcomes]]]
 LABELS = ("scenario", "target", "estimator", "method")

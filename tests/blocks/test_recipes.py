@@ -44,6 +44,7 @@ def test_there_are_eight_short_recipes():
     assert max(len(code.splitlines()) for code in RECIPES) < 12
 
 
+@pytest.mark.slow
 def test_weighting_g_computation_and_doubly_robust_match_delicatessen(page):
     d = page["d"]
     y, a, w = d["y"].to_numpy(), d["a"].to_numpy(), columns(1, d["age"])
@@ -142,6 +143,7 @@ def test_misclassification(page):
     assert_matches(page["misclassified"], psi, 3, d["clinic"], [0.1, 0.9, 0.5])
 
 
+@pytest.mark.slow
 def test_the_doubly_robust_recipe_is_unbiased_if_either_model_is_right(page):
     def generate(key, bend_treatment, bend_outcome):
         age, noise = jax.random.normal(key, (2, 600, 1))

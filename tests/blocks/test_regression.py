@@ -27,6 +27,7 @@ def average(regression, key="out", data=D):
     return gj.fit(gj.stack(out=regression, mean=mean_of(key)), data, cluster="id").coef["mean"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -124,6 +125,7 @@ def weighted(weights=lambda theta, row: row["event"] / row["ps"] + (1 - row["eve
     return gj.stack(ps=ps, msm=gj.Regression("y ~ event", weights=weights))
 
 
+@pytest.mark.slow
 def test_refits_estimate_the_weights_again():
     data = D[D["id"] < 16]
     fit = gj.fit(weighted(), data, cluster="id")
@@ -250,6 +252,7 @@ def generate(key):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "options",
     [

@@ -22,6 +22,7 @@ def test_calibration_agrees_with_a_plain_loop(close_figures):
     assert [label.get_text() for label in table.plot().get_yticklabels()] == methods
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

@@ -68,6 +68,7 @@ def test_the_advised_bootstrap_gives_the_error_that_the_step_hides():
     assert_allclose(fit.se(gj.Bootstrap(400)), np.sqrt((1 / 4 - 1 / (2 * np.pi)) / 200), rtol=0.2)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "fn",
     [

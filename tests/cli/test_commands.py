@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import gee_jax as gj
 from gee_jax.cli.main import main
 from tests import samples
-from tests.fitting.test_dropout import trial
+from tests.estimators.test_dropout import trial
 
 FRAME = samples.visits()
 CONFIG = (Path(__file__).parents[1] / "studies" / "version_1.toml").read_text()

@@ -5,10 +5,10 @@ import numpy as np
 from scipy.special import expit
 
 import gee_jax as gj
-from gee_jax.fits.fit import estimates_of
-from gee_jax.fits.hypothesis import Hypothesis
-from gee_jax.fits.score import restricted_fit
 from gee_jax.inference.wild import patterns
+from gee_jax.results.fit import estimates_of
+from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.score import restricted_fit
 from tests import dense
 from tests.crossing.cases import CLUSTERS, TERMS, VISITS, fitted
 

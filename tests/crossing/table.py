@@ -103,7 +103,7 @@ def page():
             "- `model`, `mbn`, `satterthwaite` and `hotelling` need the model's variance, so no sampling weights.",
             "- `pan`, `gosho` and `wang_long` need `time`, and the same visits in every cluster.",
             "- A `Regression` takes sampling weights as `weights=`. Without weights it has `cr2`, as `gee` does.",
-            "- In a `Study`, write an effect as a block or a `Target`, and have the generator compute any spline.",
+            "- In a `Study`, write an effect as a block or a `Target`, and give every knot of a spline.",
             "",
         ]
     )

@@ -26,6 +26,7 @@ def test_a_feature_that_a_model_lacks_is_refused(model, feature):
         case(model, feature)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The multiway covariance is not positive definite")
 @pytest.mark.parametrize(("model", "feature"), HAS)
 def test_every_question(model, feature):
@@ -39,6 +40,7 @@ def test_every_question(model, feature):
                 ask(own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "feature"), [pair for pair in HAS if pair[1] != "plain"])
 def test_no_feature_is_ignored_and_none_does_more_than_it_should(model, feature):
     own, plain = case(model, feature), case(model, "plain")

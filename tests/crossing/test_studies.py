@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gee_jax as gj
-from gee_jax.fits.fit import estimates_of
+from gee_jax.results.fit import estimates_of
 from tests.crossing import table
 from tests.crossing.cases import CLUSTERS, MOMENTS, TERMS, case, weighted
 from tests.crossing.questions import STRATA
@@ -19,9 +19,6 @@ METHODS = {
 }
 PAIRS = [(model, "plain") for model in table.MODELS if model in table.FEATURES["study"][1]]
 PAIRS += [("gee", feature) for feature in ("weights", "offset", "trials")] + [("cox", "weights")]
-# Each study takes a quarter of a minute to compile.
-ALWAYS = [("gee", "trials"), ("cox", "weights"), ("stack", "plain")]
-PAIRS = [pair if pair in ALWAYS else pytest.param(*pair, marks=pytest.mark.slow) for pair in PAIRS]
 
 
 def system_and_columns(own):
@@ -32,6 +29,7 @@ def system_and_columns(own):
     return problem.system, {name: column[:CLUSTERS] for name, column in problem.groups[0].columns.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "feature"), PAIRS)
 def test_a_replicate_equals_the_fit(model, feature):
     own = case(model, feature)

@@ -23,6 +23,7 @@ def test_it_is_small_has_a_picture_and_needs_only_a_plain_install(path):
     assert set(re.findall(r"^(?:import|from) (\w+)", code, re.M)) <= PLAIN_INSTALL
 
 
+@pytest.mark.slow
 @every_notebook
 def test_it_runs_and_prints_what_is_stored(path):
     other_draws = False

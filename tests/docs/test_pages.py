@@ -27,6 +27,7 @@ def run_command(line):
     return printed
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.name)
 def test_examples(page, monkeypatch, tmp_path, close_figures, optimised):
     monkeypatch.chdir(tmp_path)

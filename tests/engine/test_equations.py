@@ -116,6 +116,7 @@ def test_new_data_of_a_similar_size_compile_nothing(compilations):
     assert compilations
 
 
+@pytest.mark.slow
 def test_chunks_and_series_give_the_numbers_of_one_pass(monkeypatch):
     frame = samples.visits(clusters=2100)
     expected = gj.gee("count ~ x + a", frame, **samples.POISSON)
@@ -130,3 +131,16 @@ def test_chunks_and_series_give_the_numbers_of_one_pass(monkeypatch):
         table["std_error"] ** 2, np.diag(dense.covariance(expected.scores, expected.omegas, "kc")), rtol=1e-8
     )
     assert_allclose(table["df"], expected.summary("kc").frame["df"], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("columns", "mask", "message"),
+    [
+        ({"y": np.ones(3)}, None, r"shape \(3,\), but needs the two axes"),
+        ({"y": np.ones((3, 2))}, np.ones(3), r"mask has shape \(3,\)"),
+        ({"y": np.ones((3, 2)), "x": np.ones((3, 1))}, None, r"'x' has shape \(3, 1\).*has \(3, 2\)"),
+    ],
+)
+def test_clusters_say_which_shape_is_wrong(columns, mask, message):
+    with pytest.raises(gj.DataError, match=message):
+        gj.Clusters(columns, mask)

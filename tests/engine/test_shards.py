@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from gee_jax.engine import data_problem, packing, shards
-from gee_jax.fits.fit import estimates_of
+from gee_jax.results.fit import estimates_of
 from tests import samples
 
 

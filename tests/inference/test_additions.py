@@ -7,15 +7,17 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import gee_jax as gj
+from gee_jax.inference.contract import CovarianceMethod, DfMethod
 from gee_jax.inference.covariances import COVARIANCES
-from gee_jax.inference.df import DEGREES_OF_FREEDOM, DegreesOfFreedom
-from gee_jax.inference.method import Covariance, Named
+from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.pairs import all_methods
 from tests import samples
 
 
 @dataclass(frozen=True)
-class Doubled(Covariance):
+class Doubled(CovarianceMethod):
+    name = "new"
+
     def inputs(self, record):
         return np.float64(2)
 
@@ -31,8 +33,8 @@ def test_its_inputs_reach_it_in_a_fit_and_on_arrays():
 
 def test_released_rows_of_compare_stay_in_place(monkeypatch):
     before = [method.name for method in all_methods()]
-    monkeypatch.setitem(COVARIANCES, "new", Named("new"))
-    monkeypatch.setitem(DEGREES_OF_FREEDOM, "other", DegreesOfFreedom("other", count=5.0))
+    monkeypatch.setitem(COVARIANCES, "new", Doubled())
+    monkeypatch.setitem(DEGREES_OF_FREEDOM, "other", DfMethod("other", count=5.0))
     after = [method.name for method in all_methods()]
     assert after[: len(before)] == before and {"new/fg", "kc/other", "new/other"} <= set(after)
     assert hashlib.sha256(" ".join(before[:175]).encode()).hexdigest().startswith("ebfa3240fb9abe16")

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from gee_jax.engine import solution
-from gee_jax.fits import kernels
-from gee_jax.fits.fit import estimates_of
 from gee_jax.inference.covariances import COVARIANCES
 from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.pooled import Pooled
 from gee_jax.inference.refits import Refitting
+from gee_jax.results import kernels
+from gee_jax.results.fit import estimates_of
 from tests import dense, samples
 
 COLUMNS = [f"x{j}" for j in range(11)]
@@ -40,6 +40,7 @@ def always_factored(monkeypatch):
     monkeypatch.setattr(kernels, "_WORTH_FACTORING", 0)
 
 
+@pytest.mark.slow
 def test_numpy_and_compiled_kernels_agree():
     fit = samples.poisson_fit()
     solved, basis = estimates_of(fit).solution, estimates_of(fit).reported_basis
@@ -58,6 +59,7 @@ def test_questions_to_a_small_fit_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [solution.MOST_STORED, 0])
 def test_thin_factors_equal_the_dense_definitions(always_factored, monkeypatch, room):
     monkeypatch.setattr(kernels, "MOST_STORED", room)

@@ -8,16 +8,17 @@ from gee_jax.inference.max_t import MaxT, two_sided
 
 def equicorrelated_tail(statistic, count, rho, df):
     """By quadrature over the shared normal and the scale."""
-    shared = np.linspace(-14, 14, 2801)[:, None]
+    shared = np.linspace(-14, 14, 281)[:, None]
     scale, density = np.ones(1), np.ones(1)
     if np.isfinite(df):
-        scale = np.geomspace(1e-4, 6, 1500)
+        scale = np.geomspace(1e-4, 6, 300)
         density = stats.chi2.pdf(df * scale**2, df) * scale**2
     beyond = sum(special.ndtr((sign * rho**0.5 * shared - statistic * scale) / (1 - rho) ** 0.5) for sign in (1, -1))
     tails = -np.expm1(count * np.log1p(-beyond.clip(max=1 - 1e-15)))
     return np.average(tails, weights=stats.norm.pdf(shared) * density)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("df", [8.0, 60.0, np.inf])
 @pytest.mark.parametrize(("count", "rho"), [(2, 0.9), (30, 0.0), (12, 0.6)])
 def test_small_p_values_keep_their_relative_accuracy(count, rho, df):

@@ -33,6 +33,7 @@ def test_bootstrap_of_a_mean_approaches_its_exact_variance():
     assert_allclose(fit.cov(gj.Bootstrap(4000, seed=1)), y.var() / len(y), rtol=3 * (2 / 4000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_order_and_padding_change_no_covariance():
     clusters, model = samples.counts(), gj.models.GEE("poisson", corr=0.2)
     order = np.random.default_rng(0).permutation(15)

@@ -1,9 +1,17 @@
+import re
+from functools import cache
+
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gee_jax as gj
+from gee_jax.inference import cr2
+from gee_jax.inference.record import Record
+from gee_jax.results.fit import estimates_of
 from tests import dense, samples
 
 FRAME, CONTRAST = samples.visits(), np.array([0.0, 0.3, 1.0])
@@ -22,14 +30,55 @@ def test_cr2_equals_its_definition():
     assert_allclose(fit.test(CONTRAST, "cr2", "fg").frame["df"], fit.test(CONTRAST, "kc", "fg").frame["df"])
 
 
-def test_cr2_with_an_effect_for_each_of_some_very_unequal_clusters():
+@cache
+def an_effect_for_each_cluster():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"id": np.repeat(np.arange(5), [3, 9, 20, 40, 70])})
     frame["x"] = rng.normal(size=len(frame))
     frame["count"] = rng.poisson(np.exp(1 + frame["x"] / 2))
     fit = gj.glm("count ~ 0 + x + C(id)", frame, cluster="id", family="poisson")
     x = np.column_stack([frame["x"], np.eye(5)[frame["id"]]])
-    assert_is_cr2(fit, dense.exchangeable_poisson(frame, x, {**fit.theta, "scale": 1, "corr": 0}), np.eye(6)[0])
+    return fit, dense.exchangeable_poisson(frame, x, {**fit.theta, "scale": 1, "corr": 0}), np.eye(6)[0]
+
+
+def test_cr2_with_an_effect_for_each_of_some_very_unequal_clusters():
+    assert_is_cr2(*an_effect_for_each_cluster())
+
+
+def long_correlated_clusters():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"id": np.repeat(np.arange(6), [2, 34, 36, 38, 39, 40])})
+    frame["x"], frame["a"] = rng.normal(size=len(frame)), frame["id"] % 2
+    frame["count"] = rng.poisson(np.exp(1 + frame["x"] + rng.normal(size=6)[frame["id"]] / 3))
+    fit = gj.gee("count ~ x + a", frame, **samples.POISSON)
+    return fit, dense.exchangeable_poisson(frame, samples.design(frame), fit.theta), CONTRAST
+
+
+@pytest.mark.parametrize("case", [an_effect_for_each_cluster, long_correlated_clusters])
+def test_cr2_as_an_accelerator_computes_it(monkeypatch, case):
+    fit, parts, contrast = case()
+    monkeypatch.setattr(cr2, "_by_svd", cr2._by_products)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    estimates = estimates_of(fit)
+
+    def influences(solution):
+        record = Record(solution)
+        return cr2.CR2().influences(record) @ (record.unit * (contrast @ estimates.reported_basis))
+
+    found = eqx.filter_jit(influences)(estimates.solution)
+    assert_allclose(found @ found, dense.cr2(parts, contrast)[0], rtol=1e-7)
+
+
+def test_cuda_gets_no_factorisation_that_takes_long_clusters_in_turn():
+    def variances(clusters):
+        solution = gj.solve(gj.models.GLM("poisson"), clusters)
+        return gj.covariance(solution, "cr2"), gj.covariance(solution, "wang_long")
+
+    clusters = gj.Clusters({"y": np.ones((4, 40)), "x": np.ones((4, 40, 2))})
+    traced = jax.jit(variances).trace(clusters)
+    for platform, is_expected in (("cpu", True), ("cuda", False)):
+        calls = re.findall(r"custom_call @(\w+)", traced.lower(lowering_platforms=(platform,)).as_text())
+        assert any(re.search("svd|gesdd|syev|eigh", name) for name in calls) == is_expected
 
 
 def test_cr2_has_no_limit_under_constant_variance_and_a_stated_one_elsewhere():

@@ -66,6 +66,7 @@ def generate(key, present):
     return gj.Clusters({"y": y, "x": jnp.stack([jnp.ones_like(x), x], -1)}, mask)
 
 
+@pytest.mark.slow
 def test_a_study_gives_what_its_replayed_fits_give(recwarn):
     strata = gj.Stratified([0, 1] * 7 + [0])
     methods = ["wild", "cr2", "wang_long", "md_stack", "NeweyWest(2)", strata]

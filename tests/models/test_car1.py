@@ -82,6 +82,7 @@ def test_ar1_keeps_its_estimator_only_where_that_is_sound():
         assert any(reason in note and "car1" in note for note in fit.summary().notes)
 
 
+@pytest.mark.slow
 def test_car1_in_the_pure_layer_in_refits_and_in_a_simulation():
     frame = visits(weeks, 0.99)
     fit, system = car1(frame), gj.models.GEE(corr="car1")

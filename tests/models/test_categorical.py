@@ -12,7 +12,7 @@ from scipy import special
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import gee_jax as gj
-from gee_jax.models.odds_ratios import uniform_scores, with_margins
+from gee_jax.models.categorical import uniform_scores, with_margins
 from tests import dense, samples
 
 FRAME = samples.visits()
@@ -145,6 +145,7 @@ def test_unusable_responses_are_explained(function, changes, message):
         function("grade ~ x + a", FRAME.assign(**changes), cluster="id", time="t")
 
 
+@pytest.mark.slow
 def test_a_study_recovers_the_coefficient_from_the_sampler():
     def generate(key):
         x = jnp.broadcast_to((jnp.arange(60) % 2)[:, None], (60, 3))

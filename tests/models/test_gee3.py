@@ -82,6 +82,7 @@ def test_impossible_fitted_scale_and_correlation():
         gj.gee3("y ~ 1", FRAME.assign(y=FRAME["y"] + 9 * FRAME["a"]), scale=1, corr_link="identity", **OPTIONS)
 
 
+@pytest.mark.slow
 def test_sandwich_errors_of_scale_and_correlation_match_the_real_spread():
     """With binary responses the scale depends strongly on the mean, so wrong off-diagonal blocks would show."""
 

@@ -61,6 +61,7 @@ def test_cluster_weighting_is_unbiased_where_plain_gee_is_not():
     assert_allclose(plain.mean_estimate, -1.37, atol=0.025)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("model", "options"), [("cluster_weighted_gee", {}), ("paired_gee", {"weighting": "cluster"})])
 def test_resampling_approaches_the_weighted_equation(model, options, optimised):
     frame = samples.visits(clusters=500)

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 import gee_jax as gj
 from benchmarks import starts
 from benchmarks.peer_equations import CASES, logistic, table
-from gee_jax.report import activity
+from gee_jax.report import progress
 
 DATA = table(0)
 
@@ -27,6 +27,7 @@ def test_the_compared_equations_are_delicatessens(name):
     assert_allclose(ours, np.atleast_2d(case.peer(theta, DATA)).T, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "start"),
     [("negative binomial", 0), ("tobit", 1), ("Huber regression", 0), ("Tukey regression", 1), ("Emax", 1)],
@@ -114,6 +115,7 @@ def cross_entropy(t, row):
     return jax.nn.softplus(row["x"] @ t) - row["y"] * (row["x"] @ t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "equation",
     [
@@ -163,15 +165,15 @@ def test_a_kink_of_a_loss_at_its_minimum_is_called_a_jump():
 
 
 def test_a_long_fit_shows_progress_and_stops_on_ctrl_c(monkeypatch, capsys):
-    evaluated, calls = activity.Activity.evaluated, []
+    evaluated, calls = progress.Activity.evaluated, []
 
     def interrupt_the_fifth(self):
         calls.append(evaluated(self))
         if len(calls) == 5:
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(activity, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(activity.Activity, "evaluated", interrupt_the_fifth)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress.Activity, "evaluated", interrupt_the_fifth)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -35,6 +35,7 @@ def small_data(seed):
     return design, (np.sign(eta) if seed % 2 else -1.0 * (eta < 0))
 
 
+@pytest.mark.slow
 def test_the_verdict_equals_that_of_a_linear_program():
     def verdict(design, side):
         rows = design, side, np.ones(24, bool)
@@ -55,6 +56,7 @@ LEAKS = FRAME.assign(
 )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("corr", ["independence", "exchangeable", "ar1", "car1", "unstructured", 0.3])
 @pytest.mark.parametrize(
     ("formula", "family", "link"),
@@ -101,6 +103,7 @@ def sparse(key):
     return gj.Clusters({"y": y, "x": jnp.stack([jnp.ones((30, 4)), exposed], axis=2)})
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("width", [1, 16])
 def test_a_sweep_counts_separation_as_diverged(width):
     study = gj.Study(

@@ -30,6 +30,7 @@ def test_vmap_equals_a_loop_and_a_failure_spoils_no_other():
             assert_allclose(batched[number], alone, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_of_estimate_and_variance_equals_finite_differences():
     clusters = samples.counts()
 

@@ -8,8 +8,8 @@ from configs import reproduce
 from gee_jax.cli.config import load_study
 
 CONFIGS = sorted(Path(reproduce.__file__).parent.glob("*.toml"))
-# Compiling all of them takes minutes, so the others are left to `make test-slow`.
-ALWAYS = ("andraca_correlated", "fay_graubard_guide", "fay_graubard_poisson", "ristl_keratosis")
+# Of 50 replicates. In this design about one in 40 has no valid exchangeable correlation.
+MOST_FAILED = {"fay_graubard_poisson": 5}
 
 
 @pytest.fixture
@@ -31,16 +31,13 @@ def test_every_config_loads_with_its_published_scenarios(path, guide_like):
     assert study._scenarios and set(published["scenario"]) <= set(study._scenarios)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [path if path.stem in ALWAYS else pytest.param(path, marks=pytest.mark.slow) for path in CONFIGS],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
 def test_one_scenario_of_every_config_runs(path, guide_like):
     study, published = loaded(path, guide_like)
     first = next(iter(published["scenario"]), None) or next(iter(study._scenarios))
-    frame = study.run(16, scenarios=[first]).summary().frame
-    assert (frame["failed"] < 8).all() and (frame["coverage"] > 0.3).all()
+    frame = study.run(50, scenarios=[first]).summary().frame
+    assert frame["failed"].max() <= MOST_FAILED.get(path.stem, 1) and frame["coverage"].min() > 0.7
     cells = published[published["scenario"] == first]
     assert len(cells.merge(frame, on=["target", "method"])) == len(cells)
 

@@ -41,6 +41,7 @@ def rows_of(estimator, frame=None):
     return frame[frame["estimator"] == estimator].drop(columns="estimator").reset_index(drop=True)
 
 
+@pytest.mark.slow
 def test_each_gives_just_what_it_gives_alone():
     pd.testing.assert_frame_equal(
         rows_of("adjusted"), rows_of("default", study(MODELS["adjusted"]).run(600).replicates())
@@ -49,6 +50,7 @@ def test_each_gives_just_what_it_gives_alone():
     assert [rows_of(name)["df"].min() for name in ("crude", "adjusted")] == [22, 21]
 
 
+@pytest.mark.slow
 def test_a_batch_gives_the_same():
     first = "effect=0, width=1"
     batched = study().run(40, scenarios=[first], batch_width=16).replicates()

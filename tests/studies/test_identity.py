@@ -12,7 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import gee_jax as gj
-from gee_jax.simulation import runner
+from gee_jax.sweep import runner
 
 MEAN, FIRST = gj.Equation(lambda t, r: r["y"] - t, 0.0), {"mean": gj.Target([1])}
 

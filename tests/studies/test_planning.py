@@ -41,6 +41,7 @@ def test_the_range_for_an_effect_holds_the_exact_one(optimised):
         assert np.isnan(trial().smallest("effect", [0.1, 0.2]).frame["value"]).all()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("family", "inverse"), [("gaussian", np.array), ("binomial", expit), ("poisson", np.exp)])
 def test_a_stepped_wedge_has_its_means_and_correlations(family, inverse):
     options = {"clusters": 3, "periods": 4, "size": 2, "family": family, "intercept": -0.5, "effect": 0.6}
@@ -55,6 +56,7 @@ def test_a_stepped_wedge_has_its_means_and_correlations(family, inverse):
     assert np.isfinite(stepped_wedge(keys[0], **options, trend=-0.2, correlation=0.0).columns["y"]).all()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("effects", [np.arange(0.3, 1.2, 0.02), np.arange(0.02, 0.7, 0.02)])
 def test_a_negative_effect_is_searched_from_zero_outwards(effects, optimised):
     row = trial().smallest("effect", -effects).frame.iloc[0]

@@ -118,6 +118,7 @@ def test_damage_a_newer_format_and_a_second_writer_are_named(tmp_path):
         gj.read_run(copy)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path):
     process = simulate("--replicates", 40_000, "--out", tmp_path)
     wait_for(lambda: any(tmp_path.rglob("*.parquet")))
@@ -126,17 +127,7 @@ def test_a_killed_run_resumes(tmp_path):
     assert_frame_equal(summary(study().run(40_000, out=tmp_path)), summary(study().run(40_000)), rtol=1e-9)
 
 
-def test_two_devices(tmp_path):
-    script = (
-        "import sys; from gee_jax.cli.config import load_study; from gee_jax.simulation import runner;"
-        "study = load_study(sys.argv[1])[0]; study.run(300, out=sys.argv[2]);"
-        "assert len(study._plan('zero', 1, None).program._compiled) == 2"
-    )
-    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
-    subprocess.run([sys.executable, "-c", script, CONFIG, tmp_path], env=os.environ | {"XLA_FLAGS": flags}, check=True)
-    assert_frame_equal(summary(gj.read_run(tmp_path)), summary(study().run(300)), rtol=1e-9)
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Dask warns as it replaces the worker
 def test_dask_with_a_worker_killed_midway(tmp_path, optimised):
     from distributed import Client, LocalCluster

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gee_jax as gj
+from gee_jax.sweep.replicate import stream
 
 MEAN, FIRST = gj.Equation(lambda t, r: r["y"] - t, 0.0), {"mean": gj.Target([1])}
 
@@ -31,6 +32,7 @@ def test_what_a_fit_refuses(system, target, message):
         gj.Study(ragged, {"mine": system}, {"t": gj.Target(target)}).run(4)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("fn", "message"),
     [
@@ -45,21 +47,17 @@ def test_what_a_fit_warns_of_stays_with_the_run(fn, message, tmp_path):
     assert message in " ".join(gj.read_run(tmp_path).summary().notes)
 
 
+@pytest.mark.slow
 def test_every_maximum_of_a_loss_fails():
     def generate(key):
-        return gj.Clusters({"y": jax.random.cauchy(key, (8, 1))})
+        return gj.Clusters({"y": jax.random.normal(key, (8, 1)), "bend": jax.random.normal(key, (8, 1)) + 0.2})
 
-    loss = gj.Equation.from_loss(lambda t, r: jnp.log1p((r["y"] - t) ** 2), lambda t, rows, mask: rows["y"].mean())
-    study = gj.Study(generate, loss, FIRST)
-    rows = study.run(300).replicates()
-    kept = rows[rows["failure"] == ""]
-    u = (
-        np.array([study.data(replicate=r).columns["y"][:, 0] for r in kept["replicate"]])
-        - kept[["estimate"]].to_numpy()
-    )
-    assert (((1 - u**2) / (1 + u**2) ** 2).sum(1) > 0).all()
+    study = gj.Study(generate, gj.Equation.from_loss(lambda t, r: r["bend"] * (r["y"] - t) ** 2, 0.0), FIRST)
+    failures = study.run(12).replicates()["failure"]
+    bends_down = [study.data(replicate=r).columns["bend"].sum() < 0 for r in range(12)]
+    assert (failures == "not_a_minimum").tolist() == bends_down and any(bends_down)
     with pytest.raises(gj.ConvergenceError, match="maximum of its loss"):
-        study.replay(replicate=int(rows.query("failure == 'not_a_minimum'")["replicate"].iloc[0]))
+        study.replay(replicate=bends_down.index(True))
 
 
 def rates(key):
@@ -74,6 +72,7 @@ def in_a_loop(key):
     return jax.lax.scan(lambda _, rate: (None, gj.random.poisson(key, rate)), None, rates(key))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 16])
 @pytest.mark.parametrize(
     "hide", [counts, lambda key: counts(key) == 1, lambda key: jax.jit(counts)(key) > 3, in_a_loop]
@@ -155,3 +154,39 @@ def test_plain_numbers_and_lists_still_share_a_compilation():
 
     study = gj.Study(generate, MEAN, FIRST, grid={"k": [1, 2], "beta": [[0, 1], [1, 2]]})
     assert len({study._plan(name, 1, None).program for name in study._scenarios}) == 1
+
+
+def test_no_scenarios_does_not_mean_all():
+    with pytest.raises(gj.DataError, match="scenarios is empty"):
+        gj.Study(ragged, MEAN, FIRST).run(4, scenarios=[])
+
+
+def test_a_target_that_wants_printed_names_is_told_what_it_gets():
+    means = gj.Equation(lambda theta, row: row["y"] - theta, [0, 0], names=["treated", "control"])
+    with pytest.raises(gj.DataError, match=r"shapes \(2,\), and not the names"):
+        gj.Study(ragged, means, {"ratio": gj.Target(lambda theta: theta["treated"] / theta["control"])}).run(4)
+
+
+def test_two_covariances_from_one_factory_are_two_methods():
+    def inflated(factor):
+        return lambda solution: factor * solution.scores.T @ solution.scores / solution.bread**2
+
+    once = inflated(1.0)
+    frame = gj.Study(ragged, MEAN, FIRST, [(once, "normal"), (inflated(4.0), "normal")]).run(4).summary().frame
+    assert list(frame["method"]) == ["<lambda>/normal", "<lambda>/normal (2)"]
+    assert frame["mean_se"].iloc[1] == pytest.approx(2 * frame["mean_se"].iloc[0])
+    with pytest.raises(gj.DataError, match="none twice"):
+        gj.Study(ragged, MEAN, FIRST, [(once, "normal"), (once, "normal")])
+
+
+def test_a_study_draws_by_the_present_threefry_setting():
+    def generate(key):
+        return gj.Clusters({"y": jax.random.normal(key, (10, 2))})
+
+    found = {}
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            found[setting] = gj.Study(generate, MEAN, FIRST, ["sandwich/normal"]).run(1).replicates()["estimate"][0]
+            key = jax.random.fold_in(jax.random.wrap_key_data(stream(1, "default")), 0)
+            assert found[setting] == pytest.approx(generate(key).columns["y"].mean())
+    assert found[True] != found[False]

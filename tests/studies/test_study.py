@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gee_jax as gj
-from gee_jax.simulation.generators import cluster_trial, normal_mean
+from gee_jax.generators import cluster_trial, normal_mean
 
 SCENARIOS = {"null": {"clusters": 8, "mean": 0}, "shifted": {"clusters": 8, "mean": 0.8}}
 
@@ -61,6 +61,7 @@ def test_a_replicate_depends_only_on_seed_scenario_and_number(compilations):
     assert t_test().run(1, seed=4).replicates()["estimate"][1] != whole["estimate"][0]
 
 
+@pytest.mark.slow
 def test_failures_are_counted_by_cause_and_never_redrawn():
     scenario = {"rare": {"family": "binomial", "clusters": 6, "size": 4, "intercept": -2.0}}
     study = gj.Study(cluster_trial, gj.models.GLM("binomial"), {"arm": gj.Target([0, 1])}, ["model/normal"], scenario)

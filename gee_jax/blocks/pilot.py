@@ -1,0 +1,198 @@
+"""Reads a data set of arrays as a table: to adapt a model's regressions as a fit would, or to say why one fails."""
+
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from gee_jax.blocks.array_design import categories_of
+from gee_jax.blocks.array_inputs import formula_on_arrays, names_of
+from gee_jax.blocks.regression import Regression, members_of
+from gee_jax.blocks.specification import Pilot, Place, Specification
+from gee_jax.blocks.table_inputs import SharedInputs, TableBlock, block_on_table
+from gee_jax.engine.advice import explaining
+from gee_jax.engine.clusters import Clusters, Rows
+from gee_jax.engine.equation import Draft, Equation, System, with_fields
+from gee_jax.engine.joint_problem import Joint, Model, ModelData
+from gee_jax.engine.linalg import epsilon
+from gee_jax.errors import DataError, InferenceWarning
+from gee_jax.formulas.columns import tied
+from gee_jax.formulas.expressions import Expression
+from gee_jax.formulas.formulaic_adapter import is_column
+from gee_jax.formulas.functions import meaning
+from gee_jax.formulas.source import Source
+from gee_jax.formulas.terms import computed, syntax_of
+from gee_jax.formulas.working_correlation import bias_from_gaps, has_whole_gaps
+from gee_jax.models.correlations import AR1, ContinuousAR1, FixedMatrix, Unstructured
+from gee_jax.tracing.compilation import Compiled
+from gee_jax.tracing.trace import Outline, Trace
+
+_TRIES = 8  # a data set may be refused by chance
+_POSITION = "position in the cluster"
+_MOST_ROUNDING = 1e-4  # in a conditioned design, whose entries are about one
+_ONLY_POSITIVE = (
+    "Some gaps between visits are not whole, so a replicate fails if its AR(1) correlation is negative, where a fit "
+    "would turn to corr='car1'. To keep every replicate, use that."
+)
+_run = Compiled(lambda trace, rows: trace(rows))
+
+Path = tuple[str, ...]  # the parts of a joint system that lead to one of its systems
+
+
+def adapted(model: Model, draw: Callable[[int], ModelData], path: Path = ()) -> Model:
+    """Each regression learns from the first data set that a fit would accept. Other models draw nothing."""
+    if isinstance(model, Joint):
+        parts = zip(model.names, model.systems, strict=True)
+        return with_fields(model, {"systems": tuple(adapted(part, draw, (*path, name)) for name, part in parts)})
+    if not isinstance(model, Regression | Draft):
+        return model
+    members = [
+        each if isinstance(each, Equation) else replace(each, pilot=_pilot(place, each, path, draw))
+        for place, each in members_of(model).items()
+    ]
+    if isinstance(model, Regression):
+        return with_fields(model, {"specification": members[0]})
+    pairs = zip(model.parts, members, strict=True)
+    own = (new if isinstance(new, Equation) else with_fields(old, {"specification": new}) for old, new in pairs)
+    return Draft(model.names, tuple(own))
+
+
+def _regressions(model: Model, path: Path = ()) -> Iterator[tuple[Path, Place, Specification]]:
+    if isinstance(model, Joint):
+        for name, part in zip(model.names, model.systems, strict=True):
+            yield from _regressions(part, (*path, name))
+    elif isinstance(model, System):
+        yield from ((path, place, each) for place, each in members_of(model).items() if isinstance(each, Specification))
+
+
+def pilots_of(model: Model) -> dict[str, Pilot]:
+    """By the `path` of each regression's block of coefficients."""
+    return {".".join((*path, place.name)): each.pilot for path, place, each in _regressions(model)}
+
+
+def bases_of(model: Model) -> dict[str, np.ndarray]:
+    return {path: pilot.basis for path, pilot in pilots_of(model).items() if pilot.basis is not None}
+
+
+def why_refused(model: Model, data: ModelData) -> str | None:
+    """For an adapted model: what a fit would say of these data, or how they differ from the pilot's."""
+    for path, place, specification in _regressions(model):
+        if (clusters := _part(data, path)) is None:
+            continue
+        try:
+            own, pilot = _learnt(place, specification, clusters), specification.pilot
+        except DataError as error:
+            return str(error)
+        unlike = f"Block {place.name!r}: this replicate differs from the scenario's first in"
+        if own.is_continuous != pilot.is_continuous:
+            return f"{unlike} whether enough visits are one unit apart for corr='ar1'. Use corr='car1'."
+        if own.time_points is not None and not _same_points(own.time_points, pilot.time_points):
+            return f"{unlike} its visit times. Give time= the number of each visit."
+        if other := sorted(own.not_flags ^ pilot.not_flags):
+            return f"{unlike} whether {other[0]!r} holds only 0 and 1. Beside &, | or ~, write ({other[0]} > 0)."
+        if note := next((note for note in own.notes if note.endswith(_ONLY_POSITIVE)), None):
+            return note
+    return None
+
+
+def _same_points(own: np.ndarray, pilots: np.ndarray | None) -> bool:
+    return pilots is not None and bool(np.isclose(own[:, None], pilots[None, :]).any(1).all())
+
+
+def _part(data: ModelData, path: Path) -> Clusters | None:
+    """None for data that do not suit the model, which binding it will say."""
+    found: object = data
+    for name in path:
+        found = found.get(name) if isinstance(found, Mapping) else None
+    return found if isinstance(found, Clusters) else None
+
+
+def _pilot(place: Place, specification: Specification, path: Path, draw: Callable[[int], ModelData]) -> Pilot:
+    refusals = []
+    for replicate in range(_TRIES):
+        if (clusters := _part(draw(replicate), path)) is None:
+            return Pilot()
+        try:
+            return _learnt(place, specification, clusters)
+        except DataError as error:
+            refusals.append(error)
+    return Pilot(notes=(f"A fit would refuse each of the first {_TRIES} data sets. For the first: {refusals[0]}",))
+
+
+def _learnt(place: Place, specification: Specification, clusters: Clusters) -> Pilot:
+    cluster, position = (mask := np.asarray(clusters.mask)).nonzero()
+    columns = {name: np.asarray(each)[mask] for name, each in clusters.columns.items()}
+    has_times = specification.time is not None
+    if specification.corr.needs_time and not has_times:
+        specification = replace(specification, time=_POSITION)
+    specification = replace(specification, scope={"jnp": jnp, **specification.scope})
+    source = Source({**columns, **_text_levels(specification, columns), _POSITION: position})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InferenceWarning)
+        read = block_on_table(place, specification, SharedInputs(source, cluster, (), partial(_on_each_row, columns)))
+    sample, corr = read.sample, read.block.corr
+    concerns = [str(each.message) for each in caught if each.category is InferenceWarning]
+    concerns = [concern for concern in concerns if concern not in sample.formula.right.concerns]  # said already
+    if specification.is_correlated and isinstance(specification.weights, str):
+        concerns += bias_from_gaps(sample, sample.numbers("sampling_weights"))
+    is_continuous = isinstance(specification.corr, AR1) and isinstance(corr, ContinuousAR1)
+    notes = [note for note in read.notes if is_continuous and corr.name in note]
+    if isinstance(corr, AR1) and not has_whole_gaps(sample.numbers("time"), sample.clusters()[0]):
+        notes.append(_ONLY_POSITIVE)
+    operands = {name: columns[name] for name in _bitwise_columns(specification, columns)}
+    return Pilot(
+        is_continuous,
+        _time_points(read, mask.shape[1]) if has_times and isinstance(corr, Unstructured | FixedMatrix) else None,
+        frozenset(name for name, values in operands.items() if not np.isin(values[~np.isnan(values)], (0, 1)).all()),
+        frozenset(name for name, values in operands.items() if np.isnan(values).any()),
+        _basis(read),
+        tuple(f"Block {place.name!r}: {note}" for note in notes),
+        tuple(f"Block {place.name!r}: {concern}" for concern in concerns),
+    )
+
+
+def _bitwise_columns(specification: Specification, columns: Collection[str]) -> set[str]:
+    with meaning(specification.scope):
+        formula, where = formula_on_arrays(specification), specification.where
+        sides = [formula.left, formula.right, *formula.computed_roles.values()]
+        sides += [computed(where, "where")] if isinstance(where, str) and where not in columns else []
+        factors = (factor for side in sides for factor in side.factors if not is_column(factor))
+        return {name for each in factors for name in Expression(syntax_of(each), "", columns).bitwise}
+
+
+def _text_levels(specification: Specification, columns: Mapping[str, np.ndarray]) -> dict[str, pd.Series]:
+    """Arrays hold such a level as its place in the list."""
+    with names_of(specification):
+        categories = categories_of(formula_on_arrays(specification).right).values()
+    return {
+        each.column: pd.Series(columns[each.column]).map(dict(enumerate(each.levels)))
+        for each in categories
+        if each.is_text and np.ndim(columns.get(each.column, 0)) == 1
+    }
+
+
+def _on_each_row(columns: Mapping[str, np.ndarray], function: Callable[[Rows], Array]) -> np.ndarray:
+    rows = Rows(columns)
+    with explaining("where"):
+        trace = Trace.of(jax.vmap(lambda row: jnp.reshape(function(row), ())), Outline.of((rows,)))
+    return np.asarray(_run(trace, rows))
+
+
+def _time_points(read: TableBlock, width: int) -> np.ndarray | None:
+    """None where the times already number the visits, so that a data set may also have some that this one lacks."""
+    points, corr = np.unique(tied(read.sample.numbers("time"))), read.block.corr
+    return None if np.isin(points, range(len(points) if isinstance(corr, FixedMatrix) else width)).all() else points
+
+
+def _basis(read: TableBlock) -> np.ndarray | None:
+    """None also where this precision cannot change the coordinates without spoiling the design."""
+    if (basis := read.block.basis) is None:
+        return None
+    largest = np.abs(read.sample.build(read.sample.formula.right)[1]).max(0)
+    return basis if epsilon() * (largest @ np.abs(basis)).max() < _MOST_ROUNDING else None

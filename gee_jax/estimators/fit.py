@@ -1,0 +1,270 @@
+"""`fit`: the user's own equations, and stacks that hold regressions by formula, on a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from gee_jax.blocks.composition import Composition
+from gee_jax.blocks.regression import Members, members_of
+from gee_jax.blocks.regression_block import Weigher
+from gee_jax.blocks.table_inputs import SharedInputs, TableBlock, block_on_table
+from gee_jax.engine.clusters import PRIVATE, Rows
+from gee_jax.engine.equation import Declared, Equation, Moments, ReadyEquation, System
+from gee_jax.engine.packing import plan_packing
+from gee_jax.engine.solution import Status
+from gee_jax.engine.traced_system import users_traces
+from gee_jax.errors import DataError, UnsolvableError, counted, listing, warn
+from gee_jax.estimators.gee import describe, why_one_way
+from gee_jax.estimators.job import Job
+from gee_jax.estimators.lone_block import lone_fit
+from gee_jax.estimators.own_equations import on_each_row, prepare
+from gee_jax.estimators.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
+from gee_jax.formulas import columns as kinds
+from gee_jax.formulas.model_inputs import ModelInputs
+from gee_jax.formulas.sample import Sample
+from gee_jax.formulas.source import Column, Data, Source
+from gee_jax.formulas.ways import Ways, as_ways
+from gee_jax.formulas.working_correlation import bias_from_gaps, continuous_instead
+from gee_jax.models.correlations import ContinuousAR1
+from gee_jax.models.gee import GEE
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import Failure
+from gee_jax.results.fit import Fit
+from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
+from gee_jax.solver.warm_start import Optimizer
+from gee_jax.tracing.compilation import Compiled
+from gee_jax.tracing.trace import Outline, Trace
+
+_run = Compiled(lambda trace, *arguments: trace(*arguments))
+
+
+def fit(
+    system: System,
+    data: Data,
+    *,
+    cluster: Column | None = None,
+    derivative: str = "working",
+    optimizer: Optimizer | None = None,
+    tol: float = TOL,
+    max_steps: int = MAX_STEPS,
+) -> Fit:
+    """Solves your own equations, Σ_i U_i(θ) = 0, on a table.
+
+    No row is dropped: missing values reach the equations as NaN. Text and categorical columns arrive as the codes
+    0, 1, … of their sorted or declared levels. If Newton steps fail from `init`, other strategies follow.
+    A `Regression` alone, or as a stack's only block, gives a fit with `predict`, `means` and the rest, as `gee` does.
+
+    Args:
+        system: An `Equation`, `Moments`, a `Regression`, a `stack` of those, or a system from `gj.models`.
+        data: A pandas, polars or Arrow table, or a dict of arrays with rows on the first axis.
+        cluster: The column of cluster labels, or a list of columns for multiway clusters. Without it each row is one.
+        derivative: `"working"` holds factors marked by `gj.working` constant in Ω_i = −∂U_i/∂θ', as the expected
+            information does. `"exact"` differentiates them too.
+        optimizer: An optax transformation that brings a poor start close before Newton steps finish.
+        tol: The convergence tolerance: the largest Newton step that may remain, in standard errors.
+        max_steps: The maximum number of steps the solver can take.
+
+    Returns:
+        A `Fit`. Its `summary` gives tests and intervals, with a choice of small-sample corrections.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> mean = gj.Equation(lambda theta, row: row["weight"] - theta, init=0.0, names=["mean"])
+        >>> fit = gj.fit(mean, gj.datasets.load("rat_pups"), cluster="litter")
+        >>> fit.coef.round(3).to_dict(), fit.se("kc").round(3).to_dict()
+        ({'mean': 6.081}, {'mean': 0.093})
+    """
+    if not isinstance(system, System):
+        raise DataError(
+            f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
+            "To join models, fit each and use gj.joint."
+        )
+    solver, source = Solver(derivative, optimizer, tol, max_steps), Source(data)
+    members = members_of(system)
+    ways = as_ways(cluster, source, _why_one_way(system, members))
+    if not members:
+        estimates = _solve(system, ModelInputs(Sample.of_every_row(source, ways), {}, {}), solver)
+        return Fit(estimates if isinstance(system, Equation) else _naming(estimates, system.blocks()))
+    fitted = fit_blocks(members, source, ways, solver)
+    estimates = fitted.estimates.noting(*(_block_note(fitted, name) for name in fitted.regressions), first=True)
+    if not isinstance(system, Declared):
+        estimates = _naming(estimates, [place.name for place in members])
+    return lone_fit(estimates, *fitted.regressions.values()) if len(members) == 1 else Fit(estimates)
+
+
+def _naming(estimates: Estimates, blocks: Iterable[str]) -> Estimates:
+    return replace(estimates, heading=f"{estimates.heading}: {', '.join(blocks)}")
+
+
+def _why_one_way(system: System, members: Members) -> str | None:
+    if isinstance(system, GEE):
+        return why_one_way(system)
+    for name, block in ({place.name: each for place, each in members.items()} or system.blocks()).items():
+        if isinstance(block, Moments):
+            return f"The weights of the moments in block {name!r} take the clusters to be independent."
+        if isinstance(block, Equation) and block.level == "cluster":
+            return f"Block {name!r} sees a whole cluster. Write it for one row."
+        if not isinstance(block, Equation) and block.is_correlated:
+            return f"Give block {name!r} corr='independence'."
+    return None
+
+
+def _solve(
+    system: System,
+    inputs: ModelInputs,
+    solver: Solver,
+    diagnose: Callable[[Failure], None] | None = None,
+    within: np.ndarray | None = None,
+    pairwise: bool = False,
+) -> Estimates:
+    """The inputs of ready blocks join the table's own columns. `within` and `pairwise` are as in `plan_packing`."""
+    codes, labels = inputs.sample.clusters()
+    # A cluster-level function may rely on the width of balanced clusters, so theirs is never rounded up.
+    any_width = all(each.level != "cluster" or isinstance(each, ReadyEquation) for each in system.blocks().values())
+    packing = plan_packing(codes, within, round_sizes=any_width, pairwise=pairwise)
+    prepared = prepare(system, inputs.sample.source, packing, solver.exact, inputs.columns)
+    for concern in prepared.concerns:
+        warn(concern)
+    job = Job(prepared.system, inputs.sample, packing, prepared.clusters, labels, "Estimating equations", inputs.blocks)
+    solve = job.search if users_traces(prepared.system) else job.fit
+    return solve(solver, diagnose).noting(*prepared.notes, *prepared.concerns, first=True)
+
+
+class FittedBlocks(NamedTuple):
+    estimates: Estimates
+    regressions: dict[str, TableBlock]
+    weights: dict[str, np.ndarray]  # the estimated ones, for the rows that each block uses
+
+
+def fit_blocks(
+    members: Members, source: Source, cluster: Column | Ways | None, solver: Solver, within: np.ndarray | None = None
+) -> FittedBlocks:
+    """`within` orders the rows of a cluster."""
+    sample, names = Sample.of_every_row(source, cluster), [place.name for place in members]
+    table = SharedInputs(source, cluster, names, partial(on_each_row, source=source))
+    regressions = {
+        place.name: block_on_table(place, member, table)
+        for place, member in members.items()
+        if not isinstance(member, Equation)
+    }
+    columns = {name: column for each in regressions.values() for name, column in each.columns.items()}
+    inputs = ModelInputs(sample, columns, {name: each.coefficients for name, each in regressions.items()})
+    pairwise = any(each.block.corr.pairwise for each in regressions.values())
+    while True:
+        blocks = {
+            p.name: each if isinstance(each, Equation) else regressions[p.name].block for p, each in members.items()
+        }
+        composition = Composition(blocks, source.names)
+        diagnose = partial(_diagnose, composition, regressions)
+        try:
+            estimates = _solve(composition.system, inputs, solver, diagnose, within, pairwise)
+            break
+        except InvalidAR1Error as error:
+            failed = regressions[error.block].noting(continuous_instead(str(error)))
+            regressions[error.block] = replace(failed, block=replace(failed.block, corr=ContinuousAR1()))
+    weights = {
+        name: _weights_at(estimates, weigh, estimates.parameters.point)[regressions[name].sample.kept]
+        for name, weigh in composition.weighers.items()
+    }
+    for name, each in regressions.items():
+        for column in composition.keys_read & each.recoded.keys():
+            concern = f"Block {name!r} models the chance of the later level of {column!r}, {each.recoded[column]}"
+            warn(concern)
+            estimates = estimates.noting(concern)
+        own, specification = each.sample, each.block.specification
+        if specification.is_correlated and specification.weights is not None and not specification.spans_unused:
+            for concern in bias_from_gaps(own, weights[name] if name in weights else own.numbers("sampling_weights")):
+                warn(concern)
+                regressions[name] = each.noting(concern)
+    fixed = frozenset(name for each in regressions.values() for name in each.fixed)
+    return FittedBlocks(replace(estimates, fixed_columns=fixed), regressions, weights)
+
+
+def _block_note(fitted: FittedBlocks, name: str) -> str:
+    regression = fitted.regressions[name]
+    sample, model = regression.sample, regression.block.model
+    structure = f", {model.corr.name}" * regression.block.specification.is_correlated
+    rows = f", on {len(sample.kept):,} of the rows" * (not sample.is_used.all())
+    if rows and not sample.are_rows and not sample.cells:
+        rows += f", in {counted(sample.roles['cluster'].nunique(), 'cluster')}"
+    title = f"{name}: {regression.block.specification.formula} ({describe(model.family)}{structure}){rows}."
+    return " ".join([title, *described(fitted, name)])
+
+
+def described(fitted: FittedBlocks, name: str) -> list[str]:
+    """What a table should say of one regression, other than its formula."""
+    regression, estimates = fitted.regressions[name], fitted.estimates
+    block, notes = regression.block, list(dict.fromkeys(regression.notes))
+    if name in fitted.weights:
+        weights = fitted.weights[name]
+        notes.append(
+            f"The weights range from {weights.min():.3g} to {weights.max():.3g}, and leave an effective "
+            f"{effective_rows(weights):,.0f} of {counted(len(weights), 'row')}."
+        )
+    if block.specification.is_correlated or block.place.is_main:
+        theta = estimates.parameters.expose(estimates.parameters.point)
+        notes.append(nuisance_note(block.place.theta(theta), block.model))
+    return notes
+
+
+def effective_rows(weights: np.ndarray) -> float:
+    """Kish's: the number of equal weights that would give a mean the same variance."""
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def _weights_at(estimates: Estimates, weigh: Weigher, flat: np.ndarray) -> np.ndarray:
+    problem = estimates.data_problem
+
+    def everywhere(flat: Array, data: list[tuple[Rows, Array]]) -> list[Array]:
+        return [jax.vmap(partial(weigh, problem.expose(flat)))(*group) for group in data]
+
+    arguments = (flat, problem.data())
+    return estimates.table_rows.packing.unpack(_run(Trace.of(everywhere, Outline.of(arguments)), *arguments))
+
+
+def _diagnose(composition: Composition, regressions: dict[str, TableBlock], failure: Failure) -> None:
+    if failure.status == Status.NON_FINITE:
+        _refuse_absent_means(composition, regressions, failure)
+    points = [failure.end]
+    if failure.status == Status.OUT_OF_DOMAIN and np.isfinite(failure.bread).all():
+        points.append(failure.end + np.linalg.lstsq(failure.bread, failure.scores.sum(0))[0])
+    for name, weigh in composition.weighers.items():
+        sample = regressions[name].sample
+        for point in points:
+            weights = _weights_at(failure.estimates, weigh, point)[sample.kept]
+            if not weights.any():
+                raise UnsolvableError(f"Block {name!r}: the weight is zero in every row. Check the function.")
+            if (bad := ~((weights >= 0) & np.isfinite(weights))).any():
+                raise UnsolvableError(
+                    f"Block {name!r}: the weight is {weights[bad][0]:.4g} in "
+                    f"{kinds.rows_of(sample.places, bad)}. Weights must be finite, and not negative. Check "
+                    "the function and the columns that it reads, or keep those rows out with where=."
+                )
+    for each in regressions.values():
+        diagnose_correlation(failure, each.block.corr, each.block.placed)
+
+
+def _refuse_absent_means(composition: Composition, regressions: dict[str, TableBlock], failure: Failure) -> None:
+    for reader in failure.blocks(~np.isfinite(failure.scores).all(0)):
+        for key, owner in composition.reads.get(reader, {}).items():
+            regression = regressions[owner]
+            design, offset = (
+                regression.columns.get(f"{key}{PRIVATE}{name}", np.zeros((1, 1))) for name in ("x", "offset")
+            )
+            absent = np.isnan(design[:, 0]) | np.isnan(offset.ravel())
+            if reader in regressions:
+                absent &= regressions[reader].sample.is_used
+            if absent.any():
+                raise UnsolvableError(
+                    f"Block {reader!r} reads row[{key!r}], which block {owner!r} cannot give in "
+                    f"{kinds.rows_of(regression.sample.source.places, absent)}. There, one of "
+                    f"{listing(regression.coefficients.design.columns)} is missing, or has a level that the block "
+                    "never saw. Drop those rows, or discard their values with jnp.where."
+                )

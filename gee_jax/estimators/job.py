@@ -1,0 +1,177 @@
+"""Solves packed data on the host, and either labels the result or explains the failure."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from gee_jax.checks.candidate import Candidate
+from gee_jax.checks.run import check_equations, check_root, is_sound, notes_on_root
+from gee_jax.engine.clusters import Clusters
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.equation import System
+from gee_jax.engine.packing import Packing, plan_packing
+from gee_jax.engine.traced_system import starting_from, to_be_traced, with_forward_losses
+from gee_jax.errors import DataError, UnsolvableError, listing, warn
+from gee_jax.formulas.model_inputs import ModelInputs
+from gee_jax.formulas.sample import Coefficients, Sample
+from gee_jax.report.labels import parameter_labels
+from gee_jax.report.progress import Activity
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.failure import Failure, refuse_separation
+from gee_jax.results.indexes import ClusterIndex, RowIndex
+from gee_jax.results.parameters import Parameters
+from gee_jax.results.regression import Predictor, RegressionFit
+from gee_jax.solver.host import Attempt, HostProblem, bind_on_host, solution_of
+from gee_jax.solver.search import newton_or_ascent, search
+from gee_jax.solver.solve import Solver
+from gee_jax.tracing.operations import CUSTOM_VJP
+from gee_jax.tracing.traced import uses
+from gee_jax.types import Flags
+
+
+@dataclass(frozen=True)
+class Job:
+    """A system with its packed data, and all that its `ModelInputs` say of those. `labels` are the clusters'."""
+
+    system: System
+    sample: Sample
+    packing: Packing
+    clusters: Clusters
+    labels: pd.Index
+    heading: str
+    blocks: Mapping[str, Coefficients] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    event: str | None = None
+
+    @classmethod
+    def of(
+        cls, system: System, inputs: ModelInputs, heading: str, within: np.ndarray | None = None, pairwise: bool = False
+    ) -> Self:
+        """`within` and `pairwise` are those of `plan_packing`."""
+        cluster, labels = inputs.sample.clusters()
+        packing = plan_packing(cluster, within, pairwise=pairwise)
+        clusters = packing.pack(inputs.columns)
+        return cls(system, inputs.sample, packing, clusters, labels, heading, inputs.blocks, inputs.notes, inputs.event)
+
+    def fit(
+        self,
+        solver: Solver,
+        diagnose: Callable[[Failure], None] | None = None,
+        improve: Callable[[HostProblem, Attempt, Solver], Attempt] | None = None,
+    ) -> Estimates:
+        """For a built-in model. It starts from the data, so a failure of Newton steps says something about those.
+
+        `diagnose` may raise a more specific error than the general one. `improve` may find a better root.
+        """
+        activity = Activity()
+        problem, start = self._bind(to_be_traced(self.system), solver, ahead=True)
+        host = HostProblem(problem, activity.evaluated)
+        attempt = newton_or_ascent(host, start, solver, activity)
+        if improve is not None and attempt.converged:
+            attempt = improve(host, attempt, solver)
+        estimates = self._estimates(problem, attempt, solver)
+        if not attempt.converged:
+            raise _error_of(Failure.of(estimates, start), diagnose)
+        return estimates
+
+    def search(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
+        """For the user's own equations, already traced: tries every strategy, and checks what it finds."""
+        activity = Activity()
+        problem, start = self._bind(self.system, solver, ahead=not uses(self.system, CUSTOM_VJP))
+        if _may_need_forward_mode(problem, start):
+            problem = replace(problem, system=with_forward_losses(problem.system))
+        _require_forward_mode(problem, start)
+        host = HostProblem(problem, activity.evaluated)
+        attempt, strategy, others = search(host, start, solver, activity, partial(is_sound, problem))
+        candidate = Candidate(
+            problem, attempt, parameter_labels(problem.layout), self._places, others if strategy else None
+        )
+        concerns = list(check_equations(candidate))
+        if not attempt.converged:
+            error = _error_of(Failure.of(self._estimates(problem, attempt, solver), start), diagnose)
+            raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
+        concerns += check_root(candidate)
+        for concern in concerns:
+            warn(concern)
+        concerns += notes_on_root(candidate)
+        if strategy is not None:
+            concerns.append(
+                f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "
+                "others, confirm it from a plausible init."
+            )
+            # `calibrate` solves by Newton steps alone.
+            problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
+        return self._estimates(problem, attempt, solver).noting(*concerns)
+
+    def regression_fit(self, estimates: Estimates, predictor: Predictor) -> RegressionFit:
+        """For a model with one regression for the mean, which gives it `predict`, `means` and the rest."""
+        return RegressionFit(estimates, self.sample.population(self.blocks["mean"].design), predictor)
+
+    def _bind(self, system: System, solver: Solver, *, ahead: bool) -> tuple[DataProblem, np.ndarray]:
+        problem, start = bind_on_host(system, self.clusters, solver.exact, ahead=ahead)
+        assert isinstance(problem, DataProblem)
+        refuse_separation(problem, self._names, self._bases)
+        return problem, start
+
+    @property
+    def _names(self) -> dict[str, Sequence[str]]:
+        return {block: each.names for block, each in self.blocks.items()}
+
+    @property
+    def _bases(self) -> dict[str, np.ndarray]:
+        return {block: each.basis for block, each in self.blocks.items() if each.basis is not None}
+
+    def _places(self, slots: Flags) -> str:
+        flagged = np.asarray(slots)[self.packing.slots]
+        if not self.sample.are_rows:
+            return f"clusters {listing(self.labels[flagged])}"
+        return f"rows {listing(np.flatnonzero(flagged).tolist())} (counting from 0)"
+
+    def _estimates(self, problem: DataProblem, attempt: Attempt, solver: Solver) -> Estimates:
+        sample, layout, slots = self.sample, problem.layout, self.packing.slots
+        bases = [self._bases.get(block.name, np.eye(block.size)) for block in layout.blocks]
+        labels, basis = parameter_labels(layout, self._names), block_diag(*bases) if self._bases else None
+        reported = [block for block in layout.blocks if not block.nuisance]
+        starts = np.cumsum([0, *(block.size for block in reported)])
+        formulas = [
+            placed.within(f"{block.name}." * (len(reported) > 1), start)
+            for block, start in zip(reported, starts, strict=False)
+            if block.name in self.blocks and (placed := self.blocks[block.name].placed)
+        ]
+        return Estimates(
+            solution_of(problem, attempt, solver.settings),
+            Parameters(np.asarray(attempt.flat, float), labels, problem.expose, basis),
+            ClusterIndex(self.labels, slots, sample.row_numbers, sample.cells, sample.are_rows, emptied=sample.emptied),
+            self.heading,
+            (*sample.notes, *self.notes),
+            rows=RowIndex(self.packing, sample.source.index, sample.kept),
+            formulas=formulas,
+            definition=sample.definition(self.event),
+        )
+
+
+def _error_of(failure: Failure, diagnose: Callable[[Failure], None] | None) -> Exception:
+    if diagnose is not None:
+        diagnose(failure)
+    return failure.error()
+
+
+def _require_forward_mode(problem: DataProblem, start: np.ndarray) -> None:
+    if blocks := [block.block.name for block in problem.blocks if uses(block.equation, CUSTOM_VJP)]:
+        try:
+            HostProblem(problem).linearize(start)
+        except TypeError as error:
+            raise DataError(
+                f"Block {listing(blocks)} has a jax.custom_vjp, but Ω_i needs forward mode. Use jax.custom_jvp."
+            ) from error
+
+
+def _may_need_forward_mode(problem: DataProblem, start: np.ndarray) -> bool:
+    if not any(block.is_loss and block.selects for block in problem.blocks):
+        return False
+    return not np.isfinite(HostProblem(problem).linearize(start).scores).all()

@@ -1,0 +1,224 @@
+"""Checks that a table supports a working correlation, and adapts the structure to it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from gee_jax.engine.equation import VISIT
+from gee_jax.errors import DataError, UnsolvableError, listing
+from gee_jax.formulas import columns as kinds
+from gee_jax.formulas.columns import Times, visit_times
+from gee_jax.formulas.rank import centred_within
+from gee_jax.formulas.sample import Sample
+from gee_jax.formulas.ways import crossed
+from gee_jax.limits import TIME_POINTS, require_pairs_fit
+from gee_jax.models.correlations import (
+    AR1,
+    SUBCLUSTER,
+    TIME_TOLERANCE,
+    ContinuousAR1,
+    Correlation,
+    Exchangeable,
+    FixedExchangeable,
+    FixedMatrix,
+    MDependent,
+    Nested,
+    Unstructured,
+)
+from gee_jax.registry import models_taking
+
+USE_INDEPENDENCE = "Use corr='independence': its sandwich errors are still valid."
+_LEAST_UNIT_SHARE = 0.1
+
+
+class WorkingCorrelation(NamedTuple):
+    """
+    Attributes:
+        corr: The structure as a table needs it.
+        columns: Those that place a row within its cluster.
+        names: Of its parameters, where the table decides them.
+        notes: On how it was adapted.
+    """
+
+    corr: Correlation
+    columns: Mapping[str, np.ndarray]
+    names: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
+def read_correlation(corr: Correlation, sample: Sample, p: int) -> WorkingCorrelation:
+    cluster, notes = sample.clusters()[0], list[str]()
+    sizes, time, pairs, what = np.bincount(cluster), None, dict[str, int](), f"corr={corr.name!r}"
+    if corr.pairwise:
+        require_pairs_fit(sizes.max(), what, "Use 'exchangeable' or 'ar1', whose work follows the rows.")
+    if isinstance(corr, FixedMatrix) and "time" not in sample.roles and (sizes == len(corr.values)).all():
+        notes.append("Without time=, the fixed correlation follows the order of each cluster's rows.")
+    elif corr.needs_time:
+        time, counting = distinct_times(sample, what)
+        notes += counting
+    elif "time" in sample.roles:
+        notes.append(f"The {corr.name} working correlation does not depend on time.")
+
+    if isinstance(corr, ContinuousAR1) and sizes.max() == 1:
+        corr = AR1()  # which can do without pairs
+    elif time is not None and isinstance(corr, AR1) and sizes.max() > 1:
+        share = float(np.mean(np.abs(_neighbour_gaps(time, cluster)[0] - 1) <= TIME_TOLERANCE))
+        if lacks_unit_gaps(share, _pairs_at_lag(time, cluster, 1), p):
+            corr = ContinuousAR1()
+            notes.append(continuous_instead(f"Too few neighbouring visits are one unit apart ({share:.0%})"))
+
+    if isinstance(corr, FixedExchangeable):
+        require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
+    elif isinstance(corr, Nested):
+        corr, pairs = _nested(corr, sample, cluster)
+    elif isinstance(corr, Exchangeable):
+        pairs = {"exchangeable": int((sizes * (sizes - 1) // 2).sum())}
+    elif time is not None and isinstance(corr, AR1 | MDependent):
+        if isinstance(corr, MDependent) and corr.m >= sizes.max() * 100:
+            raise DataError(f"m={corr.m} is far beyond the largest cluster, of {sizes.max()} rows. Lower it.")
+        pairs = {f"lag {lag}": _pairs_at_lag(time, cluster, lag) for lag in range(1, getattr(corr, "m", 1) + 1)}
+    elif time is not None and isinstance(corr, Unstructured):
+        points, time = time_points(time)
+        corr, pairs = replace(corr, time_points=len(points)), pairs_by_wave(time, cluster, points)
+    elif time is not None and isinstance(corr, FixedMatrix):
+        points, time = np.unique(time, return_inverse=True)
+        if len(points) != len(corr.values):
+            raise DataError(
+                f"The fixed correlation has {len(corr.values)} rows, but there are {len(points)} distinct times."
+            )
+
+    if scarce := [name for name, count in pairs.items() if lacks_pairs(corr, count, sizes.max(), p)]:
+        by_lag = isinstance(corr, MDependent)
+        rescale = " Lags count units of time, so rescale it to put visits one apart." if by_lag else ""
+        raise DataError(
+            f"The correlation {listing(scarce)} rests on {pairs[scarce[0]]} pairs of rows, and needs more than the "
+            f"{p} coefficients.{rescale} {USE_INDEPENDENCE}"
+        )
+    if unneeded := [name for name, count in pairs.items() if count == 0]:
+        notes.append(f"No cluster has a pair of rows for the correlation {listing(unneeded)}, which plays no part.")
+    return WorkingCorrelation(corr, timing_columns(sample, time), list(pairs), notes)
+
+
+def timing_columns(sample: Sample, time: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """`time` is what the working correlation needs, if anything."""
+    columns = {} if time is None else {"time": time}
+    if time is None and "time" in sample.roles and not sample.are_rows:
+        columns[VISIT] = visit_labels(sample)
+    if SUBCLUSTER in sample.roles:
+        columns[SUBCLUSTER] = kinds.codes_of(sample.roles[SUBCLUSTER])[0].astype(float)
+    return columns
+
+
+def visit_labels(sample: Sample) -> np.ndarray:
+    """Numbers that are equal for the same visit. Any labels serve, since no distance is taken."""
+    try:
+        return visit_times(sample.roles["time"], sample.clusters()[0]).values
+    except DataError:
+        return pd.factorize(sample.roles["time"].astype(str))[0].astype(float)
+
+
+def distinct_times(sample: Sample, what: str, times: Times | None = None) -> Times:
+    """Those of the sample, unless they are given, which `what` needs to differ within each cluster."""
+    if "time" not in sample.roles:
+        raise DataError(f"{what} needs to know when each row was observed. Give time=, the column of visit times.")
+    cluster, labels = sample.clusters()
+    times = times or visit_times(sample.roles["time"], cluster)
+    gaps, owners = _neighbour_gaps(times.values, cluster)
+    if (tied := gaps <= TIME_TOLERANCE * min(1, gaps.max(initial=0))).any():
+        raise DataError(
+            f"{sample.roles['time'].name!r} has tied times in cluster {listing(labels[owners[tied]])}, but "
+            f"{what} needs distinct times in a cluster. Remove repeated rows, or use corr='exchangeable'."
+        )
+    return times
+
+
+def time_points(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times, and which of them each row is at."""
+    points, wave = np.unique(time, return_inverse=True)
+    if len(points) < 2:
+        raise DataError("An unstructured correlation needs at least two time points. Use corr='independence'.")
+    if len(points) > TIME_POINTS:
+        raise DataError(
+            f"An unstructured correlation is limited to {TIME_POINTS} time points, but there are {len(points):,}. "
+            "Use visit numbers as time, or corr='ar1'."
+        )
+    return points, wave
+
+
+def pairs_by_wave(wave: np.ndarray, cluster: np.ndarray, points: np.ndarray) -> dict[str, int]:
+    seen = np.zeros((cluster.max() + 1, len(points)))
+    seen[cluster, wave] = 1
+    together = seen.T @ seen
+    return {
+        f"{points[j]:g}:{points[k]:g}": int(together[j, k])
+        for j, k in zip(*np.triu_indices(len(points), 1), strict=True)
+    }
+
+
+def has_whole_gaps(time: np.ndarray, cluster: np.ndarray) -> bool:
+    gaps = _neighbour_gaps(time, cluster)[0]
+    return bool((np.abs(gaps - gaps.round()) <= TIME_TOLERANCE).all())
+
+
+def _neighbour_gaps(time: np.ndarray, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The time from each visit to the next in its cluster, and that cluster."""
+    order = np.lexsort((time, cluster))
+    within = np.diff(cluster[order]) == 0
+    return np.diff(time[order])[within], cluster[order][1:][within]
+
+
+def _pairs_at_lag(time: np.ndarray, cluster: np.ndarray, lag: int) -> int:
+    keys = np.sort(cluster + 1j * time)  # complex numbers sort by cluster, then by time
+    found = keys[np.searchsorted(keys, keys + 1j * (lag - TIME_TOLERANCE)).clip(max=len(keys) - 1)]
+    return int((np.abs(found - keys - 1j * lag) <= TIME_TOLERANCE).sum())
+
+
+def lacks_unit_gaps(share: float | Array, pairs: int | Array, p: int) -> bool | Array:
+    """Whether AR(1) must be estimated from all neighbouring visits. `pairs` are those one unit apart."""
+    return (share < _LEAST_UNIT_SHARE) | (pairs <= p)
+
+
+def lacks_pairs(corr: Correlation, pairs: int | Array, largest: int | Array, p: int) -> bool | Array:
+    """For one parameter. With no pairs at all it may play no part. `largest` is the size of a cluster."""
+    return (pairs <= p) & ((pairs > 0) | ((largest > 1) & (not isinstance(corr, Unstructured | Nested))))
+
+
+def _nested(corr: Nested, sample: Sample, cluster: np.ndarray) -> tuple[Nested, dict[str, int]]:
+    if SUBCLUSTER not in sample.formula.roles:
+        models = ", ".join(models_taking(SUBCLUSTER))
+        raise DataError(f"The nested correlation is offered by {models} and Regression. Use corr='exchangeable' here.")
+    if SUBCLUSTER not in sample.roles:
+        raise DataError("corr='nested' needs subcluster=, the column of periods or subclusters within each cluster.")
+    groupings = crossed([cluster, kinds.codes_of(sample.roles[SUBCLUSTER])[0]]), cluster
+    within, every = (int((sizes * (sizes - 1) // 2).sum()) for sizes in map(np.bincount, groupings))
+    most = int(np.bincount(cluster[np.unique(groupings[0], return_index=True)[1]]).max())
+    return replace(corr, most=1 << (most - 1).bit_length()), {"within": within, "between": every - within}
+
+
+def bias_from_gaps(sample: Sample, weights: np.ndarray) -> list[str]:
+    """For the rows used, under a working correlation."""
+    cluster = sample.clusters()[0]
+    varies = centred_within(weights[:, None], cluster)[:, 0] != 0
+    if not (varies & sample.beside_a_gap).any():
+        return []
+    return [
+        "The weights vary within clusters that have lost rows. If they stand for the chance of being seen, this "
+        "working correlation biases the estimates: use corr='independence', or dropout_gee."
+    ]
+
+
+def continuous_instead(reason: str) -> str:
+    return f"{reason}, so the AR(1) correlation is estimated from all neighbouring visits, as corr='car1'."
+
+
+def require_exchangeable_bounds(alpha: float, largest: int, kind: str) -> None:
+    if not (lower := -1 / max(largest - 1, 1)) < alpha < 1:
+        raise UnsolvableError(
+            f"The working correlation is not positive definite: the {kind} exchangeable correlation is {alpha:.4g}, "
+            f"but in a cluster of {largest:,} rows it must lie between the bounds {lower:.4g} and 1. "
+            f"{USE_INDEPENDENCE}"
+        )

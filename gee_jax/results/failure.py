@@ -1,0 +1,221 @@
+"""Explains why equations do not vanish, by block and by term."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gee_jax.checks.diagnosis import faulty_rows, jumps_in, jumps_over_zero, shows_separation
+from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.problem import Problem
+from gee_jax.engine.solution import Status, solved
+from gee_jax.engine.traced_system import users_traces
+from gee_jax.errors import ConvergenceError, SeparationError, UnsolvableError, listing
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.overidentification import refuse_dependent_moments
+from gee_jax.solver.host import HostProblem
+from gee_jax.solver.separation import separating
+
+_PERFECT = "That is separation: a term predicts some responses perfectly. Drop or merge that term."
+_SEPARATION = f"The equations flatten as the estimates grow, and have no finite root. {_PERFECT}"
+_JUMP = (
+    "The equations jump over zero there, at a step in the parameters or at a kink in a loss. Use a smooth version, "
+    "such as h * jax.nn.softplus(x / h) for jnp.maximum(x, 0)."
+)
+# A built-in model chooses its own start, and its equations are sound, so the cause lies in the data or the model.
+_FOR_MODELS = {
+    Status.NON_FINITE: "Check that every value is finite and suits the family, and rescale any that are huge.",
+    Status.SINGULAR: "The bread is singular, so the data do not determine every parameter. Drop or merge terms.",
+    Status.DIVERGED: "The estimates keep growing. Drop or merge a term that the data say too little about.",
+    Status.OUT_OF_DOMAIN: (
+        "The steps lead to fitted values that the model does not allow. Use a link that keeps them in range, such as "
+        "the log for positive means, or a simpler model."
+    ),
+    Status.NO_ROOT: "No step brings the equations nearer to zero, so they may have no root. Use a simpler model.",
+    Status.STEP_LIMIT: (
+        "The step limit came before the equations vanished. Raise max_steps; if that fails, use a simpler model."
+    ),
+}
+_AT_RISK_OF_ONE = {
+    "log": "A fitted risk reaches 1. For risk ratios use Poisson regression, family='poisson'",
+    "identity": "A fitted risk reaches 0 or 1. For risk differences use family='gaussian'",
+}
+
+
+def advice_for(status: Status, problem: Problem) -> str:
+    if users_traces(problem):
+        return status.message
+    family = getattr(problem.system, "family", None) if isinstance(problem, DataProblem) else None
+    at_edge = status in (Status.OUT_OF_DOMAIN, Status.NO_ROOT, Status.DIVERGED)
+    if at_edge and family is not None and family.name == "binomial" and family.link.name in _AT_RISK_OF_ONE:
+        return f"{_AT_RISK_OF_ONE[family.link.name]}, whose sandwich variance is still valid (Zou, 2004)."
+    return _FOR_MODELS[status]
+
+
+def refuse_separation(problem: Problem, names: Mapping[str, Sequence[str]], bases: Mapping[str, np.ndarray]) -> None:
+    """`names` and `bases` are those of a front end, by block."""
+    if (found := separating(problem)) is None:
+        return
+    block, design, direction = found
+    basis = bases.get(block, np.eye(len(direction)))
+    reach = np.abs(basis @ direction) * np.abs(np.linalg.solve(basis.T, design.T)).max(1)
+    declared = {each.name: each.names for each in problem.layout.blocks}[block]
+    terms = np.array(names.get(block) or declared or [f"{block}[{k}]" for k in range(len(direction))], object)
+    raise SeparationError(
+        f"In block {block!r}, {listing(terms[reach > 1e-3 * reach.max()])} ran away. "
+        f"The data allow no finite estimate. {_PERFECT}"
+    )
+
+
+def is_root(scores: np.ndarray, bread: np.ndarray, point: np.ndarray, tol: float) -> bool:
+    """Whether the Newton correction is within `tol` standard errors of zero."""
+    try:
+        terms = np.linalg.solve(bread, scores.T)
+    except np.linalg.LinAlgError:
+        return False
+    rounding = np.finfo(scores.dtype).eps ** 0.5 * np.abs(point)
+    return bool((np.abs(terms.sum(1)) <= tol * np.linalg.norm(terms, axis=1) + rounding).all())
+
+
+class Failure(NamedTuple):
+    """The equations at the last point that the solver accepted, nuisance blocks included."""
+
+    estimates: Estimates
+    status: Status
+    scores: np.ndarray
+    bread: np.ndarray
+    host: HostProblem
+    start: np.ndarray
+
+    @classmethod
+    def of(cls, estimates: Estimates, start: np.ndarray) -> "Failure":
+        solution = estimates.solution
+        host = HostProblem(solved(solution).problem)
+        linear = host.linearize(np.asarray(solution.flat))
+        scores = linear.scores[estimates.clusters.slots]
+        return cls(estimates, Status(int(solution.status)), scores, linear.bread, host, start)
+
+    @property
+    def end(self) -> np.ndarray:
+        return np.asarray(self.estimates.solution.flat)
+
+    def blocks(self, parameters: np.ndarray) -> list[str]:
+        layout = self.estimates.layout
+        return [layout.blocks[owner].path for owner in np.unique(layout.owners[parameters])]
+
+    def own_step(self, block: str) -> np.ndarray:
+        """A block's estimate with the others held: where its equations point, in the solver's coordinates."""
+        span = self.estimates.layout.span_of(block)
+        return self.end[span] + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
+
+    def error(self) -> Exception:
+        if self.status == Status.NON_FINITE:
+            return self._non_finite()
+        if (flat := self._without_slope()).any():
+            return self._flat(flat)
+        if self.status == Status.SINGULAR:
+            return self._singular()
+        unsettled = self._unsettled()
+        if self.status == Status.DIVERGED and shows_separation(self.host, self.start, self.end):
+            return SeparationError(f"{self._naming(unsettled)} ran away. {_SEPARATION}")
+        if self.status != Status.DIVERGED and self._by_user and jumps_over_zero(self.host, self.end):
+            return UnsolvableError(f"{self._naming(unsettled)} did not settle. {_JUMP}")
+        verb = "ran away" if self.status == Status.DIVERGED else "did not settle"
+        return ConvergenceError(f"{self._naming(unsettled)} {verb}{self._from_start(unsettled)}. {self._advice}")
+
+    @property
+    def _by_user(self) -> bool:
+        """Whether the user wrote any of the equations."""
+        return bool(users_traces(self.host.problem))
+
+    @property
+    def _advice(self) -> str:
+        return advice_for(self.status, self.host.problem)
+
+    def _naming(self, parameters: np.ndarray) -> str:
+        terms = np.array(self.estimates.parameters.labels, object)[parameters]
+        return f"In block {listing(self.blocks(parameters))}, {listing(terms)}"
+
+    def _from_start(self, parameters: np.ndarray) -> str:
+        """A built-in model chooses its own start, so there is nothing to tell."""
+        if not self._by_user:
+            return ""
+        values = [f"{value:.4g}" for value in self.start[parameters]]
+        return f" from the start {', '.join(values[:6])}{', …' * (len(values) > 6)}"
+
+    def _non_finite(self) -> Exception:
+        bad_scores = ~np.isfinite(self.scores)
+        in_slopes = not bad_scores.any()
+        bad = ~np.isfinite(self.bread).all(1) if in_slopes else bad_scores.any(0)
+        bad |= not bad.any()  # finite numbers whose squares overflow
+        problem, rows, missing = self.host.problem, self.estimates.rows, False
+        block = int(self.estimates.layout.owners[bad][0])
+        if isinstance(problem, DataProblem):
+            refuse_dependent_moments(problem, self.end, block)
+        where = "" if in_slopes else f", in clusters {self.estimates.clusters.naming(bad_scores.any(1))}"
+        if rows is not None and isinstance(problem, DataProblem) and self._by_user:
+            faulty, missing = faulty_rows(problem, self.end, rows.packing, block, in_slopes)
+            where = f", in rows {listing(faulty)} (counting from 0)" if faulty else where
+        advice = "Choose an init inside the domain, for this block and those that it reads. Guard any division by zero."
+        if in_slopes:
+            advice = (
+                "A log, root, power or division has no derivative at zero. Guard its input with jnp.where, not only "
+                "its output, or choose another init."
+            )
+        if not self._by_user:
+            advice = self._advice
+        if missing or rows is None or not self._by_user:
+            advice = (
+                "If values are missing there, drop those rows or replace the values with jnp.where before using them. "
+                + advice
+            )
+        moved = "the starting value" if np.array_equal(self.start, self.end, equal_nan=True) else "the best value found"
+        return UnsolvableError(
+            f"The {'derivative' if in_slopes else 'score'} of block {listing(self.blocks(bad))} is not finite at "
+            f"{moved}{where}. {advice}"
+        )
+
+    def _without_slope(self) -> np.ndarray:
+        """The parameters whose equations do not respond to their own block."""
+        owners = self.estimates.layout.owners
+        own = np.where(owners[:, None] == owners[None, :], self.bread, 0)
+        at_issue = self.scores.any(0) | self._by_user
+        return np.asarray(~own.any(1) & ~own.any(0) & at_issue & (self.status == Status.SINGULAR))
+
+    def _flat(self, flat: np.ndarray) -> Exception:
+        if not self._by_user:
+            return UnsolvableError(f"{self._naming(flat)} could not move. {self._advice}")
+        if jumps_in(self.host, self.end, int(flat.argmax())):
+            return UnsolvableError(
+                f"{self._naming(flat)}: the equation is a step function, so the bread is singular and there is no "
+                "sandwich variance. Use a smooth version, such as jnp.tanh((y - θ) / h) for sign(y - θ)."
+            )
+        return UnsolvableError(
+            f"{self._naming(flat)} could not move{self._from_start(flat)}, where the derivative is zero and the bread "
+            "singular. Try another init, and check that the equation uses these parameters."
+        )
+
+    def _singular(self) -> Exception:
+        rows = np.abs(self.bread).max(1, keepdims=True)
+        scaled = self.bread / np.where(rows > 0, rows, 1)
+        columns = np.where(scaled.any(0), np.abs(scaled).max(0), 1)
+        _, values, right = np.linalg.svd(scaled / columns)
+        null = right[values <= max(values[-1], 1e-11 * values[0])] / columns
+        basis = self.estimates.parameters.full_basis
+        share = np.abs(null @ basis.T).max(0) / (np.abs(basis) @ (1 / columns))
+        alike = share > 1e-4 * share.max()
+        at_a_root = (np.abs(self.scores.sum(0)) <= 1e-6 * np.abs(self.scores).sum(0)).all()
+        start = "" if at_a_root else self._from_start(alike)
+        return UnsolvableError(f"{self._naming(alike)} cannot be told apart{start}. {self._advice}")
+
+    def _unsettled(self) -> np.ndarray:
+        """The parameters whose Newton correction is still large beside their standard error."""
+        try:
+            terms = np.linalg.solve(self.bread, self.scores.T).T @ self.estimates.parameters.full_basis.T
+        except np.linalg.LinAlgError:
+            return np.ones(len(self.bread), bool)
+        spread = np.linalg.norm(terms, axis=0)
+        size = np.abs(terms.sum(0)) / np.where(spread > 0, spread, 1)
+        reported = self.estimates.layout.is_reported
+        size = size * reported if size[reported].max() > 0.05 else size
+        return size >= 0.1 * size.max()

@@ -1,0 +1,76 @@
+"""What gives a fitted regression's mean for any row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from gee_jax.engine.layout import Blocks
+from gee_jax.formulas.population import Population
+from gee_jax.models.categorical import CategoricalGEE
+from gee_jax.models.families import Family
+from gee_jax.models.links import Link
+from gee_jax.types import Numbers
+
+if TYPE_CHECKING:
+    from gee_jax.calibration.simulator import Simulator
+
+MEAN_COLUMNS = ("y", "x", "offset", "trials", "precision_weights", "sampling_weights", "used")
+
+
+class ThroughLink(eqx.Module):
+    link: Link = eqx.field(static=True)
+
+    def __call__(self, coefficients: Array, design: Array, offset: Array) -> Array:
+        return self.link.inverse(design @ coefficients + offset)[:, None]
+
+
+class Chances(eqx.Module):
+    system: CategoricalGEE
+
+    def __call__(self, coefficients: Array, design: Array, offset: Array) -> Array:
+        return self.system.chances(coefficients, design)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """
+    Attributes:
+        family: Its link maps the linear predictor to the response.
+        scale: Gives φ for the rows used, from `theta`. None where there is no quasi-likelihood, and so no QIC.
+        prefix: Of the names of its columns, where it is one block of a stack.
+        block: That of its coefficients.
+        simulator: For `calibrate`, where it is such a block. It takes the solution, the null fit's, and the clusters.
+    """
+
+    family: Family
+    scale: Callable[[Blocks], np.ndarray | float] | None
+    prefix: str = ""
+    block: str = "mean"
+    simulator: Callable[..., "Simulator"] | None = None
+
+
+@dataclass(frozen=True)
+class FittedMean:
+    """
+    Attributes:
+        population: The fitted rows, and their coding.
+        function: Gives `[rows, 1]` means, or `[rows, levels]` chances.
+        basis: Takes a design to the one that was solved on.
+        span: Its coefficients among the solver's parameters.
+        levels: Those of a categorical response.
+        predictor: For any other response.
+        groups: For a loaded fit, the packed columns, which a fit otherwise reads from its equations' data.
+    """
+
+    population: Population
+    function: ThroughLink | Chances
+    basis: np.ndarray
+    span: slice
+    levels: pd.Index | None = None
+    predictor: Predictor | None = None
+    groups: list[dict[str, Numbers]] | None = None

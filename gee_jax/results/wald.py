@@ -1,0 +1,116 @@
+"""Tests and intervals for contrasts, one at a time or simultaneously."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import DataError, choose
+from gee_jax.inference.max_t import MaxT, critical_value, two_sided
+from gee_jax.inference.pairs import Method
+from gee_jax.report import plots
+from gee_jax.report.table import Table
+from gee_jax.results.caveats import caveats
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.variances import Variances, variances_of
+
+
+def heading(estimates: Estimates, method: Method, level: float | None = None) -> list[str]:
+    intervals = "" if level is None else f"; {100 * level:g}% intervals"
+    return [*estimates.description, f"Covariance: {method.cov.name}; df: {method.df.name}{intervals}"]
+
+
+def wald_frame(
+    estimate: np.ndarray, variance: np.ndarray, df: np.ndarray, null: np.ndarray | float, level: float, index: pd.Index
+) -> pd.DataFrame:
+    std_error = np.sqrt(variance)
+    usable = np.where(np.isnan(df) | (std_error == 0), np.nan, std_error)
+    statistic, margin = (estimate - null) / usable, critical_value(level, df) * usable
+    columns = [estimate, std_error, statistic, df, two_sided(statistic, df), estimate - margin, estimate + margin]
+    names = ["estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high"]
+    return pd.DataFrame(np.column_stack(columns), index=index, columns=names)
+
+
+def as_ratios(frame: pd.DataFrame, wanted: bool, hypothesis: Hypothesis | None = None) -> list[str]:
+    """If wanted, exponentiates estimates and intervals in place, and returns the notes that say so."""
+    if not wanted:
+        return []
+    with np.errstate(over="ignore"):
+        frame[["estimate", "conf_low", "conf_high"]] = np.exp(frame[["estimate", "conf_low", "conf_high"]])
+    notes = ["Estimates and intervals are exponentiated. Standard errors and tests are on the log scale."]
+    return notes + log_scale_notes(hypothesis) if hypothesis else notes
+
+
+def log_scale_notes(hypothesis: Hypothesis) -> list[str]:
+    """For a fit of ratios, where "= 1" is an easy mistake."""
+    concerns = [
+        f"Hypotheses are on the log scale, so {name!r} tests a ratio of {np.exp(value):.4g}. For no effect, use 0."
+        for name, value in zip(hypothesis.names, hypothesis.values.clip(-700, 700), strict=True)
+        if value
+    ]
+    return concerns[:1]
+
+
+def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
+    found = variances_of(estimates, [method], hypothesis.contrasts, hypothesis.names)
+    found.concerns.extend(caveats(estimates, method, hypothesis.contrasts, hypothesis.names, found))
+    estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
+    frame = wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index)
+    if (known := ~(estimates.slopes(hypothesis.contrasts)).any(1) & (frame["std_error"] == 0).to_numpy()).any():
+        frame.loc[known, "conf_low"] = frame.loc[known, "conf_high"] = estimate[known]
+    return frame if found.missing is None else frame.assign(fmi=found.missing[0]), found
+
+
+def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> Table:
+    frame, found = _rows(estimates, hypothesis, method, level)
+    notes = [*estimates.notes, *found.concerns, *as_ratios(frame, estimates.are_logs, hypothesis)]
+    draw = partial(plots.forest, frame=frame, title=method.name, level=level, ratios=estimates.are_logs)
+    return Table(frame, heading(estimates, method, level), notes, draw=draw)
+
+
+def summary(estimates: Estimates, method: Method, level: float, exponentiate: bool) -> Table:
+    if exponentiate and not estimates.may_be_logs:
+        raise DataError(
+            "These means and effects are on the scale of the response, so there is nothing to exponentiate. For ratios "
+            "use effects(kind='ratio'), or scale='link'."
+        )
+    count, ratios = len(estimates.terms), exponentiate or estimates.are_logs
+    frame, found = _rows(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
+    frame.index.name, notes = "term", [*estimates.notes, *found.concerns, *as_ratios(frame, ratios)]
+    draw = partial(plots.forest, frame=frame, title=method.name, level=level, ratios=ratios)
+    return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
+
+
+def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, adjust: str) -> Table:
+    step_down = choose("adjustment", adjust, {"single_step": False, "step_down": True})
+    frame, found = _rows(estimates, hypothesis, method, level)
+    notes = [*estimates.notes, *found.concerns]
+    usable = np.flatnonzero(frame["statistic"].notna())
+    if len(usable):
+        error, df = frame["std_error"].to_numpy()[usable], float(frame["df"].iloc[usable].min())
+        correlation = found.matrices[0][np.ix_(usable, usable)] / np.outer(error, error)
+        if np.linalg.eigvalsh(correlation)[0] < -1e-6:
+            raise DataError(f"The {method.cov.name} covariance is not positive semi-definite. Use fit.test.")
+        distribution = MaxT.of(correlation, df, level)
+        size, quantile = frame["statistic"].abs().to_numpy()[usable], distribution.quantile(level)
+        p_values = _step_down(size, correlation, df, level) if step_down else [distribution.tail(t) for t in size]
+        estimate = frame["estimate"].to_numpy()[usable]
+        adjusted = [np.full(len(usable), df), p_values, estimate - quantile * error, estimate + quantile * error]
+        frame.iloc[usable, frame.columns.get_indexer(["df", "p_value", "conf_low", "conf_high"])] = np.column_stack(
+            adjusted
+        )
+        notes.append(f"Max-t over {len(usable)} contrasts, with critical value {quantile:.3f} at their smallest df.")
+        notes += ["The p-values are step-down. The intervals are single-step."] * step_down
+    notes += as_ratios(frame, estimates.are_logs, hypothesis)
+    title = f"Simultaneous, {method.name}"
+    draw = partial(plots.forest, frame=frame, title=title, level=level, ratios=estimates.are_logs)
+    return Table(frame, heading(estimates, method, level), notes, draw=draw)
+
+
+def _step_down(size: np.ndarray, correlation: np.ndarray, df: float, level: float) -> np.ndarray:
+    """The closed test with max-t in every intersection: each statistic faces only those no larger than itself."""
+    order, p_values = np.argsort(-size), np.empty(len(size))
+    tails = [MaxT.of(correlation[np.ix_(order[k:], order[k:])], df, level).tail(size[j]) for k, j in enumerate(order)]
+    p_values[order] = np.maximum.accumulate(tails)
+    return p_values

@@ -1,1 +1,0 @@
-"""Many solves at once: the compiled replicate, the workers that run it, and the summary of its results."""

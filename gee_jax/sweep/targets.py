@@ -1,0 +1,85 @@
+"""What a simulation estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from gee_jax.engine.layout import as_vector
+from gee_jax.errors import DataError, unknown
+from gee_jax.types import ArrayFunction, Theta
+
+ContrastLike: TypeAlias = str | Sequence[str] | ArrayLike | ArrayFunction
+Truth: TypeAlias = ArrayLike | str | Callable[..., ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A quantity to estimate in every replicate of a `Study`.
+
+    Either argument may be a dict by estimator. A target does not apply to an estimator that its `contrast` leaves out.
+
+    Args:
+        contrast: A term or a linear combination as text, such as `"b - a"`; a vector c for c'coef; or a function of
+            `theta`, which gets the delta method. Several of the first, a matrix, or a function with several values give
+            simultaneous (max-t) rejection and coverage.
+        truth: The true value: a number, one per row, the name of a scenario parameter, or a function that takes a
+            scenario's parameters as keywords.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> targets, grid = {"mean": gj.Target([1], truth="mean")}, {"mean": [0.0, 0.5]}
+        >>> study = gj.Study(gj.generators.normal_mean, gj.models.GLM(), targets, ["kc/clusters"], grid=grid)
+        >>> study.run(1000).summary().frame["bias"].abs().round(1).tolist()
+        [0.0, 0.0]
+    """
+
+    contrast: ContrastLike | Mapping[str, ContrastLike]
+    truth: Truth | Mapping[str, Truth] = 0.0
+
+
+def contrast_of(target: Target) -> ArrayFunction | np.ndarray:
+    if callable(target.contrast):
+        return target.contrast
+    try:
+        rows = np.atleast_2d(np.asarray(target.contrast, dtype=float))
+    except (TypeError, ValueError):
+        rows = np.empty((0, 0))
+    if rows.ndim != 2 or not rows.size or not np.isfinite(rows).all() or not rows.any(1).all():
+        raise DataError(
+            f"A contrast must be text, a function, or finite numbers with no row of zeros, not {target.contrast!r}."
+        )
+    return rows
+
+
+def values_of(contrast: ArrayFunction, theta: Theta) -> Array:
+    try:
+        return as_vector(contrast(theta))
+    except (DataError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        raise DataError(
+            f"A target's function failed: {str(error).rstrip('.')}. It gets theta, whose parts have the shapes "
+            f"{jax.tree.map(np.shape, theta)}, and not the names that tables print. Those serve in text, as in 'b - a'."
+        ) from error
+
+
+def truth_of(target: Target, parameters: Mapping[str, object], rows: int) -> np.ndarray:
+    truth: object = target.truth(**parameters) if callable(target.truth) else target.truth
+    if isinstance(truth, str):
+        if truth not in parameters:
+            raise unknown("scenario parameter", truth, parameters)
+        truth = parameters[truth]
+    try:
+        values = np.broadcast_to(np.asarray(truth, dtype=float), (rows,))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise DataError(f"truth must be a finite number, or one for each of the {rows} rows, not {truth!r}.")
+    return values
