@@ -1,1 +1,1 @@
-"""Readers for data files. `formats.py` tells a file's kind; text then goes through `decoding`, `grid` and `cells`."""
+"""Readers for data files. `formats.py` tells a file's kind. Text and workbooks then go through `grid` and `cells`."""

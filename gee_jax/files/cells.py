@@ -12,12 +12,21 @@ import pandas as pd
 
 from gee_jax.errors import DataError, listing
 from gee_jax.files.request import Request
+from gee_jax.formulas.columns import rows_of
 
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT")
 _MISSING_AMONG_NUMBERS = ("na", "none", "nan", "null", "n/a")
+# As #REF! and #NAME? are spelt in any language, then #N/A in several, LibreOffice's codes, and a column too narrow.
+_ERROR = re.compile(
+    r"#[¡¿]?[^\W\da-z][^\Wa-z]*(?:[/. -][^\Wa-z]+)*[!?]"
+    r"|#(?:N/[ABD]|NV|I/T|Н/Д|GETTING_DATA)|Err:\d{3}|#{5,}"
+)
 # With no leading zero, since the label 007 is not 7.
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:0|[1-9]\d*)(?:[.,]\d*)?(?:e[+-]?\d+)?", re.A)
+_MAYBE_NEGATIVE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
+# Other spaces, the minus sign, and full-width forms. NFKC would also make 102 of 10².
+_IN_NUMBERS = str.maketrans("\u00a0\u202f\u2009−＋－．，０１２３４５６７８９", "   -+-.,0123456789")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -105,8 +114,12 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+def is_spreadsheet_error(cell: str) -> bool:
+    return cell.startswith(("#", "Err:")) and bool(_ERROR.fullmatch(cell))
+
+
 def _tidy(cell: str) -> str:
-    return cell if cell.isascii() else re.sub("[\u00a0\u202f\u2009]", " ", cell).replace("−", "-")
+    return cell if cell.isascii() else cell.translate(_IN_NUMBERS)
 
 
 def _marks(cells: Iterable[str]) -> set[str]:
@@ -136,6 +149,13 @@ def convert(cells: pd.Series, request: Request, evidence: set[str], delimiter: s
     def where(cell: str) -> str:
         return f"{cell!r} on line {cells.index[np.argmax(codes == values.index(cell))]} of column {cells.name!r}"
 
+    if errors := [cell for cell in present if is_spreadsheet_error(cell)]:
+        raise DataError(
+            f"{where(errors[0])} is a spreadsheet's error. Correct it, or to read such cells as missing, give "
+            f"{' '.join(f'--na {error!r}' for error in dict.fromkeys(errors))}."
+        )
+    if "#N/A" in distinct and "#N/A" not in missing:  # it may be meant, or come from a lookup that failed
+        request.notes.append(f"Column {cells.name!r} has #N/A in {rows_of(cells, cells == '#N/A')}, read as missing.")
     if cells.name in request.labels:
         lookup = _labels(present)
     elif present and all(cell.casefold() in ("true", "false") for cell in present):
@@ -196,6 +216,11 @@ def _numbers(
     strays = [cell for cell in cells if cell not in numbers]
     if numbers and all(cell.casefold() in _MISSING_AMONG_NUMBERS for cell in strays) and len(numbers) > 2 * len(strays):
         return numbers | dict.fromkeys(strays)
+    if numbers and strays and all(_MAYBE_NEGATIVE.fullmatch(cell) for cell in strays):
+        raise DataError(
+            f"{where(strays[0])} may be a negative number. Put the minus sign in front, or if the column is a "
+            "factor, name it inside C() in the formula."
+        )
     other = next((cell for cell in strays if any(p.fullmatch(_tidy(cell)) for p in _NUMBER.values())), None)
     if other and (len(numbers) >= len(strays) or request.decimal):
         raise DataError(f"{where(other)} does not use the decimal mark {max(marks)!r}. Correct it, or set --decimal.")

@@ -25,16 +25,22 @@ def decode(raw: bytes, name: str, encoding: str | None = None, expected: Iterabl
     if encoding is None:
         encoding = _guessed(raw, [word.casefold() for word in expected if not word.isascii()])
         notes.append(f"{name} is not UTF-8, and was read as {encoding}. If labels look wrong, set its encoding.")
+    require_known(encoding)
     try:
         text = raw.decode(encoding)
-    except LookupError:
-        raise DataError(f"Unknown encoding {encoding!r}. Common ones are utf-8, utf-16 and cp1252.") from None
     except UnicodeError:
         raise DataError(f"{name} is not valid {encoding} text. Save it as UTF-8, or set --encoding.") from None
     text = re.sub("\r\r\n|\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a\x00"))
     if "\x00" in text:
         raise DataError(f"{name} is not a text file. Save it as UTF-8 text.")
     return unicodedata.normalize("NFC", text), notes
+
+
+def require_known(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise DataError(f"Unknown encoding {encoding!r}. Common ones are utf-8, utf-16 and cp1252.") from None
 
 
 def _evident(raw: bytes, name: str) -> str | None:
