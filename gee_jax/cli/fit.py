@@ -5,14 +5,13 @@ import itertools
 import json
 import math
 import re
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 import gee_jax
-from gee_jax.cli.output import print_notes, save_plot
+from gee_jax.cli.output import print_notes, print_result, save_plot
 from gee_jax.errors import DataError, choose
 from gee_jax.files.formats import read_table
 from gee_jax.files.request import Request
@@ -170,8 +169,7 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
     fit = function(formula, data, **options)
 
     tables = report.tables(fit, cov, df, seed or 0)  # type: ignore[arg-type]
-    sys.stdout.write(write(tables))
-    sys.stdout.flush()
+    print_result(write(tables))
     print_notes(note for table in tables.values() for note in table.notes)
     if report.plot:
         save_plot([table for name, table in tables.items() if name != "anova"][-1], report.plot)

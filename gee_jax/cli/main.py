@@ -165,8 +165,9 @@ def fit(
 def data(name: Annotated[str, typer.Argument(help="actg175, awards, epil, rat_pups or respiratory.")]) -> None:
     """Write an example data set as CSV. Its credit goes to standard error."""
     from gee_jax import datasets
+    from gee_jax.cli.output import print_result
 
-    datasets.load(name).to_csv(sys.stdout, index=False, lineterminator="\n")
+    print_result(datasets.load(name).to_csv(index=False, lineterminator="\n"))
     print(datasets.credit(name), file=sys.stderr)
 
 

@@ -1,13 +1,12 @@
 """`gee-jax simulate`."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gee_jax.cli.config import load_study
-from gee_jax.cli.output import print_notes, save_plot
+from gee_jax.cli.output import print_notes, print_result, save_plot
 from gee_jax.errors import DataError
 from gee_jax.report.table import printout
 
@@ -29,8 +28,7 @@ def run_simulate(
     with _executor(scheduler) as executor:
         result = study.run(counts["replicates"], counts["seed"], out, executor, scenarios=scenarios, progress=True)
     summary = result.summary()
-    print(printout(summary).text(notes=False, most_rows=None))
-    sys.stdout.flush()
+    print_result(printout(summary).text(notes=False, most_rows=None) + "\n")
     saved = (
         f"Every measure is in {Path(out) / 'summary.csv'}."
         if out

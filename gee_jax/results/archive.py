@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
+from gee_jax.writing import atomically
 
 VERSION = 1  # of the format
 RELEASE: str = sys.modules["gee_jax"].__version__
@@ -162,25 +163,15 @@ def decoded(text: str | bytes, arrays: Sequence[np.ndarray], source: str) -> Con
 
 
 def write(content: Content, path: str | os.PathLike[str]) -> None:
-    """Through a file beside it, so that a failure leaves any old one whole."""
-    (text, arrays), target = encoded(content), Path(path).expanduser().resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_INDEX, text)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)  # it holds data, which may have been kept private
-        draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    text, arrays = encoded(content)
+    with (
+        atomically(Path(path).expanduser()) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_INDEX, text)
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str], source: str) -> Content:

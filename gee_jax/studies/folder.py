@@ -5,10 +5,9 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +16,7 @@ from gee_jax.errors import DataError
 from gee_jax.studies.manifest import FORMAT, VERSION, Cell, Manifest, as_manifest
 from gee_jax.sweep.outcomes import CAUSES, Outcomes
 from gee_jax.threads import threaded
+from gee_jax.writing import atomically
 
 _CHECKSUM = b"gee-jax sha256"
 _PART = re.compile(r"(\d+)-(\d+)\.parquet")
@@ -69,7 +69,8 @@ class Folder:
         self.write_text("manifest.json", json.dumps(manifest, indent=2) + "\n")
 
     def write_text(self, name: str, text: str) -> None:
-        _atomically(self.path / name, lambda file: file.write(text.encode()))
+        with atomically(self.path / name) as file:
+            file.write(text.encode())
 
     def _directory(self, scenario: str) -> Path:
         readable = re.sub(r"[^A-Za-z0-9_.]+", "_", scenario).strip("._")[:60]
@@ -93,8 +94,8 @@ class Folder:
         table, labels = as_table(scenario, cells, block), ["scenario", "target", "method", "failure", "estimator"]
         table = table.replace_schema_metadata({_CHECKSUM: _checksum(scenario, block)})
         target = self._directory(scenario) / f"{block.start:010}-{block.stop:010}.parquet"
-        options = {"use_dictionary": labels, "compression": "zstd", "write_page_checksum": True}
-        _atomically(target, lambda file: pq.write_table(table, file, **options))
+        with atomically(target) as file:
+            pq.write_table(table, file, use_dictionary=labels, compression="zstd", write_page_checksum=True)
 
     def read(self, scenario: str, cells: int, stop: int | None = None) -> Iterator[Outcomes]:
         import pyarrow.parquet as pq
@@ -142,12 +143,3 @@ def _checksum(scenario: str, block: Outcomes) -> bytes:
     for array in block[1:]:
         checksum.update(np.asarray(array, "<f8").tobytes())
     return checksum.hexdigest().encode()
-
-
-def _atomically(target: Path, write: Callable[[BinaryIO], object]) -> None:
-    temporary = target.with_name(f".{target.name}.tmp")
-    with temporary.open("wb") as file:
-        write(file)
-        file.flush()
-        os.fsync(file.fileno())
-    temporary.replace(target)
