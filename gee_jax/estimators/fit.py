@@ -24,6 +24,7 @@ from gee_jax.errors import DataError, UnsolvableError, counted, listing, warn
 from gee_jax.estimators.gee import describe, why_one_way
 from gee_jax.estimators.job import Job
 from gee_jax.estimators.lone_block import lone_fit
+from gee_jax.estimators.notes import penalty_notes, weightless_notes
 from gee_jax.estimators.own_equations import on_each_row, prepare
 from gee_jax.estimators.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
 from gee_jax.formulas import columns as kinds
@@ -93,7 +94,8 @@ def fit(
         estimates = _solve(system, ModelInputs(Sample.of_every_row(source, ways), {}, {}), solver)
         return Fit(estimates if isinstance(system, Equation) else _naming(estimates, system.blocks()))
     fitted = fit_blocks(members, source, ways, solver)
-    estimates = fitted.estimates.noting(*(_block_note(fitted, name) for name in fitted.regressions), first=True)
+    notes = (_block_note(fitted, name, is_alone=len(members) == 1) for name in fitted.regressions)
+    estimates = fitted.estimates.noting(*notes, first=True)
     if not isinstance(system, Declared):
         estimates = _naming(estimates, [place.name for place in members])
     return lone_fit(estimates, *fitted.regressions.values()) if len(members) == 1 else Fit(estimates)
@@ -134,13 +136,14 @@ def _solve(
         warn(concern)
     job = Job(prepared.system, inputs.sample, packing, prepared.clusters, labels, "Estimating equations", inputs.blocks)
     solve = job.search if users_traces(prepared.system) else job.fit
-    return solve(solver, diagnose).noting(*prepared.notes, *prepared.concerns, first=True)
+    return solve(solver, diagnose).noting(*penalty_notes(system), *prepared.notes, *prepared.concerns, first=True)
 
 
 class FittedBlocks(NamedTuple):
     estimates: Estimates
     regressions: dict[str, TableBlock]
     weights: dict[str, np.ndarray]  # the estimated ones, for the rows that each block uses
+    table: Sample  # every row
 
 
 def fit_blocks(
@@ -184,10 +187,10 @@ def fit_blocks(
                 warn(concern)
                 regressions[name] = each.noting(concern)
     fixed = frozenset(name for each in regressions.values() for name in each.fixed)
-    return FittedBlocks(replace(estimates, fixed_columns=fixed), regressions, weights)
+    return FittedBlocks(replace(estimates, fixed_columns=fixed), regressions, weights, sample)
 
 
-def _block_note(fitted: FittedBlocks, name: str) -> str:
+def _block_note(fitted: FittedBlocks, name: str, *, is_alone: bool) -> str:
     regression = fitted.regressions[name]
     sample, model = regression.sample, regression.block.model
     structure = f", {model.corr.name}" * regression.block.specification.is_correlated
@@ -195,7 +198,21 @@ def _block_note(fitted: FittedBlocks, name: str) -> str:
     if rows and not sample.are_rows and not sample.cells:
         rows += f", in {counted(sample.roles['cluster'].nunique(), 'cluster')}"
     title = f"{name}: {regression.block.specification.formula} ({describe(model.family)}{structure}){rows}."
-    return " ".join([title, *described(fitted, name)])
+    return " ".join([title, *_weightless(fitted, name, is_alone), *described(fitted, name)])
+
+
+def _weightless(fitted: FittedBlocks, name: str, is_alone: bool) -> list[str]:
+    sample = fitted.regressions[name].sample
+    counts, zeros = sample.is_used, {}
+    for role, what in (("sampling_weights", "weights"), ("trials", "trials")):
+        if isinstance(column := sample.formula.roles.get(role), str) and kinds.is_numeric(sample.source.column(column)):
+            zeros[what] = sample.source.column(column).eq(0).to_numpy(bool, na_value=False)
+    if is_alone and name in fitted.weights:  # in a stack, the clusters that such weights silence inform the weights
+        counts[sample.kept] = fitted.weights[name] > 0
+        zeros["weights"] = sample.is_used & ~counts
+    if not (zeros := {what: flags for what, flags in zeros.items() if flags.any()}):
+        return []
+    return weightless_notes(fitted.table, counts, np.any(list(zeros.values()), axis=0), " or ".join(zeros))
 
 
 def described(fitted: FittedBlocks, name: str) -> list[str]:

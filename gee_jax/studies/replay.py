@@ -21,6 +21,7 @@ from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Status
 from gee_jax.engine.traced_system import traced, users_traces
 from gee_jax.errors import UnsolvableError, listing, warn
+from gee_jax.estimators.notes import penalty_notes
 from gee_jax.estimators.own_equations import Prepared, with_usable_booleans, without_booleans
 from gee_jax.report.labels import parameter_labels
 from gee_jax.report.progress import Activity
@@ -113,9 +114,10 @@ def concerns_of(plans: Mapping[str, Plan]) -> dict[str, list[str]]:
 
 
 def _of_pilots(plan: Plan) -> tuple[list[str], list[str]]:
-    """What a fit would note of the regressions' data, and what it would warn of."""
+    """What a fit would note of a penalty and of the regressions' data, and what it would warn of."""
     notes, warnings = [], []
     for estimator in plan.source.estimators:
+        notes += _attributed(estimator.name, penalty_notes(estimator.model))
         for pilot in pilots_of(estimator.model).values():
             notes += _attributed(estimator.name, pilot.notes)
             warnings += _attributed(estimator.name, pilot.concerns)
