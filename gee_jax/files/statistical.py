@@ -31,7 +31,7 @@ def read_stata(raw: bytes, name: str, request: Request) -> pd.DataFrame:
 
     if not raw.startswith(_UNICODE_STATA):
         return _read_old_stata(raw, name, request)
-    frame, metadata = _contents(pyreadstat.read_dta, raw, name, request.encoding or "utf-8")
+    frame, metadata = _contents(pyreadstat.read_dta, raw, name, request, "utf-8")
     for column, kind in metadata.readstat_variable_types.items():
         if kind != "string":  # whole numbers with gaps come as objects
             frame[column] = frame[column].astype("float32") if kind == "float" else pd.to_numeric(frame[column])
@@ -43,12 +43,13 @@ def _read_old_stata(raw: bytes, name: str, request: Request) -> pd.DataFrame:
     import pyreadstat
 
     encoding = request.encoding or "cp1252"
-    metadata = _contents(partial(pyreadstat.read_dta, metadataonly=True), raw, name, encoding)[1]
+    metadata = _contents(partial(pyreadstat.read_dta, metadataonly=True), raw, name, request, encoding)[1]
     frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False, convert_dates=False)
     frame.columns = metadata.column_names
+    errors = "strict" if request.encoding else "backslashreplace"
     with _decoding(name, encoding):
         for column in frame.select_dtypes(exclude="number"):
-            frame[column] = frame[column].map(lambda text: text.encode("latin-1").decode(encoding))
+            frame[column] = frame[column].map(lambda text: text.encode("latin-1").decode(encoding, errors))
     frame = _interpreted(frame, metadata, stored_dates.STATA, request)
     if not (request.encoding or _is_ascii(frame, request)):
         request.notes.append(
@@ -61,13 +62,13 @@ def _read_old_stata(raw: bytes, name: str, request: Request) -> pd.DataFrame:
 def read_spss(raw: bytes, name: str, request: Request) -> pd.DataFrame:
     import pyreadstat
 
-    return _interpreted(*_contents(pyreadstat.read_sav, raw, name, request.encoding), stored_dates.SPSS, request)
+    return _interpreted(*_contents(pyreadstat.read_sav, raw, name, request), stored_dates.SPSS, request)
 
 
 def read_sas(raw: bytes, name: str, request: Request) -> pd.DataFrame:
     import pyreadstat
 
-    return _interpreted(*_contents(pyreadstat.read_sas7bdat, raw, name, request.encoding), stored_dates.SAS, request)
+    return _interpreted(*_contents(pyreadstat.read_sas7bdat, raw, name, request), stored_dates.SAS, request)
 
 
 def read_sas_library(raw: bytes, name: str, request: Request) -> dict[str, pd.DataFrame]:
@@ -81,16 +82,28 @@ def read_sas_library(raw: bytes, name: str, request: Request) -> dict[str, pd.Da
         raise ValueError("it has no member. PROC CPORT files need SAS itself")
     members = {}
     for number, (start, end) in enumerate(zip(starts, [*starts[1:], len(raw)], strict=True), 1):
-        frame, metadata = _contents(pyreadstat.read_xport, raw[: starts[0]] + raw[start:end], name, request.encoding)
+        frame, metadata = _contents(pyreadstat.read_xport, raw[: starts[0]] + raw[start:end], name, request)
         member = metadata.table_name if metadata.table_name and metadata.table_name not in members else str(number)
         members[member] = _interpreted(frame, metadata, stored_dates.SAS, request)
     return members
 
 
-def _contents(read: Callable[..., _Contents], raw: bytes, name: str, encoding: str | None) -> _Contents:
+def _contents(
+    read: Callable[..., _Contents], raw: bytes, name: str, request: Request, usual: str | None = None
+) -> _Contents:
     """pyreadstat's own dates miss many formats, and wrap a duration at 24 hours."""
-    with _decoding(name, encoding):
-        return read(io.BytesIO(raw), encoding=encoding and _for_iconv(encoding), disable_datetime_conversion=True)
+
+    def read_as(encoding: str | None) -> _Contents:
+        with _decoding(name, encoding):
+            return read(io.BytesIO(raw), encoding=encoding and _for_iconv(encoding), disable_datetime_conversion=True)
+
+    try:
+        return read_as(request.encoding or usual)
+    except DataError:
+        if request.encoding:
+            raise
+    request.notes.append(f"The encoding of {name} is unknown, so it was read as Latin-1. Check with --encoding.")
+    return read_as("latin-1")  # in which every byte is a letter
 
 
 @contextmanager

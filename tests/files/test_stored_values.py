@@ -169,11 +169,8 @@ def test_code_pages(kind, encoding, label):
     raw = IN_A_CODE_PAGE[kind](pd.DataFrame({"g": ["QQQQ", "b"]})).replace(b"QQQQ", label.encode(encoding))
     read = parse_table(raw, "file", request := Request(encoding=encoding))
     assert read.to_dict("list") == {"g": [label, "b"], "k": [label, "b"]} and not request.notes
-    try:
-        parse_table(raw, "file", request := Request())
-    except gj.DataError as error:
-        request.notes.append(str(error))
-    assert "--encoding" in request.notes[0]
+    unasked = parse_table(raw, "file", request := Request())
+    assert "--encoding" in request.notes[0] and (encoding != "latin-1" or unasked.equals(read))
 
 
 def test_an_old_stata_file_without_accents_needs_no_note():
