@@ -166,3 +166,19 @@ def m_estimate(psi, start, cluster=None):
         theta -= np.linalg.solve(slope(theta), psi(theta).sum(0))
     scores = psi(theta) if cluster is None else pd.DataFrame(psi(theta)).groupby(np.asarray(cluster)).sum().to_numpy()
     return theta, np.linalg.norm(scores @ inv(slope(theta)).T, axis=0)
+
+
+def partialled(scores, omegas):
+    """Ω̃_i: each entry of Ω_i less its least-squares regression on U_i."""
+    flat = omegas.reshape(len(omegas), -1)
+    return (flat - scores @ np.linalg.lstsq(scores, flat)[0]).reshape(omegas.shape)
+
+
+def excess_of_shares(scores, omegas, contrast):
+    """How much higher Σ|w_i|/Σw_i is under Ω_i than under Ω̃_i."""
+    bread = inv(omegas.sum(0))
+    raw, less = (
+        contrast @ bread @ each @ bread @ scores.T @ scores @ bread.T @ contrast
+        for each in (omegas, partialled(scores, omegas))
+    )
+    return np.abs(raw).sum() / raw.sum() - np.abs(less).sum() / less.sum()

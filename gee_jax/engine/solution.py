@@ -111,6 +111,16 @@ class Solved(eqx.Module):
     profile: Float[Array, "p P"] | None  # [I, −A_βη A_ηη⁻¹], where there are nuisance blocks
 
 
+class Explained(NamedTuple):
+    """The fitted values of a regression of the Ω_i."""
+
+    regressors: Float[Array, "K r"]
+    slopes: Float[Array, "r p p"]
+
+    def taken_from(self, omegas: Array) -> Array:
+        return omegas - matmul(self.regressors, self.slopes.reshape(len(self.slopes), -1)).reshape(omegas.shape)
+
+
 class Solution(eqx.Module):
     """What `gj.solve` returns: a solved system, as JAX arrays.
 
@@ -142,6 +152,7 @@ class Solution(eqx.Module):
     stored_omegas: Float[Array, "K p p"] | None
     solved: Solved | None  # None for a solution made from scores alone
     layout: Layout = eqx.field(static=True)
+    explained: Explained | None = None  # to be taken from any Ω_i that are derived again
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -209,10 +220,13 @@ def fold_omegas(solution: Solution, fn: OmegaFunction, items: PyTree) -> Fold:
     if solution.stored_omegas is not None:
         return fold_stored(solution.stored_omegas, fn, items, matrices_at_once(len(solution.bread)))
 
-    def profiled(omegas: Array, items: PyTree, fresh: Array) -> Fold:
-        return fn(_profiled(solved(solution).profile, omegas, solution.layout), items, fresh)
+    regressors, slopes = solution.explained or (None, None)
 
-    return solved(solution).problem.fold_omegas(solution.flat, profiled, items)
+    def profiled(omegas: Array, own: tuple[Array, PyTree], fresh: Array) -> Fold:
+        omegas = _profiled(solved(solution).profile, omegas, solution.layout)
+        return fn(omegas if slopes is None else Explained(own[0], slopes).taken_from(omegas), own[1], fresh)
+
+    return solved(solution).problem.fold_omegas(solution.flat, profiled, (regressors, items))
 
 
 def _profiled(profile: Array | None, matrices: Array, layout: Layout) -> Array:

@@ -1,4 +1,6 @@
-"""Which nuisance blocks bear on the reported ones."""
+"""Which nuisance blocks bear on the reported ones, and which blocks a user wrote."""
+
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +8,49 @@ import numpy as np
 
 from gee_jax.engine.chunks import spans_of
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.joint_problem import JointProblem
+from gee_jax.engine.equation import ReadyEquation, System, is_built_in
+from gee_jax.engine.joint_problem import Joint, JointProblem, Model
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.scores import BoundBlock
 from gee_jax.tracing.dependence import has_slope_in
 from gee_jax.tracing.marks import holding_working_factors
+
+Part: TypeAlias = tuple[str, ...]  # as in `Block`
+
+
+def own_blocks(model: Model) -> list[str]:
+    """Those whose equations a user wrote. The weights of a lone `Regression` do not make it one."""
+    if isinstance(model, Joint):
+        return [name for system in model.systems for name in own_blocks(system)]
+    if is_built_in(model):
+        return []
+    model = model.resolved()
+    names = [name for name, equation in model.blocks().items() if not isinstance(equation, ReadyEquation)]
+    return [] if names == _regressions(model) and len(names) == 1 else names
+
+
+def _regressions(system: System) -> list[str]:
+    return [hook.placed.place.name for hook in getattr(system, "offering", ()) if hasattr(hook, "placed")]
+
+
+def own_parts(problem: Problem) -> tuple[Part, ...]:
+    """The models, joined or alone, that have such a block in their whole stack."""
+    own = _own(problem, ())
+
+    def reporting_one(layout: Layout) -> tuple[Part, ...]:
+        return tuple(dict.fromkeys(b.part for b in layout.blocks if not b.nuisance and (b.part, b.name) in own))
+
+    found = reporting_one(problem.layout)
+    return found if set(found) == {part for part, _ in own} else reporting_one(whole_stack(problem))
+
+
+def _own(problem: Problem, part: Part) -> set[tuple[Part, str]]:
+    if isinstance(problem, JointProblem):
+        named = zip(problem.names, problem.parts, strict=True)
+        return {found for name, each in named for found in _own(each, (*part, name))}
+    assert isinstance(problem, DataProblem)
+    return {(part, name) for name in own_blocks(problem.system)}
 
 
 def whole_stack(problem: Problem) -> Layout:

@@ -63,6 +63,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         " ".join([f"{name}: {'; '.join(part.description)}.", *part.notes, *(part.advice or ())[1:]])
         for name, part, _ in pieces
     ]
+    if solution.solved is None:
+        notes += [f"{name}: {note} So do omegas here." for name, part, _ in pieces for note in part.leverage_notes]
     rotated = any(part.parameters.basis is not None for part in parts)
     parameters = Parameters(
         np.concatenate([part.parameters.point for part in parts]),
@@ -99,14 +101,16 @@ def _joint_solution(names: tuple[str, ...], parts: list[Estimates], places: list
     size = len(layout.reported)
     require_memory(24 * count * size**2, "Joining these fits", "Join fewer or smaller models.")
     scores, omegas, sizes = np.zeros((count, size)), np.zeros((count, size, size)), np.zeros(count, int)
+    problems = tuple(part.solution.solved.problem for part in parts if part.solution.solved is not None)
     for part, place, own in zip(parts, places, spans_of(len(part.layout.reported) for part in parts), strict=True):
         scores[place, own] = np.asarray(part.solution.scores)[part.clusters.slots]
-        omegas[place, own, own] = np.asarray(part.solution.omegas)[part.clusters.slots]
+        # Without every part's equations, Ω̃_i could not be found later.
+        source = part.for_leverages[0] if len(problems) < len(parts) and part.switched else part.solution
+        omegas[place, own, own] = np.asarray(source.omegas)[part.clusters.slots]
         sizes[place] += part.sizes
     point = np.concatenate([part.parameters.point for part in parts])
     residual_df = np.asarray(min(int(part.solution.residual_df) for part in parts))
     solution = given_solution(layout, point, scores, omegas, sizes, residual_df)
-    problems = tuple(part.solution.solved.problem for part in parts if part.solution.solved is not None)
     if len(problems) == len(parts):
         slots = [np.full(len(part.solution.sizes), count) for part in parts]
         for slot, part, place in zip(slots, parts, places, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from gee_jax.engine.arrays import if_needed
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.solution import Solution
-from gee_jax.engine.whole_stack import whole_stack
+from gee_jax.engine.whole_stack import Part, own_parts, whole_stack
 from gee_jax.errors import DataError
 from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.pairs import Method
+from gee_jax.inference.partialling import explained_by, judged, partialled, regressors
 from gee_jax.inference.record import Memo, Record
 from gee_jax.solver.solve import reported_as
 from gee_jax.tracing.trace import in_full_precision
@@ -64,6 +66,7 @@ class Analyses:
     Args:
         solution: The solved system.
         contrasts: On its reported parameters.
+        methods: All that will be applied.
         basis: T, where all the user's parameters are T times the solution's.
         report: Gives the same root under another layout.
     """
@@ -72,25 +75,73 @@ class Analyses:
         self,
         solution: Solution,
         contrasts: Array,
+        methods: Iterable[Method],
         basis: Array | None = None,
         report: Callable[[Layout], Solution] | None = None,
     ) -> None:
         self._contrasts, self._basis, self._report = contrasts, basis, report or partial(reported_as, solution)
-        self.profiled = self._analysis(solution, contrasts)
+        self._solution, self._may_switch = solution, any(method.may_switch for method in methods)
+
+    def _basis_of(self, layout: Layout) -> Array | None:
+        return None if self._basis is None else self._basis[np.ix_(layout.reported, layout.reported)]
 
     def _analysis(self, solution: Solution, contrasts: Array) -> Analysis:
-        reported = np.ix_(solution.layout.reported, solution.layout.reported)
-        return Analysis(Record(solution, basis=None if self._basis is None else self._basis[reported]), contrasts)
+        solution = self._partialled(solution, lambda: [(part, basis) for part, (_, basis) in self._verdicts.items()])
+        return Analysis(Record(solution, basis=self._basis_of(solution.layout)), contrasts)
+
+    @cached_property
+    def profiled(self) -> Analysis:
+        return self._analysis(self._solution, self._contrasts)
+
+    @cached_property
+    def _unswitched(self) -> Analysis:
+        return Analysis(Record(self._solution, basis=self._basis_of(self._solution.layout)), self._contrasts)
 
     @cached_property
     def whole(self) -> Analysis:
-        solution = self.profiled.record.solution
-        if solution.solved is None or (layout := whole_stack(solution.solved.problem)) == solution.layout:
+        if self._whole is self._solution:
             return self.profiled
-        return self._analysis(self._report(layout), self._contrasts @ solution.layout.within(layout))
+        return self._analysis(self._whole, self._contrasts @ self._solution.layout.within(self._whole.layout))
+
+    @cached_property
+    def _whole(self) -> Solution:
+        solution = self._solution
+        if solution.solved is None or (layout := whole_stack(solution.solved.problem)) == solution.layout:
+            return solution
+        return self._report(layout)
+
+    @cached_property
+    def _verdicts(self) -> dict[Part, tuple[Array, Array]]:
+        solved, layout = self._solution.solved, self._solution.layout
+        if solved is None or not self._may_switch or not (parts := own_parts(solved.problem)):
+            return {}
+        within, basis = jnp.asarray(layout.within(self._whole.layout)), self._basis_of(layout)
+        return {part: judged(self._whole, None, within if basis is None else basis @ within, part) for part in parts}
+
+    def _partialled(self, solution: Solution, bases: Callable[[], list[tuple[Part, Array]]]) -> Solution:
+        if not self._verdicts:
+            return solution
+        if solution.stored_omegas is None:
+            return partialled(solution, explained_by(solution, bases()))
+        needed = jnp.stack([switches for switches, _ in self._verdicts.values()]).any()
+        omegas = if_needed(
+            needed, lambda: partialled(solution, explained_by(solution, bases())).omegas, solution.omegas
+        )
+        return replace(solution, stored_omegas=omegas)
+
+    def for_leverages(self, refit: Solution) -> Solution:
+        """A refit of the whole stack, with Ω̃_i wherever the solution itself uses them."""
+
+        def bases() -> list[tuple[Part, Array]]:
+            return [(part, jnp.where(on, regressors(refit, None, part), 0)) for part, (on, _) in self._verdicts.items()]
+
+        return self._partialled(refit, bases)
 
     def of(self, method: Method) -> Analysis:
-        analysis = self.whole if method.cov.on_whole_stack else self.profiled
+        if self._verdicts and not method.cov.allows_partialling:
+            analysis = self._unswitched
+        else:
+            analysis = self.whole if method.cov.on_whole_stack else self.profiled
         method.check(analysis.record.solution)
         return analysis
 
@@ -99,10 +150,12 @@ def frozen(method: Method, solution: Solution) -> Method:
     """With any code of the user's replaced by its trace. The solution may hold only shapes."""
 
     def applied_to(solution: Solution) -> Solution:
-        return Analyses(solution, jnp.eye(len(solution.bread))).of(method).record.solution
+        return Analyses(solution, jnp.eye(len(solution.bread)), [method]).of(method).record.solution
 
-    df = method.df.frozen(eqx.filter_eval_shape(applied_to, solution)) if method.df.is_users else method.df
-    return replace(method, cov=method.cov.frozen(solution), df=df)
+    if not (method.cov.is_users or method.df.is_users):
+        return method
+    shown = eqx.filter_eval_shape(applied_to, solution)
+    return replace(method, cov=method.cov.frozen(shown), df=method.df.frozen(shown))
 
 
 def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Array, "p p"]:
@@ -133,7 +186,7 @@ def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Ar
 @eqx.filter_jit
 @in_full_precision
 def _covariance(solution: Solution, method: Method) -> Array:
-    return Analyses(solution, jnp.eye(len(solution.bread))).of(method).matrix(method.cov)
+    return Analyses(solution, jnp.eye(len(solution.bread)), [method]).of(method).matrix(method.cov)
 
 
 def degrees_of_freedom(
@@ -169,7 +222,7 @@ def degrees_of_freedom(
 @eqx.filter_jit
 @in_full_precision
 def _degrees_of_freedom(solution: Solution, contrast: Array, method: Method) -> Array:
-    analysis = Analyses(solution, jnp.atleast_2d(contrast)).of(method)
+    analysis = Analyses(solution, jnp.atleast_2d(contrast), [method]).of(method)
     df = jnp.where(solution.converged, analysis.df(method), jnp.nan)
     if method.df.is_joint:
         return df.min() - len(df) + 1

@@ -83,6 +83,7 @@ class CovarianceMethod:
     reads_scores = True
     on_whole_stack = False  # its callers give it the record in which nuisance blocks have not been profiled out
     deletes_clusters = False  # so it is undefined for contrasts that rest on one cluster
+    allows_partialling = True  # Ω̃_i may stand in for Ω_i, though they are not a regression's
     trusts_the_mean = False  # it holds only if the residuals have mean zero whatever the covariates
     borrows_rank = False  # its rank may pass K − 1
     has_restricted_form = True  # as a score test needs
@@ -230,7 +231,7 @@ def _inputs(solution: Solution, restriction: Array | None, cov: CovarianceMethod
 class OfResiduals(CovarianceMethod):
     """One that reads a regression's residuals, and may need an n × n matrix for each cluster."""
 
-    needs = (Need.REGRESSION,)
+    needs, allows_partialling = (Need.REGRESSION,), False
 
     def pairs_rows(self, solution: Solution) -> bool:
         return True

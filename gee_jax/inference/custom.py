@@ -86,7 +86,7 @@ class Covariance:
 
     Both get a `Solution` for the coefficients as the model defines them, with nuisance blocks profiled out. For means,
     effects and `transform` the delta method comes afterwards. K is `(solution.sizes > 0).sum()`: the clusters are the
-    data's own, but a generator or a resample may leave some empty.
+    data's own, but a generator or a resample may leave some empty. Where a fit's leverages use Ω̃_i, so do `omegas`.
 
     Write with `jax.numpy`. Plain NumPy and `if` serve for the questions of a fit, but `calibrate`, `Study` and
     `gj.covariance` compile your code and refuse them. Settings and outside variables are read anew at each use.
@@ -420,7 +420,7 @@ def _shown(record: Record) -> tuple[Solution, np.ndarray]:
 
 def _numbers_of(solution: Solution) -> Solution:
     """Without the data, whose shapes a sweep may change."""
-    return replace(solution, solved=None, stored_omegas=solution.omegas)
+    return replace(solution, solved=None, stored_omegas=solution.omegas, explained=None)
 
 
 def _shapes(solution: Solution) -> list[jax.ShapeDtypeStruct]:

@@ -62,6 +62,13 @@ class Method:
     def name(self) -> str:
         return f"{self.cov.name}/{self.df.name}" + f" ({self.ordinal})" * (self.ordinal > 1)
 
+    @property
+    def may_switch(self) -> bool:
+        """Whether its numbers change where a fit's leverages switch to Ω̃_i."""
+        cov = self.cov
+        reads = self.is_wild or self.df.kernel is not None or cov.is_users or (cov.corrects_leverage and not cov.refits)
+        return reads and cov.allows_partialling
+
     def refusal(self, solution: Solution) -> str | None:
         """Why this method cannot apply to the solution, judged without reading its values."""
         for kind, name, needs in (("cov", self.cov.name, self.cov.needs), ("df", self.df.name, self.df.needs)):

@@ -253,7 +253,7 @@ class Minque(CovarianceMethod):
     """Variances P⁻¹r² with P = (I − H)∘(I − H), from h_ij² = tr(L_i L_j) and r_i² = U_i'BU_i / h_ii."""
 
     name, parent = "minque", KAUERMANN_CARROLL
-    deletes_clusters, has_restricted_form = True, False
+    deletes_clusters, has_restricted_form, allows_partialling = True, False, False
     if_missing = "Its linear system is singular, or the model is no regression. Use 'md'."
 
     def matrix(self, record: Record) -> Array:

@@ -13,23 +13,27 @@ from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.problem import HostLinearization
 from gee_jax.engine.solution import Solution, given_solution, solved
-from gee_jax.engine.whole_stack import whole_stack
-from gee_jax.errors import counted
+from gee_jax.engine.whole_stack import Part, own_parts, whole_stack
+from gee_jax.errors import DataError, counted, listing
 from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.inference.matrices import LowRank
 from gee_jax.inference.pairs import Method
+from gee_jax.inference.partialling import are_suspect, explained_by, judged, partialled, regressors
 from gee_jax.inference.pooled import share_their_visits
 from gee_jax.inference.whitening import mean_models
+from gee_jax.limits import require_memory
 from gee_jax.results.fitted_mean import MEAN_COLUMNS, FittedMean
 from gee_jax.results.indexes import ClusterIndex, RowIndex
-from gee_jax.results.kernels import low_rank_of
+from gee_jax.results.kernels import Kernel, low_rank_of, variance_shares
 from gee_jax.results.parameters import Derived, Linear, Parameters
 from gee_jax.results.stored_equations import StoredProblem, refuse_refit
 from gee_jax.solver.host import reported_as_on_host
 from gee_jax.types import Numbers, Theta
 
 _CANCELLED = 1e-10
+_judged, _regressors = Kernel(judged), Kernel(regressors)
+_explained_by = Kernel(lambda solution, _, bases: explained_by(solution, bases))
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Estimates:
         formulas: Those behind the coefficients.
         mean: For a regression, what gives the mean of any row.
         definition: What fits must share to be pooled, beyond their terms.
+        verdict: For another form of a fit, that fit's `switched`.
     """
 
     solution: Solution
@@ -62,6 +67,7 @@ class Estimates:
     formulas: Sequence[PlacedDesign] = ()
     mean: FittedMean | None = None
     definition: Mapping[str, object] = field(default_factory=dict)
+    verdict: tuple[Part, ...] | None = None
 
     @property
     def table_rows(self) -> RowIndex:
@@ -253,18 +259,72 @@ class Estimates:
     @property
     def whole_stack(self) -> "Estimates":
         """With those nuisance blocks reported that bear on the others."""
-        return self._wider or self
+        return self._switched_wider or self._wider or self
 
     @cached_property
     def _wider(self) -> "Estimates | None":
         solved = self.solution.solved
         if solved is None or (layout := whole_stack(solved.problem)) == self.layout:
             return None
-        return replace(self, solution=reported_as_on_host(self.solution, layout))
+        return replace(self, solution=reported_as_on_host(self.solution, layout), verdict=())
 
-    def unpadded(self, name: str) -> np.ndarray:
+    @cached_property
+    def _switched_wider(self) -> "Estimates | None":
+        return replace(self._wider, verdict=self.switched) if self._wider and self.switched else None
+
+    @property
+    def switched(self) -> tuple[Part, ...]:
+        """The models, joined or alone, whose leverages use Ω̃_i."""
+        return (self._own_verdict or ()) if self.verdict is None else self.verdict
+
+    @cached_property
+    def _own_verdict(self) -> tuple[Part, ...] | None:
+        """None if a pickled fit has lost the function that would tell."""
+        if self.solution.solved is None:
+            return ()
+        try:
+            if not (parts := own_parts(self.solution.solved.problem)) or self._is_cleared():
+                return ()
+            whole = self._wider or self
+            coefficients = self.reported_basis @ self.layout.within(whole.layout)
+            return tuple(part for part in parts if _judged(whole.solution, whole.low_rank, coefficients, part)[0])
+        except DataError:
+            return None
+
+    def _is_cleared(self) -> bool:
+        """Most fits need not find their whole stack."""
+        problem, layout = solved(self.solution).problem, self.layout
+        if layout.is_reported.all() or type(problem) is not DataProblem:
+            return False
+        contrasts = self.parameters.full_basis[layout.reported]
+        return not are_suspect(variance_shares(problem, np.asarray(self.solution.flat), contrasts)).any()
+
+    @cached_property
+    def for_leverages(self) -> tuple[Solution, LowRank | None]:
+        """What a `Kernel` takes first, if it reads leverages."""
+        if not self.switched:
+            return self.solution, self.low_rank
+        whole, (clusters, p) = self._wider or self, self.solution.scores.shape
+        require_memory(8 * len(whole.layout.reported) * (clusters + 2 * p**2), "Ω̃_i", "Centre the exposure.")
+        bases = [(part, np.asarray(_regressors(whole.solution, whole.low_rank, part))) for part in self.switched]
+        solution = replace(self.solution, stored_omegas=jax.device_get(self.solution.stored_omegas))
+        return partialled(solution, _explained_by(solution, None, bases)), None
+
+    @property
+    def leverage_notes(self) -> list[str]:
+        if self.verdict is None and self._own_verdict is None:
+            return ["This pickled fit has lost its equations. If an exposure is not centred, fit again for valid df."]
+        if not self.switched:
+            return []
+        whose = f" of {listing(['.'.join(part) for part in self.switched])}" if self.switched[0] else ""
+        return [
+            f"Leverages and df{whose} use Ω_i less its regression on U_i, because the two move together, as they do "
+            "when an exposure is not centred."
+        ]
+
+    def unpadded(self, name: str, solution: Solution | None = None) -> np.ndarray:
         """`scores`, `omegas` or `bread` in the user's coordinates, without empty slots."""
-        values = np.asarray(getattr(self.solution, name))
+        values = np.asarray(getattr(solution or self.solution, name))
         values = values.copy() if name == "bread" else values[self.clusters.slots]
         if self.parameters.basis is None:
             return values
@@ -276,7 +336,8 @@ class Estimates:
 
     def as_the_user_sees_it(self) -> Solution:
         """For a user's covariance function, which may count clusters by the length of `scores`."""
-        scores, omegas, flat = self.unpadded("scores"), self.unpadded("omegas"), self.parameters.values
+        scores, flat = self.unpadded("scores"), self.parameters.values
+        omegas = self.unpadded("omegas", self.for_leverages[0] if self.switched else None)
         solution = given_solution(self.layout, flat, scores, omegas, self.sizes, self.solution.residual_df)
         return jax.device_put(solution)
 

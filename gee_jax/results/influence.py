@@ -35,7 +35,7 @@ def _deletions(solution: Solution, low_rank: LowRank | None, contrasts: Array) -
 def influence(estimates: Estimates, refit: bool) -> Table:
     require_one_way(estimates, "influence")
     solution, slots = estimates.solution, estimates.clusters.slots
-    found = _deletions(solution, estimates.low_rank, estimates.jacobian)
+    found = _deletions(*estimates.for_leverages, estimates.jacobian)
     change, leverage, alone, metric, unit = map(np.array, found)
     change, alone, concerns = change[slots], alone[slots], []
     if refit:
@@ -73,7 +73,8 @@ def influence(estimates: Estimates, refit: bool) -> Table:
     yardstick = "model-based" if Need.INFORMATION.is_met(solution) else "sandwich"
     note = f"Changes are without the cluster minus with it, by {how}. Cook's distance uses the {yardstick} covariance."
     draw = partial(plots.leverage_against_effect, frame=frame)
-    return Table(frame, [*estimates.description, "Influence of each cluster"], [note, *concerns], draw=draw)
+    notes = [note, *estimates.leverage_notes, *concerns]
+    return Table(frame, [*estimates.description, "Influence of each cluster"], notes, draw=draw)
 
 
 def _row_space(matrix: np.ndarray) -> np.ndarray:

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.data_problem import DataProblem, Slopes
+from gee_jax.engine.linalg import dots, invert
+from gee_jax.engine.shards import rejoined, shards_of
 from gee_jax.engine.solution import MOST_STORED, Solution
 from gee_jax.inference.matrices import LowRank, fold_factors
 from gee_jax.inference.record import Record
+from gee_jax.solver.host import HostProblem
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.operations import WHILE_LOOP
 from gee_jax.tracing.traced import uses
@@ -43,6 +46,29 @@ class Kernel(Generic[T]):
         solution = replace(solution, solved=None)
         with np.errstate(all="ignore"):  # NaN stands for what does not exist
             return self._plain(*jax.tree.map(np.asarray, (solution, low_rank)), *arguments)
+
+
+def variance_shares(problem: DataProblem, flat: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """`[K, q]`: c'B L_i M B'c with no block profiled out. That needs only one derivative for each contrast."""
+    linear = HostProblem(problem).linearize(flat)
+    scores, bread = linear.scores, linear.bread
+    if linear.penalty is not None:
+        scores, bread = scores - np.asarray(linear.penalty.scores), bread - np.asarray(linear.penalty.bread)
+    inverse = invert(bread)[0]
+    rows = contrasts @ inverse
+    directions = (scores @ rows.T).T @ scores @ inverse.T
+    if linear.omegas is not None:
+        return dots(rows @ np.asarray(linear.omegas), directions[None])
+    shards = shards_of(problem)
+    return rejoined(shards[0], _along.on_each(shards)(flat, rows.astype(flat.dtype), directions.astype(flat.dtype)))
+
+
+@Compiled
+def _along(problem: DataProblem, flat: Array, rows: Array, directions: Array) -> Array:
+    def on_chunk(slopes: Slopes, *_: PyTree) -> tuple[Array, None]:
+        return dots(slopes.along(directions), rows[None]), None
+
+    return problem.fold_slopes(flat, on_chunk, None, len(rows))[0]
 
 
 def low_rank_of(solution: Solution) -> LowRank | None:

@@ -5,12 +5,14 @@ import hashlib
 import pickle
 import pkgutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 from gee_jax.engine.solution import MOST_STORED
+from gee_jax.errors import DataError
 from gee_jax.results import archive
 from gee_jax.results.contents import content_of
 from gee_jax.results.estimates import Estimates
@@ -51,6 +53,9 @@ def reduced(estimates: Estimates) -> tuple[Callable[..., object], tuple[object, 
     def once(data: bytes) -> bytes:
         return shared.setdefault(data, data)
 
+    for part in estimates.parts:
+        with suppress(DataError):  # found now, and kept, since the equations may be lost later
+            _ = part.switched and part.for_leverages
     buffers: list[pickle.PickleBuffer] = []
     objects = dumps(estimates, buffers.append)
     text, arrays = archive.encoded(content_of(estimates, MOST_STORED))

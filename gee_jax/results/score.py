@@ -49,7 +49,7 @@ def restricted_fit(estimates: Estimates, hypothesis: Hypothesis) -> Estimates:
         point, before = np.asarray(solution.flat, float), point
         settled = (np.abs(point - before)[reported] <= 1e-8 * spread + 1e-14 * np.abs(point[reported])).all()
         if not estimates.derived or settled:
-            return replace(estimates, solution=solution).at(point)
+            return replace(estimates, solution=solution, verdict=estimates.switched).at(point)
     raise ConvergenceError(f"{context} No parameters were found that meet it. State it on the original scale.")
 
 

@@ -15,12 +15,13 @@ from gee_jax.checks.moments import moments_and_slope
 from gee_jax.engine.chunks import Fold, spans_of
 from gee_jax.engine.clusters import Group, Packed, Rows
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.equation import VISIT, Composite, Equation, MeanModel, Moments, all_blocks
+from gee_jax.engine.equation import VISIT, Composite, Equation, MeanModel, Moments, ReadyEquation, all_blocks
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.engine.scores import BoundBlock, Parts
 from gee_jax.engine.solution import profiled_omegas
+from gee_jax.engine.whole_stack import own_blocks
 from gee_jax.errors import DataError
 from gee_jax.limits import require_memory
 from gee_jax.models.families import Family, Polynomial
@@ -34,6 +35,7 @@ from gee_jax.tracing.traced import Unkeyed
 from gee_jax.types import Numbers, Theta
 
 _CORRELATIONS = ("independence", "exchangeable", "ar1", "car1", "unstructured", "m-dependent", "nested")
+_BUILT_IN_BLOCKS = {"mean", "scale", "dispersion", "corr", "decay", "association", "outcome_0", "outcome_1", "dropout"}
 _all_omegas = Compiled(profiled_omegas)
 
 
@@ -134,7 +136,8 @@ def equations_content(problem: Problem, flat: np.ndarray, *, has_omegas: bool, m
     except DataError:  # the function of a pickled fit may be lost, and pickling that fit again must not fail
         if most == np.inf:
             raise
-    return {"exact": problem.exact, "sizes": sizes, "regression": regression, "blocks": numbers, "moments": found}
+    content = {"exact": problem.exact, "sizes": sizes, "regression": regression, "blocks": numbers, "moments": found}
+    return content | {"own": own_blocks(problem.system)}
 
 
 class StoredProblem(DataProblem):
@@ -233,7 +236,9 @@ def restored_problem(
     if numbers is None and not is_idle:
         moves[:] = True
     names = tuple(block.name for block in layout.blocks)
-    equations = tuple((Moments if name in content["moments"] else Equation)(refuse_function, 0.0) for name in names)
+    users = _own_blocks(content, names)
+    kinds = (Moments if name in content["moments"] else Equation if name in users else ReadyEquation for name in names)
+    equations = tuple(kind(refuse_function, 0.0) for kind in kinds)
     offering = (_InStack(own["system"], tuple(regression["blocks"].items())),) if regression else ()
     return _Tabulated(
         layout,
@@ -250,6 +255,13 @@ def restored_problem(
         surplus=content["moments"],
         reads=tuple(tuple(np.unique(layout.owners[moves[span].any(0)]).tolist()) for span in layout.spans),
     )
+
+
+def _own_blocks(content: Content, names: Sequence[str]) -> Sequence[str]:
+    """Earlier releases did not list them, so there the blocks' names must tell."""
+    ready = content["regression"]["blocks"].values() if content["regression"] else ()
+    others = [name for name in names if name not in ready]
+    return content.get("own", [] if _BUILT_IN_BLOCKS.issuperset(others) else others)
 
 
 def _joined(

@@ -58,13 +58,15 @@ def variances(
         shifts: Each slot's further influence on the contrasts.
         quiet: Otherwise every concern is also issued as a warning, and notes are added.
     """
-    methods, by_solution = [fitted_to(estimates, method) for method in methods], dict[bool, list[Method]]()
+    methods, by_solution = [fitted_to(estimates, method) for method in methods], dict[tuple[bool, bool], list[Method]]()
     for method in methods:
         if reason := refusal(estimates, method):
             raise DataError(reason)
-        by_solution.setdefault(method.cov.on_whole_stack and estimates.whole_stack is not estimates, []).append(method)
+        is_wider = method.cov.on_whole_stack and estimates.whole_stack is not estimates
+        is_apart = not method.cov.allows_partialling and bool(estimates.switched)
+        by_solution.setdefault((is_wider, is_apart), []).append(method)
     matrices, df, concerns = dict[Method, np.ndarray](), dict[Method, np.ndarray](), list[str]()
-    for is_wider, own in by_solution.items():
+    for (is_wider, _), own in by_solution.items():
         solved = estimates.whole_stack if is_wider else estimates
         on_solved = contrasts @ estimates.layout.within(solved.layout) if is_wider else contrasts
         found = _on_one_solution(solved, own, on_solved, np.array(names, dtype=object), tests, restricted, shifts)
@@ -76,7 +78,12 @@ def variances(
             warn(concern)
         for cov in dict.fromkeys(method.cov for method in methods):
             concerns += [*cov.notes(FitReader(estimates)), *_joined_factor(estimates, cov, _WORTH_A_NOTE)]
+        concerns += estimates.leverage_notes if _may_switch(methods, tests) else []
     return Variances([matrices[m] for m in methods], [df[m] for m in methods if tests], concerns)
+
+
+def _may_switch(methods: Sequence[Method], tests: bool) -> bool:
+    return any((method if tests else Method.resolve(method.cov, "normal")).may_switch for method in methods)
 
 
 def _on_one_solution(
@@ -106,7 +113,8 @@ def _on_one_solution(
     # What a user's matrix or resampling does to a cluster's influence is unknown, so theirs stay plain.
     shifted = () if shifts is None else tuple(cov if cov in computed else SANDWICH for cov in covs)
     request = _KernelTask(computed, tuple(methods) if tests else (), screened, restricted, shifted)
-    found = _run(estimates, contrasts, [cov.inputs_for(fit) for cov in computed], request, shifts)
+    inputs = [cov.inputs_for(fit) for cov in computed]
+    found = _run(estimates, contrasts, inputs, request, shifts, _may_switch(methods, tests))
 
     matrices |= dict(zip(computed, map(np.array, found.matrices), strict=True))
     matrices |= {cov: matrices[cov] + np.asarray(more) for cov, more in zip(covs, found.added, strict=False)}
@@ -191,17 +199,24 @@ class _KernelResults(NamedTuple):
 
 
 def _run(
-    estimates: Estimates, contrasts: np.ndarray, inputs: list[PyTree], request: _KernelTask, shifts: np.ndarray | None
+    estimates: Estimates,
+    contrasts: np.ndarray,
+    inputs: list[PyTree],
+    request: _KernelTask,
+    shifts: np.ndarray | None,
+    may_switch: bool,
 ) -> _KernelResults:
     basis = None if estimates.parameters.basis is None else estimates.reported_basis
     solution, arguments = estimates.solution, (contrasts, basis, inputs, request, shifts)
+    if switched := may_switch and estimates.switched:
+        solution = estimates.for_leverages[0]
     parts = (*request.covs, *(part for method in request.methods for part in (method.cov.parent, method.df)))
     if any(part.is_users for part in parts):  # their code is never compiled here, so nothing can go stale
         require_memory(64 * solution.scores.size * len(solution.bread), "A method of your own", "Use a built-in one.")
         shown = estimates.as_the_user_sees_it(), estimates.clusters.slots
         return _kernels.in_numpy(replace(solution, stored_omegas=solution.omegas), None, *arguments, shown)
     if request.screened or request.restricted:
-        return _kernels(solution, estimates.low_rank, *arguments)
+        return _kernels(solution, None if switched else estimates.low_rank, *arguments)
     if request.methods or not all(cov.is_plain for cov in request.covs):
         return _kernels(solution, None, *arguments)
     # The check for zero errors forms the sandwich anyway. Unless that lost digits, no influence is needed.

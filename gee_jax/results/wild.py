@@ -57,7 +57,7 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
     text = f"<{_rounded_up(1 / count)}" if p_value == 0 else f"{p_value:.{max(4, len(str(count)))}f}"
     ratios = estimates.are_logs and q == 1
     notes = [*estimates.notes, *hypothesis.notes, *concerns, *(estimates.advice or ())[1:]]
-    notes += as_ratios(frame, ratios, hypothesis)
+    notes += estimates.leverage_notes + as_ratios(frame, ratios, hypothesis)
     return Table(
         frame,
         [*estimates.description, f"Restricted wild bootstrap: {source}{subject}"],
@@ -70,7 +70,7 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
 def _terms(null: Estimates, hypothesis: Hypothesis) -> wild.WildTerms:
     whole, weights = null.whole_stack, balancing(null, hypothesis.contrasts @ null.jacobian) @ hypothesis.contrasts
     contrasts = weights @ null.jacobian @ null.layout.within(whole.layout)
-    terms = jax.device_get(_terms_at(whole.solution, whole.low_rank, contrasts, null.shifts(weights)))
+    terms = jax.device_get(_terms_at(*whole.for_leverages, contrasts, null.shifts(weights)))
     return terms.of_clusters(whole.clusters.slots)
 
 

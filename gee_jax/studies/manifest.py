@@ -8,6 +8,7 @@ import numpy as np
 
 Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
 FORMAT, VERSION = "gee-jax run", 2
+CORRECTIONS = ("leverages",)  # to the numbers of earlier releases
 UNNAMED = "default"  # the estimator of a study that was given one model
 
 
@@ -44,6 +45,7 @@ class Manifest(TypedDict):
     libraries: dict[str, str]
     earlier_libraries: list[dict[str, str]]
     concerns: dict[str, list[str]]  # by scenario
+    corrections: list[str]  # that every stored replicate is known to have
 
 
 class Cell(NamedTuple):
@@ -96,6 +98,7 @@ def plain(value: object) -> Json:
 
 def as_manifest(content: dict[str, Any]) -> Manifest:
     """From a file's JSON. Raises `ValueError`, `LookupError`, `TypeError` or `AttributeError` if it is none."""
+    content = {"corrections": [], **content}
     if content["version"] == 1:
         content = {"fingerprints": {}, "earlier_libraries": [], "concerns": {}, **content}
         content["study"] = _from_version_1(content["study"])
@@ -127,6 +130,7 @@ def updated(
         libraries=libraries,
         earlier_libraries=earlier[:-1] if earlier[-1:] == [libraries] else earlier,
         concerns={name: own for name, own in ((stored["concerns"] if stored else {}) | concerns).items() if own},
+        corrections=list(CORRECTIONS),
     )
 
 

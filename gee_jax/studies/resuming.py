@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from gee_jax import __version__
+from gee_jax.engine.whole_stack import own_blocks
 from gee_jax.errors import DataError, warn
 from gee_jax.solver.warm_start import Optimizer
 from gee_jax.studies.folder import Folder
 from gee_jax.studies.manifest import Description, Manifest, cells_of
-from gee_jax.sweep.outcomes import Outcomes
+from gee_jax.sweep.outcomes import CAUSES, Outcomes
 from gee_jax.sweep.plan import Plan
 from gee_jax.sweep.replicate import Fixed, Recipe
 from gee_jax.tracing.digest import digest
@@ -27,6 +28,7 @@ from gee_jax.tracing.traced import Frozen, Traced
 
 _PROBES = 32  # for what a trace cannot show, such as a callback
 _PROBES_IN_DOUBT = 10_000
+_FOR_LEVERAGES = [CAUSES.index("variance"), CAUSES.index("df")]  # failures that they can bring or mend
 _CHANGED = "its generator or model has changed"
 
 
@@ -116,16 +118,25 @@ def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: P
     most, tried, agreeing, changed = _PROBES if known == fingerprint else _PROBES_IN_DOUBT, 0, 0, 0
     causes = _CHANGED + f", or else a library has ({', '.join(upgrades)})" * bool(upgrades)
     refusal = _refusal(folder, f"scenario {scenario!r} now gives other results, so {causes}")
+    # Any one replicate may switch its leverages, so all are run again, once.
+    suspect = _may_switch(plan) & ("leverages" not in manifest["corrections"])
+    tolerance = 1e-6 if plan.x64 else 1e-2
     for stored in folder.read(scenario, len(cells_of(manifest["study"], scenario))):
-        stored = stored.before(stored.start + most - tried)
+        stored = stored if suspect.any() else stored.before(stored.start + most - tried)
         again = plan.run(stored.start, stored.stop)
+        if _is_corrected(stored, again, suspect, tolerance):
+            raise DataError(
+                f"{folder.path} cannot be extended: this release corrects the leverages and df of equations whose Ω_i "
+                f"move with their U_i, as when an exposure is not centred, and that changes the results of scenario "
+                f"{scenario!r}. It was left untouched, and gj.read_run still opens it. Run into a new folder."
+            )
         # A later release may correct whether a replicate fails, so numbers are compared where both runs succeed.
         compared = (stored.failure == 0) & (again.failure == 0)
-        if not _agree(stored, again, 1e-6 if plan.x64 else 1e-2)[compared].all():
+        if not _agree(stored, again, tolerance)[compared].all():
             raise refusal
         tried, agreeing = tried + len(compared), agreeing + compared.sum()
         changed += ((stored.failure == 0) != (again.failure == 0)).any(1).sum()
-        if tried >= most:
+        if tried >= most and not suspect.any():
             break
     if changed and not agreeing:
         raise refusal
@@ -137,13 +148,38 @@ def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: P
         )
 
 
+def _may_switch(plan: Plan) -> np.ndarray:
+    """For each cell."""
+    flags = []
+    for estimator in plan.recipe.estimators:
+        is_own = bool(own_blocks(estimator.model))
+        flags += [is_own and method.may_switch for method in estimator.methods] * len(estimator.contrasts)
+    return np.array(flags)
+
+
+def _is_corrected(stored: Outcomes, again: Outcomes, suspect: np.ndarray, tolerance: float) -> bool:
+    """Whether the suspect cells differ in what leverages decide, while all else agrees."""
+    compared = (stored.failure == 0) & (again.failure == 0)
+    agree = _agree(stored, again, tolerance)
+    if not (_same_estimates(stored, again, tolerance) & (agree | suspect))[compared].all():
+        return False
+    agree &= np.isclose(again.width, stored.width, rtol=max(tolerance, 1e-3), atol=0, equal_nan=True)
+    lacked, lacks = (np.isin(each.failure, _FOR_LEVERAGES) for each in (stored, again))
+    verdicts = (lacked & (again.failure == 0)) | (lacks & (stored.failure == 0))
+    return bool((((compared & ~agree) | verdicts) & suspect).any())
+
+
 def _upgrades(stored: Mapping[str, str]) -> list[str]:
     return [f"{name} {old} to {new}" for name, new in libraries().items() if (old := stored.get(name, new)) != new]
 
 
-def _agree(stored: Outcomes, again: Outcomes, tolerance: float) -> np.ndarray:
+def _same_estimates(stored: Outcomes, again: Outcomes, tolerance: float) -> np.ndarray:
     spread = np.nan_to_num(np.sqrt(stored.variance))
-    same = np.isclose(again.estimate, stored.estimate, rtol=tolerance, atol=tolerance * spread, equal_nan=True)
+    return np.isclose(again.estimate, stored.estimate, rtol=tolerance, atol=tolerance * spread, equal_nan=True)
+
+
+def _agree(stored: Outcomes, again: Outcomes, tolerance: float) -> np.ndarray:
+    same = _same_estimates(stored, again, tolerance)
     for name in ("variance", "df"):
         same &= np.isclose(getattr(again, name), getattr(stored, name), rtol=tolerance, atol=0, equal_nan=True)
     # Among thousands of decisions, one may lie within rounding of its threshold.

@@ -169,6 +169,7 @@ class Estimator(eqx.Module):
             analyses = Analyses(
                 solution,
                 jnp.concatenate(contrasts),
+                self.methods,
                 None if self.basis is None else jnp.asarray(self.basis),
                 lambda wider: assemble(replace(problem, layout=wider), root, solver.settings),
             )
@@ -177,7 +178,7 @@ class Estimator(eqx.Module):
             if self.level is not None:
                 functions = [partial(self._value, problem, each) for each in self.contrasts]
                 is_wild = [method.is_wild for method in self.methods]
-                wild = wild_results(analyses.whole.record.solution, functions, is_wild, self.level)
+                wild = wild_results(analyses, functions, is_wild, self.level)
         raw = Raw(
             solution.status,
             root.status == Status.NON_FINITE,

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.solution import Solution, assemble, solved
+from gee_jax.engine.solution import assemble, solved
 from gee_jax.errors import DataError
 from gee_jax.inference import wild
+from gee_jax.inference.analysis import Analyses
 from gee_jax.solver.restriction import root_where_zero
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -26,19 +27,20 @@ class WildResults(NamedTuple, Generic[Values]):
 
 
 def wild_results(
-    whole: Solution, targets: Sequence[Callable[[Array], Array]], is_method: Sequence[bool], level: float
+    analyses: Analyses, targets: Sequence[Callable[[Array], Array]], is_method: Sequence[bool], level: float
 ) -> WildResults[Array]:
-    """`whole` reports the whole stack, and the targets are functions of its flat parameters."""
-    results = zip(*(_test(whole, target, level) for target in targets), strict=True)
+    """The targets are functions of the flat parameters."""
+    results = zip(*(_test(analyses, target, level) for target in targets), strict=True)
     return WildResults(jnp.array(is_method), *map(jnp.stack, results))
 
 
-def _test(whole: Solution, target: Callable[[Array], Array], level: float) -> tuple[Array, ...]:
+def _test(analyses: Analyses, target: Callable[[Array], Array], level: float) -> tuple[Array, ...]:
+    whole = analyses.whole.record.solution
     if jax.eval_shape(target, whole.flat).size > 1:
         raise DataError("The method 'wild' gives no simultaneous intervals. Make each contrast a target of its own.")
     problem, settings = solved(whole).problem, solved(whole).settings
     null = assemble(problem, root_where_zero(problem, lambda flat: target(flat)[0], whole.flat, settings), settings)
-    terms = wild.terms_at(null, None, jax.jacfwd(target)(null.flat)[:, whole.layout.reported])
+    terms = wild.terms_at(analyses.for_leverages(null), None, jax.jacfwd(target)(null.flat)[:, whole.layout.reported])
     statistic, p_value, ends = wild.t_test(terms, wild.default_draws(terms, null.sizes > 0), level, _HALVINGS)
     exists = null.converged & jnp.isfinite(statistic) & jnp.isfinite(terms.influences).all()
     return jnp.where(exists, p_value, jnp.nan), *ends, terms.leverage_one.any()
