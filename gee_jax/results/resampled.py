@@ -12,7 +12,7 @@ from jax import Array
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Group, Packed, Rows, split_by_group
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.solution import Status, solved
+from gee_jax.engine.solution import Settings, Status, solved
 from gee_jax.errors import ConvergenceError, DataError, warn, whole_number
 from gee_jax.inference.analysis import Analysis
 from gee_jax.inference.contract import CovarianceMethod
@@ -22,7 +22,7 @@ from gee_jax.inference.refits import failure_counts
 from gee_jax.models.cluster_size import Resamplable
 from gee_jax.report.progress import in_batches
 from gee_jax.results.estimates import Estimates
-from gee_jax.solver.solve import Solver
+from gee_jax.solver.solve import MAX_STEPS, Solver
 from gee_jax.tracing.compilation import Compiled
 
 _ADVICE = "Use the weighted equation: leave resamples out."
@@ -90,9 +90,12 @@ def _resample(
     number = estimates.cluster_numbers.clip(0)
     width = int(np.clip(2**20 // solution.scores.size, 1, 64))
 
+    problem, settings = solved(solution).problem, solved(solution).settings
+    basis = None if estimates.parameters.basis is None else estimates.reported_basis
+
     def batch(start: int) -> tuple[_Sums[np.ndarray], np.ndarray]:
         place = (np.asarray(estimates.seed), start + np.arange(width), np.asarray(count))
-        return jax.device_get(_batch(solved(solution).problem, number, centre, place, covs, repeats=count))
+        return jax.device_get(_batch(problem, settings, basis, number, centre, place, covs, repeats=count))
 
     sums, statuses = None, []
     for part, status in in_batches(batch, count, width, "Resampling"):
@@ -100,7 +103,8 @@ def _resample(
         statuses.append(status.astype(np.int8))
     status = np.concatenate(statuses)[:count]
     if (good := count - np.count_nonzero(status)) < max(2, count / 2):
-        raise ConvergenceError(f"Most resamples could not be fitted ({failure_counts(status)}). {_ADVICE}")
+        more = "Raise max_steps. " * bool(settings.max_steps < MAX_STEPS and (status == Status.STEP_LIMIT).any())
+        raise ConvergenceError(f"Most resamples could not be fitted ({failure_counts(status)}). {more}{_ADVICE}")
     assert sums is not None
     first, second, matrices = sums
     spread = (second - np.outer(first, first) / good) / (good - 1)
@@ -110,6 +114,8 @@ def _resample(
 @Compiled
 def _batch(
     problem: DataProblem,
+    settings: Settings,
+    basis: Array | None,
     number: Array,
     centre: Array,
     place: tuple[Array, Array, Array],
@@ -118,6 +124,7 @@ def _batch(
     system = problem.system
     assert isinstance(system, Resamplable)
     seed, indices, count = place
+    solver = Solver(tol=settings.tol, max_steps=settings.max_steps)
 
     def one(index: Array) -> tuple[_Sums[Array], Array]:
         key = jax.random.fold_in(jax.random.key(seed), index)
@@ -126,8 +133,8 @@ def _batch(
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, own)
             rows, exists = jax.vmap(system.draw_unit)(keys, group.columns, group.mask)
             groups.append(Group(jax.vmap(_take)(group.columns, rows), exists))
-        solution = Solver()(system.unit_model(), Packed([jax.tree.map(lambda *a: jnp.concatenate(a), *groups)]))
-        analysis, change = Analysis(Record(solution), jnp.eye(len(centre))), solution.coef - centre
+        solution = solver(system.unit_model(), Packed([jax.tree.map(lambda *a: jnp.concatenate(a), *groups)]))
+        analysis, change = Analysis(Record(solution, basis=basis), jnp.eye(len(centre))), solution.coef - centre
         return (change, jnp.outer(change, change), [analysis.matrix(cov) for cov in covs]), solution.status
 
     results, status = jax.lax.map(one, indices, batch_size=None if jax.default_backend() == "cpu" else len(indices))

@@ -162,6 +162,10 @@ def find_root(equations: Equations, start: Array, settings: Settings) -> Root:
     From a NumPy start this is a Python loop, and from a JAX one a compiled loop. After a failure, `linear` belongs to
     the last trial and not to `flat`.
     """
+    return last_state(equations, start, settings).root
+
+
+def last_state(equations: Equations, start: Array, settings: Settings) -> State:
     if isinstance(start, Array):
         equations = _TracedOnce(equations)
 
@@ -170,7 +174,7 @@ def find_root(equations: Equations, start: Array, settings: Settings) -> Root:
         advance = partial(advance_shortcut, equations, state.point)
         return state._replace(shortcut=loop(lambda shortcut: shortcut.going, advance, state.shortcut))
 
-    return loop(lambda state: state.is_running, step, first_state(equations, start)).root
+    return loop(lambda state: state.is_running, step, first_state(equations, start))
 
 
 def first_state(equations: Equations, start: Array) -> State:

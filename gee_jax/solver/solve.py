@@ -11,12 +11,12 @@ from jax import Array
 
 from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
-from gee_jax.engine.linalg import invert
+from gee_jax.engine.linalg import epsilon, invert, matmul
 from gee_jax.engine.problem import Problem
-from gee_jax.engine.solution import Root, Settings, Solution, assemble, solved
+from gee_jax.engine.solution import Root, Settings, Solution, Status, assemble, solved
 from gee_jax.engine.traced_system import traced
 from gee_jax.errors import DataError, choose, is_number, whole_number
-from gee_jax.solver.newton import find_root
+from gee_jax.solver.newton import find_root, last_state
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.warm_start import Optimizer, warm_start
 from gee_jax.tracing.trace import in_full_precision
@@ -119,8 +119,18 @@ def _solve(solver: Solver, system: Model, clusters: ModelData) -> Solution:
 
 
 def refit(solution: Solution, problem: Problem) -> Root:
-    """Solves a changed problem, starting from the solution."""
-    return unless_separated(problem, find_root(problem, solution.flat, solved(solution).settings))
+    """Solves a changed problem, starting from the solution.
+
+    A resample may be fitted exactly, as when its response is constant. Its scale then shrinks without end, but the
+    reported estimates exist, and leaving them out would flatter.
+    """
+    state = last_state(problem, solution.flat, solved(solution).settings)
+    point, reported = state.point, solution.layout.reported
+    errors = jnp.sqrt(jnp.square(matmul(solution.scores, invert(solution.bread)[0].T)).sum(0))
+    is_exact = point.regular & ((abs(point.correction) + point.spread)[reported] <= epsilon() ** 0.5 * errors).all()
+    return unless_separated(
+        problem, state.root._replace(status=jnp.where(is_exact, Status.CONVERGED, state.status).astype(jnp.int32))
+    )
 
 
 def reported_as(solution: Solution, layout: Layout) -> Solution:
