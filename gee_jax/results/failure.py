@@ -13,8 +13,10 @@ from gee_jax.engine.traced_system import users_traces
 from gee_jax.errors import ConvergenceError, SeparationError, UnsolvableError, listing
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.overidentification import refuse_dependent_moments
-from gee_jax.solver.host import HostProblem
+from gee_jax.solver.host import Holding, HostProblem
+from gee_jax.solver.search import Impasse, find_impasse
 from gee_jax.solver.separation import separating
+from gee_jax.solver.solve import MAX_STEPS
 
 _PERFECT = "That is separation: a term predicts some responses perfectly. Drop or merge that term."
 _SEPARATION = f"The equations flatten as the estimates grow, and have no finite root. {_PERFECT}"
@@ -86,18 +88,29 @@ class Failure(NamedTuple):
     bread: np.ndarray
     host: HostProblem
     start: np.ndarray
+    end: np.ndarray
+    impasse: Impasse | None = None  # where a user's blocks can be taken in turn, those that are at fault
 
     @classmethod
     def of(cls, estimates: Estimates, start: np.ndarray) -> "Failure":
         solution = estimates.solution
-        host = HostProblem(solved(solution).problem)
-        linear = host.linearize(np.asarray(solution.flat))
-        scores = linear.scores[estimates.clusters.slots]
-        return cls(estimates, Status(int(solution.status)), scores, linear.bread, host, start)
+        host, settings = HostProblem(solved(solution).problem), solved(solution).settings
+        failure = cls._at(estimates, Status(int(solution.status)), host, start, np.asarray(solution.flat))
+        if not users_traces(host.problem) or settings.max_steps < MAX_STEPS:
+            return failure
+        return failure._replace(impasse=find_impasse(host, start, failure.end, settings))
+
+    @classmethod
+    def _at(
+        cls, estimates: Estimates, status: Status, host: HostProblem, start: np.ndarray, end: np.ndarray
+    ) -> "Failure":
+        linear = host.linearize(end)
+        return cls(estimates, status, linear.scores[estimates.clusters.slots], linear.bread, host, start, end)
 
     @property
-    def end(self) -> np.ndarray:
-        return np.asarray(self.estimates.solution.flat)
+    def unreached(self) -> list[str]:
+        """The blocks that come after the one at fault, so that what is wrong with them may be only its effect."""
+        return [] if self.impasse is None else self.blocks(self.impasse.later)
 
     def blocks(self, parameters: np.ndarray) -> list[str]:
         layout = self.estimates.layout
@@ -109,6 +122,9 @@ class Failure(NamedTuple):
         return self.end[span] + np.linalg.lstsq(self.bread[span, span], self.scores[:, span].sum(0))[0]
 
     def error(self) -> Exception:
+        if (impasse := self.impasse) is not None:
+            host = Holding(self.host.problem, impasse.own)
+            return self._at(self.estimates, impasse.status, host, impasse.start, impasse.end).error()
         if self.status == Status.NON_FINITE:
             return self._non_finite()
         if (flat := self._without_slope()).any():

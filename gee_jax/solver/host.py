@@ -108,6 +108,22 @@ class HostProblem:
             _omegas.on_each(self._shards).compile_in(background, flat, profile)
 
 
+class Holding(HostProblem):
+    """With only the `moving` parameters' own equations. The others hold wherever they are."""
+
+    def __init__(self, problem: Problem, moving: np.ndarray) -> None:
+        super().__init__(problem)
+        self._moving = moving
+
+    def linearize(self, flat: np.ndarray) -> HostLinearization:
+        linear, moving = super().linearize(flat), self._moving
+        bread = np.where(np.outer(moving, moving), linear.bread, np.eye(len(flat), dtype=flat.dtype))
+        return HostLinearization(np.where(moving, linear.scores, 0), bread)
+
+    def total(self, flat: np.ndarray) -> np.ndarray:
+        return np.where(self._moving, super().total(flat), 0)
+
+
 def _as_float(flat: np.ndarray) -> np.ndarray:
     return np.asarray(flat, jax.dtypes.canonicalize_dtype(float))
 

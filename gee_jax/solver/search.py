@@ -7,10 +7,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Settings, Status
 from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
 from gee_jax.solver.solve import MAX_STEPS, Solver
-from gee_jax.solver.strategies import block_after_block, follow_scores, levenberg_marquardt, scaled_levenberg_marquardt
+from gee_jax.solver.strategies import (
+    Some,
+    block_after_block,
+    first_in_order,
+    follow_scores,
+    levenberg_marquardt,
+    scaled_levenberg_marquardt,
+)
 from gee_jax.solver.warm_start import Optimizer, warm_start_on_host
 from gee_jax.tracing.operations import WHILE_LOOP
 from gee_jax.tracing.traced import uses
@@ -99,8 +107,7 @@ def _attempts(
 
 def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iterator[tuple[str, Strategy]]:
     problem = host.problem
-    has_loss = isinstance(problem, DataProblem) and any(block.is_loss for block in problem.blocks)
-    if has_loss and not uses(problem, WHILE_LOOP):  # optax needs reverse mode, which such a loop lacks
+    if _can_descend(problem):
         # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
         yield _DESCENT, lambda _, start: warm_start_on_host(problem, start, _lbfgs(), watcher.evaluated)
     one_block = functools.partial(_any_root, settings=settings)
@@ -109,6 +116,50 @@ def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iter
         functools.partial(block_after_block, owners=problem.layout.owners, search=one_block),
     )
     yield from _FOR_ANY_EQUATIONS.items()
+
+
+def _can_descend(problem: Problem) -> bool:
+    has_loss = isinstance(problem, DataProblem) and any(block.is_loss for block in problem.blocks)
+    return has_loss and not uses(problem, WHILE_LOOP)  # optax needs reverse mode, which such a loop lacks
+
+
+class Impasse(NamedTuple):
+    """The first blocks, in the order of dependence, that have no root once the earlier ones are solved."""
+
+    own: np.ndarray  # flags their parameters
+    later: np.ndarray  # flags those that were not reached
+    start: np.ndarray  # with the earlier blocks at their root
+    end: np.ndarray
+    status: Status
+
+
+def find_impasse(host: HostProblem, start: np.ndarray, end: np.ndarray, settings: Settings) -> Impasse | None:
+    """After a search that failed at `end`. None where the blocks cannot be taken in turn, or each has a root."""
+    owners, flat, waiting = host.problem.layout.owners, start, np.ones(len(start), bool)
+    reads = host.linearize(end).bread != 0
+
+    @functools.cache
+    def descended() -> np.ndarray:
+        return warm_start_on_host(host.problem, start, _lbfgs(), host.on_evaluation)
+
+    def root_of(some: Some) -> np.ndarray | None:
+        one_block, own = functools.partial(_any_root, settings=settings), some.chosen
+        if (nearby := newton(some, end[own], settings)).converged:
+            return nearby.flat
+        if (root := one_block(some, block_after_block(some, start[own], owners[own], one_block))) is not None:
+            return root
+        return one_block(some, descended()[own]) if _can_descend(host.problem) else None
+
+    while waiting.any():
+        reads |= host.linearize(flat).bread != 0  # a slope may be zero by accident at one point
+        if (own := first_in_order(reads, waiting, owners)).all():
+            return None
+        some, waiting = Some(host, flat, own), waiting & ~own
+        if (root := root_of(some)) is None:
+            attempt = newton(some, start[own], settings)
+            return Impasse(own, waiting, flat, some.whole(attempt.flat), Status(attempt.status))
+        flat = some.whole(root)
+    return None
 
 
 @functools.cache  # the same object compiles nothing new

@@ -87,7 +87,7 @@ Search = Callable[[HostEquations, np.ndarray], np.ndarray | None]
 
 
 @dataclass(frozen=True)
-class _Some:
+class Some:
     """Some of the equations in their own parameters, with the others held."""
 
     equations: HostEquations
@@ -115,17 +115,17 @@ def block_after_block(equations: HostEquations, start: np.ndarray, owners: np.nd
         ready = waiting & np.isfinite(linear.scores).all(0)
         if not ready.any():
             break
-        chosen = _first_in_order(linear.bread, ready, owners)
+        chosen = first_in_order(linear.bread, ready, owners)
         if chosen.all():  # that is the whole problem again
             break
-        some = _Some(equations, flat, chosen)
+        some = Some(equations, flat, chosen)
         if (root := search(some, flat[chosen])) is not None:
             flat = some.whole(root)
         waiting &= ~chosen
     return flat
 
 
-def _first_in_order(bread: np.ndarray, ready: np.ndarray, owners: np.ndarray) -> np.ndarray:
+def first_in_order(bread: np.ndarray, ready: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """The ready parameters of the block that depends on the fewest others, with those that it depends on."""
     members = ready[None, :] & (np.unique(owners[ready])[:, None] == owners[None, :])
     reaches = (members @ (bread != 0) @ members.T) | np.eye(len(members), dtype=bool)
