@@ -17,7 +17,7 @@ from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.advice import CARET_ADVICE, FLOAT_ADVICE
 from gee_jax.engine.clusters import Group, Packed
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.equation import System
+from gee_jax.engine.equation import Equation, System
 from gee_jax.engine.linalg import epsilon
 from gee_jax.engine.traced_system import users_traces
 from gee_jax.errors import DataError, listing
@@ -32,11 +32,13 @@ INTEGER_FAULT = (
 
 
 def require_mask_is_honoured(candidate: Candidate) -> None:
-    """Balanced clusters have no padding, so there a cluster-level function may ignore the mask."""
-    levels = ("sample", "cluster") if candidate.is_padded else ("sample",)
-    at_risk = [
-        block for block in candidate.problem.blocks if block.equation.level in levels and not block.is_ready_made
-    ]
+    """Balanced clusters have no padding, so there a function of one cluster may ignore the mask."""
+
+    def sees_padding(equation: Equation) -> bool:
+        sees_clusters = equation.level == "cluster" or equation.penalty is not None
+        return equation.level == "sample" or (sees_clusters and candidate.is_padded)
+
+    at_risk = [block for block in candidate.problem.blocks if sees_padding(block.equation) and not block.is_ready_made]
     if not at_risk:
         return
     problem, wider = candidate.problem, None
@@ -50,7 +52,8 @@ def require_mask_is_honoured(candidate: Candidate) -> None:
         if changed[block.span].any():
             raise DataError(
                 f"Block {block.block.name!r} gives another result when the padding changes, so it ignores its mask. "
-                "Zero the padded rows with jnp.where(mask, values, 0) before summing, and count rows with mask.sum()."
+                "Zero the padded rows with jnp.where(mask, values, 0) before summing, and count rows with mask.sum(). "
+                "For a mean or a deviation, write values.mean(where=mask) or values.std(where=mask)."
             )
 
 
@@ -135,18 +138,26 @@ def _scores_on(problem: DataProblem, flat: Array, change: Callable[[Group], Grou
 
 
 def _repadded(group: Group) -> Group:
-    """Fills the padding with rows of the next cluster."""
-
     def fill(column: Array) -> Array:
         real = group.mask.reshape(*group.mask.shape, *[1] * (column.ndim - 2))
-        return jnp.where(real, column, jnp.roll(column[:, :1], -1, axis=0))
+        return jnp.where(real, column, column[_donors(group), :1])
 
     return replace(group, columns=jax.tree.map(fill, group.columns))
 
 
 def _widened(group: Group) -> Group:
-    def widen(array: Array) -> Array:
-        return jnp.concatenate([array, array[:, :1]], axis=1)
+    def widen(column: Array) -> Array:
+        return jnp.concatenate([column, column[_donors(group), :1]], axis=1)
 
     position = None if group.position is None else jnp.pad(group.position, ((0, 0), (0, 1)), constant_values=2**31 - 1)
     return Group(jax.tree.map(widen, group.columns), jnp.pad(group.mask, ((0, 0), (0, 1))), position)
+
+
+def _donors(group: Group) -> Array:
+    """For each slot, the cluster whose first row pads it.
+
+    A few serve for all, in unequal shares, since one more copy of every row would leave their mean and spread alone.
+    """
+    live = group.mask.any(1)
+    places = np.resize([0.99, 0.37, 0.99, 0.61, 0.99, 0.37, 0.0], len(live))
+    return jnp.argsort(~live, stable=True)[(places * live.sum()).astype(int)]

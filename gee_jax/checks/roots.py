@@ -5,11 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from gee_jax.checks.candidate import Candidate
+from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Layout
 from gee_jax.errors import ConvergenceError, listing
+from gee_jax.solver.host import Attempt, HostProblem
 from gee_jax.solver.point import off_a_minimum
 
 _SHOWN = 4
+_NEAR, _FAR = (0.03, 0.4), (3.0, 1e3, 1e9)  # in units of 1 + |θ|
 
 
 def require_minima(layout: Layout, bread: np.ndarray) -> None:
@@ -61,8 +64,34 @@ def remote_roots(candidate: Candidate) -> Iterator[str]:
 
 def zero_standard_errors(candidate: Candidate) -> Iterator[str]:
     if (zero := candidate.resolution.zero_errors & candidate.problem.layout.is_reported).any():
+        cause = "That is as it should be for a known value, such as a risk at time 0. Otherwise the function may"
+        if may_be_degenerate(candidate.problem, candidate.attempt, zero):
+            cause = (
+                "The root may be degenerate, as when a parameter at zero switches its equations off: try another init. "
+                "Or the function may"
+            )
         yield (
-            f"In block {candidate.blocks(zero)}, no cluster has any influence on {candidate.terms(zero)}. The root may "
-            "be degenerate, as when a parameter at zero switches its equations off: try another init. Or the function "
-            "does not read its own row: take the data from its argument, not from a variable outside."
+            f"In block {candidate.blocks(zero)}, no cluster has any influence on {candidate.terms(zero)}. {cause} not "
+            "read its own row: take the data from its argument, not from a variable outside."
         )
+
+
+def may_be_degenerate(problem: DataProblem, root: Attempt, zero: np.ndarray) -> bool:
+    """Whether another root might give an error to the `zero` parameters, which have none at this one.
+
+    It cannot if each one's equation slopes the same way in that parameter, wherever it and the others are.
+    """
+    if not zero.any():
+        return False
+    host, signs = HostProblem(problem), np.sign(root.linear.bread.diagonal()[zero])
+
+    def agreement(moving: np.ndarray | bool, distances: tuple[float, ...]) -> np.ndarray:
+        step = moving * (1 + np.abs(root.flat))
+        breads = (host.linearize(root.flat + way * distance * step).bread for distance in distances for way in (1, -1))
+        return signs * np.sign([bread.diagonal()[zero] for bread in breads])
+
+    # Far away a slope may underflow or have no value, which says nothing.
+    is_steady = (agreement(zero, _NEAR) > 0).all() and not any(
+        (agreement(each, _FAR) < 0).any() for each in (zero, True)
+    )
+    return not is_steady

@@ -6,10 +6,18 @@ A check raises where the numbers can only be wrong, and otherwise returns its co
 from collections.abc import Iterator, Sequence
 
 from gee_jax.checks.candidate import Candidate
+from gee_jax.checks.coupling import coupled_rows, outside_copies
 from gee_jax.checks.moments import surplus_moments
 from gee_jax.checks.probes import doubtful_operations, require_mask_is_honoured, require_sound_integers
 from gee_jax.checks.resolution import Resolution
-from gee_jax.checks.roots import blocks_off_a_minimum, remote_roots, require_minima, rival_roots, zero_standard_errors
+from gee_jax.checks.roots import (
+    blocks_off_a_minimum,
+    may_be_degenerate,
+    remote_roots,
+    require_minima,
+    rival_roots,
+    zero_standard_errors,
+)
 from gee_jax.checks.steps import hidden_steps
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.report.labels import leaf_keys, names_are_keys
@@ -25,9 +33,22 @@ def check_equations(candidate: Candidate) -> Sequence[str]:
     return [*doubtful_operations(candidate), *_lone_moments(candidate)]
 
 
+class NeedsJackknife(str):
+    """A concern that refits remove, so that it need not be repeated under their tables."""
+
+
 def check_root(candidate: Candidate) -> Sequence[str]:
     require_minima(candidate.problem.layout, candidate.linear.bread)
-    checks = (_doubtful_names, zero_standard_errors, rival_roots, remote_roots, hidden_steps, _unmet_moments)
+    checks = (
+        _doubtful_names,
+        zero_standard_errors,
+        rival_roots,
+        remote_roots,
+        hidden_steps,
+        _unmet_moments,
+        outside_copies,
+        _coupling,
+    )
     return [concern for check in checks for concern in check(candidate)]
 
 
@@ -43,8 +64,9 @@ def notes_on_root(candidate: Candidate) -> Sequence[str]:
 
 def is_sound(problem: DataProblem, root: Attempt) -> bool:
     """False where a search for another root is worth its time."""
+    zero = Resolution.at(root.flat, root.linear).zero_errors & problem.layout.is_reported
     return not (
-        Resolution.at(root.flat, root.linear).zero_errors[problem.layout.is_reported].any()
+        may_be_degenerate(problem, root, zero)
         or blocks_off_a_minimum(problem.layout, root.linear.bread)
         or any(block.is_unmet for block in surplus_moments(problem, root.flat))
     )
@@ -62,6 +84,10 @@ def _doubtful_names(candidate: Candidate) -> Iterator[str]:
                 f"In block {block.name!r}, names follow the sorted keys of init, and not the order written: {shown}. "
                 "Use the keys themselves as names, or write init and names in sorted order."
             )
+
+
+def _coupling(candidate: Candidate) -> list[str]:
+    return [NeedsJackknife(concern)] if (concern := coupled_rows(candidate)) else []
 
 
 def _lone_moments(candidate: Candidate) -> list[str]:

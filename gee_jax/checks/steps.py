@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from gee_jax.checks.bands import narrow_bands
 from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.solver.host import HostProblem
@@ -37,11 +38,16 @@ def hidden_steps(candidate: Candidate) -> list[str]:
     spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
     in_errors = (resolution.inverse / spread[:, None])[candidate.problem.layout.is_reported]
     directions = _directions(resolution.covariance, spread)
-    if not (
-        may_jump(_users_scores, candidate.problem, flat) or _departs_from_its_bread(candidate, directions, in_errors)
-    ):
-        return []
-    along = _total_and_slope(candidate)
+    departs = _departs_from_its_bread(candidate, directions, in_errors)
+    # A step may need no comparison, as in e/|e|. But some breads are not meant to be the slope.
+    is_slope = not (_holds_factors_constant(candidate.problem) or uses(candidate.problem.system, CUSTOM_DERIVATIVE))
+    may_step = (departs and is_slope) or may_jump(_users_scores, candidate.problem, flat)
+    concerns = _steps(candidate, directions, in_errors) if may_step else []
+    return concerns or (narrow_bands(candidate, spread) if departs else [])
+
+
+def _steps(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) -> list[str]:
+    flat, along = candidate.flat, _total_and_slope(candidate)
     mixed = _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype)
     jumps = [_jumps(along, flat, direction, in_errors) for direction in mixed]
     missed = np.linalg.norm(in_errors @ np.reshape(jumps, (-1, len(flat))).T, axis=1)
@@ -83,9 +89,7 @@ def _users_scores(problem: DataProblem, flat: Array) -> list[Array]:
 
 
 def _departs_from_its_bread(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) -> bool:
-    """A quick look for a step that needs no comparison, such as e/|e|. Curvature may be the cause too."""
-    if _holds_factors_constant(candidate.problem) or uses(candidate.problem.system, CUSTOM_DERIVATIVE):
-        return False  # the bread is not meant to be the slope
+    """A quick look for a step of any kind. Curvature may be the cause too."""
     host, flat = HostProblem(candidate.problem), candidate.flat
     for direction in _mixed(directions, 2):
         secant = (host.total(flat + direction) - host.total(flat - direction)) / 2

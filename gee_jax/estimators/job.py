@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from gee_jax.checks.candidate import Candidate
-from gee_jax.checks.run import check_equations, check_root, is_sound, notes_on_root
+from gee_jax.checks.run import NeedsJackknife, check_equations, check_root, is_sound, notes_on_root
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
@@ -19,6 +19,7 @@ from gee_jax.engine.traced_system import starting_from, to_be_traced, with_forwa
 from gee_jax.errors import DataError, UnsolvableError, listing, warn
 from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.sample import Coefficients, Sample
+from gee_jax.inference.pairs import Method
 from gee_jax.report.labels import parameter_labels
 from gee_jax.report.progress import Activity
 from gee_jax.results.estimates import Estimates
@@ -98,7 +99,8 @@ class Job:
         concerns += check_root(candidate)
         for concern in concerns:
             warn(concern)
-        concerns += notes_on_root(candidate)
+        advice = next(((Method.resolve("jackknife"), str(c)) for c in concerns if isinstance(c, NeedsJackknife)), None)
+        concerns = [*(each for each in concerns if not isinstance(each, NeedsJackknife)), *notes_on_root(candidate)]
         if strategy is not None:
             concerns.append(
                 f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "
@@ -106,7 +108,7 @@ class Job:
             )
             # `calibrate` solves by Newton steps alone.
             problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
-        return self._estimates(problem, attempt, solver).noting(*concerns)
+        return replace(self._estimates(problem, attempt, solver), advice=advice).noting(*concerns)
 
     def regression_fit(self, estimates: Estimates, predictor: Predictor) -> RegressionFit:
         """For a model with one regression for the mean, which gives it `predict`, `means` and the rest."""

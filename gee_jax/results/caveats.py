@@ -52,8 +52,11 @@ def _rival(estimates: Estimates, method: Method) -> Method | None:
 
 
 def advice_against(estimates: Estimates, method: Method) -> list[str]:
-    """Where the fit needs one particular covariance, and this is another."""
-    return [estimates.advice[1]] if estimates.advice and method.cov != estimates.advice[0].cov else []
+    """Where the fit needs one particular covariance, and this is another. One that refits serves for any that does."""
+    if not estimates.advice:
+        return []
+    needed, note = estimates.advice
+    return [] if method.cov == needed.cov or (method.cov.refits and needed.cov.refits) else [note]
 
 
 def caveats(estimates: Estimates, method: Method, weights: np.ndarray, names: list[str], found: Variances) -> list[str]:

@@ -10,7 +10,7 @@ from gee_jax.inference.pairs import Method
 from gee_jax.report import plots
 from gee_jax.report.method_table import MethodTable, View
 from gee_jax.report.table import Table
-from gee_jax.results.caveats import recommended
+from gee_jax.results.caveats import advice_against, recommended
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
 from gee_jax.results.variances import variances_of
@@ -53,4 +53,6 @@ def compare(estimates: Estimates, hypothesis: Hypothesis, methods: Sequence[Meth
     draw = partial(plots.forest, title=title, level=level, ratios=estimates.are_logs)
     view = View(shortlist(estimates, methods), ["method", *frame.columns], "p_value", "P-value", draw)
     lines = [*estimates.description, f"{title}; {100 * level:g}% intervals"]
+    if estimates.advice and all(advice_against(estimates, method) for method in methods):
+        concerns.append(estimates.advice[1])
     return MethodTable(frame, lines, [*estimates.notes, *concerns], view)

@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from gee_jax.engine.solution import Solution
-from gee_jax.errors import DataError, counted, listing
+from gee_jax.checks.coupling import misplaced_rows
+from gee_jax.engine.solution import Solution, solved
+from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.formulas.ways import crossed
 from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.inference.dependent_clusters import Crossing, Strata, stratum_numbers
@@ -41,6 +42,10 @@ class FitReader:
     def remembered(self, cov: CovarianceMethod, compute: Callable[[], T]) -> T:
         kept = self._estimates.kept_by_method if self.restriction is None else {}
         if cov not in kept:
+            if cov.refits:
+                problem, flat = solved(self.solution).problem, np.asarray(self.solution.flat)
+                for concern in misplaced_rows(problem, flat, resampling=not cov.deletes_clusters):
+                    warn(concern)
             kept[cov] = compute()
         return kept[cov]
 

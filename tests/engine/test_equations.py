@@ -76,7 +76,8 @@ def test_levels_agree_on_a_mean(equation):
 
 def test_sample_level_sees_rows_in_the_callers_order():
     running = gj.Equation(lambda t, rows, mask: jnp.cumsum(jnp.where(mask, rows["y"], 0)) - t, 0, level="sample")
-    fit = gj.fit(running, {"y": DATA["y"], "g": np.arange(120) % 7}, cluster="g")
+    with pytest.warns(gj.InferenceWarning, match="rows affect each other"):
+        fit = gj.fit(running, {"y": DATA["y"], "g": np.arange(120) % 7}, cluster="g")
     assert_allclose(fit.theta, np.cumsum(DATA["y"]).mean())
 
 
