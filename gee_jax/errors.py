@@ -4,11 +4,14 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import TypeGuard, TypeVar
 
 T = TypeVar("T")
+_withheld = ContextVar[list[str] | None]("withheld", default=None)
 
 
 class DataError(ValueError):
@@ -75,7 +78,20 @@ def caller() -> tuple[FrameType, int]:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, InferenceWarning, stacklevel=caller()[1])
+    if (withheld := _withheld.get()) is None:
+        warnings.warn(message, InferenceWarning, stacklevel=caller()[1])
+    else:
+        withheld.append(message)
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[list[str]]:
+    """Collects what `warn` would say, in this thread alone. Python's filters belong to the whole process."""
+    token = _withheld.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)
 
 
 def listing(items: Iterable[object], limit: int = 6) -> str:

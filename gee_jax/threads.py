@@ -1,14 +1,35 @@
-"""Runs tasks on every core. Compiled programs and NumPy's loops release the GIL."""
+"""Runs tasks on every core, or one thread at a time. Compiled programs and NumPy's loops release the GIL."""
 
 import contextvars
+import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+_TURN = threading.RLock()
+if hasattr(os, "register_at_fork"):  # or a child could inherit it from a thread that it does not have
+    os.register_at_fork(before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release)
+
+
+def in_turn(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a short function in which pandas converts types, and which runs none of the user's code.
+
+    Pandas swaps the process's warning filters meanwhile. Two threads that did so at once would leave the wrong ones.
+    """
+
+    @functools.wraps(fn)
+    def waiting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with _TURN:
+            return fn(*args, **kwargs)
+
+    return waiting
 
 
 def cores() -> int:

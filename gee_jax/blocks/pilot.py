@@ -1,6 +1,5 @@
 """Reads a data set of arrays as a table: to adapt a model's regressions as a fit would, or to say why one fails."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -21,7 +20,7 @@ from gee_jax.engine.clusters import Clusters, Rows
 from gee_jax.engine.equation import Draft, Equation, System, with_fields
 from gee_jax.engine.joint_problem import Joint, Model, ModelData
 from gee_jax.engine.linalg import epsilon
-from gee_jax.errors import DataError, InferenceWarning
+from gee_jax.errors import DataError, withholding_warnings
 from gee_jax.formulas.columns import tied
 from gee_jax.formulas.expressions import Expression
 from gee_jax.formulas.formulaic_adapter import is_column
@@ -133,12 +132,10 @@ def _learnt(place: Place, specification: Specification, clusters: Clusters) -> P
         specification = replace(specification, time=_POSITION)
     specification = replace(specification, scope={"jnp": jnp, **specification.scope})
     source = Source({**columns, **_text_levels(specification, columns), _POSITION: position})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InferenceWarning)
+    with withholding_warnings() as withheld:
         read = block_on_table(place, specification, SharedInputs(source, cluster, (), partial(_on_each_row, columns)))
     sample, corr = read.sample, read.block.corr
-    concerns = [str(each.message) for each in caught if each.category is InferenceWarning]
-    concerns = [concern for concern in concerns if concern not in sample.formula.right.concerns]  # said already
+    concerns = [concern for concern in withheld if concern not in sample.formula.right.concerns]  # said already
     if specification.is_correlated and isinstance(specification.weights, str):
         concerns += bias_from_gaps(sample, sample.numbers("sampling_weights"))
     is_continuous = isinstance(specification.corr, AR1) and isinstance(corr, ContinuousAR1)

@@ -6,6 +6,7 @@ import pandas as pd
 from gee_jax.errors import DataError, counted, listing
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.source import Source
+from gee_jax.threads import in_turn
 
 _LEVELS_SHOWN = 12
 
@@ -25,6 +26,7 @@ def numeric_columns(source: Source) -> dict[str, np.ndarray]:
     return columns
 
 
+@in_turn
 def _as_array(values: object) -> np.ndarray:
     if isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype | pd.CategoricalDtype):
         values = values.astype(object)
@@ -68,6 +70,7 @@ def coded(source: Source, name: str) -> tuple[np.ndarray, str]:
     return np.where(codes < 0, np.nan, codes) if missing else codes.astype(np.int64), coding
 
 
+@in_turn
 def _require_labels(column: pd.Series) -> None:
     """Codes would pass for the numbers or the dates that such a column stands for."""
     name = column.name

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pandas.api import types
 
 from gee_jax.errors import DataError, counted, listing
+from gee_jax.threads import in_turn
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _MOST_NUMERIC_LEVELS = 20
@@ -48,6 +49,13 @@ def rows_of(rows: pd.Series | pd.Index, flagged: ArrayLike) -> str:
     return f"{places.name or 'row'} {listing(places[np.asarray(flagged)], 4)}"
 
 
+@in_turn
+def as_floats(column: pd.Series) -> np.ndarray:
+    """Of a numeric column, unchecked."""
+    plain = isinstance(column.dtype, np.dtype) and column.dtype != object
+    return column.to_numpy(float) if plain else column.astype(object).to_numpy(na_value=np.nan).astype(float)
+
+
 def numbers(column: pd.Series, role: str) -> np.ndarray:
     """The column as floats, with NaN where it is missing."""
     if not is_numeric(column):
@@ -55,15 +63,14 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
         raise DataError(
             f"{role} {column.name!r} must hold numbers, but holds {listing(column.unique(), 3)}. Convert it."
         )
-    plain = isinstance(column.dtype, np.dtype) and column.dtype != object
-    values = column.to_numpy(float) if plain else column.astype(object).to_numpy(na_value=np.nan).astype(float)
-    if (infinite := np.isinf(values)).any():
+    if (infinite := np.isinf(values := as_floats(column))).any():
         raise DataError(
             f"Column {column.name!r} is infinite in {rows_of(column, infinite)}. Correct or drop those rows."
         )
     return values
 
 
+@in_turn
 def refuse_stray_text(column: pd.Series, advice: str | None = None) -> None:
     """Numbers that were read as text must not become a factor."""
     if isinstance(column.dtype, pd.CategoricalDtype) or is_dates(column):
@@ -88,6 +95,7 @@ def refuse_stray_text(column: pd.Series, advice: str | None = None) -> None:
         )
 
 
+@in_turn
 def codes_of(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Numbers the values in use from 0. They are sorted, unless the column declares their order."""
     try:
@@ -107,6 +115,7 @@ def codes_of(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, levels if isinstance(levels.dtype, np.dtype) else pd.Index(levels.tolist())
 
 
+@in_turn
 def codes_among(column: pd.Series, levels: pd.Index) -> np.ndarray:
     """Each value's place among the levels of a fit."""
     codes, distinct = pd.factorize(column)
@@ -119,6 +128,7 @@ def codes_among(column: pd.Series, levels: pd.Index) -> np.ndarray:
     return np.array([*(place_of[value] for value in distinct), -1])[codes]
 
 
+@in_turn
 def hashes_of(column: pd.Series) -> np.ndarray:
     """A number for each row that depends on its value, and not on the type that holds it."""
     if is_numeric(column):
@@ -164,6 +174,7 @@ class Times(NamedTuple):
     notes: Sequence[str] = ()  # on how they were counted
 
 
+@in_turn
 def visit_times(column: pd.Series, cluster: np.ndarray) -> Times:
     if is_numeric(column):
         return Times(tied(numbers(column, "The time")))

@@ -1,7 +1,6 @@
 """A formula's factors. Each is learnt on the fitted rows, and means the same on new ones or refuses."""
 
 import hashlib
-import warnings
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias
@@ -14,6 +13,7 @@ from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.expressions import Expression
 from gee_jax.formulas.formulaic_adapter import Factor, Metadata, is_categorical, is_column, unwrapped, wrapped
 from gee_jax.formulas.terms import label_of, revealed, syntax_of
+from gee_jax.threads import in_turn
 
 _Numbers: TypeAlias = np.ndarray | dict[Hashable, "_Numbers"]
 Columns = Mapping[str, pd.Series]
@@ -35,6 +35,7 @@ class Values:
     is_logical: bool = False
 
     @classmethod
+    @in_turn
     def of(cls, result: object, label: str, places: pd.Index) -> Self:
         """From whatever a term's code returned."""
         plain, metadata = unwrapped(result)
@@ -72,6 +73,7 @@ class Values:
         largest = np.abs(self.arrays).max(initial=0, where=np.isfinite(self.arrays))
         return np.allclose(self.arrays, other.arrays, rtol=1e-9, atol=1e-12 * largest, equal_nan=True)
 
+    @in_turn
     def for_formulaic(self, levels: pd.Index | None) -> object:
         content = self.content
         if isinstance(content, pd.Series) and levels is not None:
@@ -158,7 +160,7 @@ class ComputedCovariate(Covariate):
 
     def learn(self, data: Columns, places: pd.Index) -> Values:
         values = Values.of(self.expression.learn(data, len(places)), self.label, places)
-        numbers = [data[name].to_numpy(float) for name in self.columns if kinds.is_numeric(data[name])]
+        numbers = [kinds.as_floats(data[name]) for name in self.columns if kinds.is_numeric(data[name])]
         extremes = [pick(each) for each in [*values.arrays[:1], *numbers] for pick in (np.argmin, np.argmax)]
         rows = pd.unique(np.concatenate([extremes, np.linspace(0, len(places) - 1, _SPREAD_ROWS)]).astype(int))
         own = {name: data[name].iloc[rows] for name in self.columns}
@@ -191,8 +193,7 @@ class ComputedCovariate(Covariate):
         ordered = np.argsort(kinds.codes_of(data[self.columns[0]])[0]) if self.columns else everyone
         for rows in [everyone, *np.array_split(ordered, 2), *everyone[:_LONE_ROWS, None]]:
             try:
-                with warnings.catch_warnings(action="ignore"):
-                    result = self.expression.repeat({name: column.iloc[rows] for name, column in data.items()})
+                result = self.expression.repeat({name: column.iloc[rows] for name, column in data.items()})
                 if not values.taking(rows).equals(Values.of(result, self.label, pd.RangeIndex(len(rows)))):
                     return False
             except DataError:

@@ -18,6 +18,7 @@ from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.formulaic_adapter import is_stateful
 from gee_jax.formulas.functions import DECLARING, function_named, value_named
 from gee_jax.formulas.terms import as_written, dotted_name, quoted_name
+from gee_jax.threads import in_turn
 
 DECLARED, BITWISE = "in C()", "& | ~"
 _BY_VALUE = ("map", "apply", "replace")  # on a categorical these would give a categorical, and so a factor
@@ -54,6 +55,7 @@ class TermInput:
         declared = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
         return cls(context, "labels", kinds.codes_of(column)[1], declared)
 
+    @in_turn
     def seen(self, column: pd.Series, literally: bool) -> pd.Series:
         """`literally` keeps integers and booleans as they are, and gives an unordered categorical as its values."""
         if self.kind == "labels":

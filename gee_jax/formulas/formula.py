@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 from gee_jax.errors import DataError, listing
-from gee_jax.formulas.formulaic_adapter import Term, is_column
+from gee_jax.formulas.formulaic_adapter import Factor, Term, is_column
 from gee_jax.formulas.functions import callers_function
 from gee_jax.formulas.source import Column, Source
 from gee_jax.formulas.terms import (
+    SPECIALS,
     Terms,
     as_written,
     column_alone,
@@ -18,6 +19,7 @@ from gee_jax.formulas.terms import (
     disguised,
     dotted_name,
     has_dot,
+    one_sided,
     possible_columns,
     syntax_of,
     two_sided,
@@ -79,7 +81,7 @@ def _rest_of_table(formula: Formula) -> list[str]:
 
 
 def _without_specials(formula: Formula) -> Formula:
-    left, roles, kept, names = formula.left, dict(formula.roles), [], formula.source.names
+    left, roles, names = formula.left, dict(formula.roles), formula.source.names
 
     def as_terms(code: str) -> Terms:
         name = dotted_name(ast.parse(code, mode="eval").body)
@@ -99,27 +101,60 @@ def _without_specials(formula: Formula) -> Formula:
             raise DataError(f"The formula has {written}, and {role} is given as well. Leave one of them out.")
         roles[role] = given
 
-    if (call := _special(left.terms[0], "cbind", "Surv")) is not None:
+    if (call := _special(left.factors[0], "cbind", "Surv")) is not None:
         parts = dict(_response_parts(call))
         left = as_terms(parts.pop("response"))
         for role, code in parts.items():
             assign(role, code, call)
-    for term in formula.right.terms:
-        if (call := _special(term, "offset", "strata", "cluster")) is None:
-            kept.append(term)
-            continue
-        role, codes = str(dotted_name(call.func)), list(map(ast.unparse, call.args))
-        if call.keywords or not codes or (role == "offset" and len(codes) > 1):
-            raise DataError(f"Cannot read {as_written(ast.unparse(call))}. Write it as {role}(x).")
-        assign(role, codes[0] if len(codes) == 1 else f"interaction({', '.join(codes)})", call)
-    return formula._replace(left=left, right=replace(formula.right, terms=tuple(kept)), roles=roles)
+    calls, kept = _specials_of(formula.right)
+    for call in calls["offset"]:
+        assign("offset", _combined([call]), call)
+    if calls["strata"]:  # as in R, several of them are crossed
+        assign("strata", _combined(calls["strata"]), calls["strata"][0])
+    if len(calls["cluster"]) > 1:
+        codes = [as_written(code) for code in _arguments(calls["cluster"])]
+        raise DataError(
+            f"A formula takes one cluster() term. For clusters in several ways, give cluster={codes}. For clusters "
+            f"that are the combinations, write cluster({', '.join(codes)})."
+        )
+    for call in calls["cluster"]:
+        assign("cluster", _combined([call]), call)
+    return formula._replace(left=left, right=replace(formula.right, terms=kept), roles=roles)
 
 
-def _special(term: Term, *names: str) -> ast.Call | None:
-    call = syntax_of(term.factors[0])
-    if len(term.factors) == 1 and isinstance(call, ast.Call) and (name := dotted_name(call.func)) in names:
+def _specials_of(right: Terms) -> tuple[dict[str, list[ast.Call]], tuple[Term, ...]]:
+    """The calls of each kind, and the other terms. In an interaction, `strata(s)` is a factor as well."""
+    calls = {name: list[ast.Call]() for name in SPECIALS}
+    specials = {factor: call for factor in right.factors if (call := _special(factor, *SPECIALS)) is not None}
+    as_factors = {}
+    for factor, call in specials.items():
+        name, written = str(dotted_name(call.func)), as_written(ast.unparse(call))
+        if call.keywords or not call.args or (name == "offset" and len(call.args) > 1):
+            raise DataError(f"Cannot read {written}. Write it as {name}(x).")
+        calls[name].append(call)
+        if name == "strata":
+            code = _combined([call])
+            as_factors[factor] = one_sided(f"~ {code if len(call.args) > 1 else f'C({code})'}", "").factors[0]
+        elif any(factor in term.factors and len(term.factors) > 1 for term in right.terms):
+            raise DataError(f"{written} cannot be crossed or nested. It must be a term of its own.")
+    others = (term for term in right.terms if not all(factor in specials for factor in term.factors))
+    return calls, tuple(dict.fromkeys(Term(as_factors.get(f, f) for f in term.factors) for term in others))
+
+
+def _special(factor: Factor, *names: str) -> ast.Call | None:
+    call = syntax_of(factor)
+    if isinstance(call, ast.Call) and (name := dotted_name(call.func)) in names:
         return call if callers_function(str(name)) is None else None
     return None
+
+
+def _arguments(calls: list[ast.Call]) -> list[str]:
+    return list(dict.fromkeys(ast.unparse(argument) for call in calls for argument in call.args))
+
+
+def _combined(calls: list[ast.Call]) -> str:
+    codes = _arguments(calls)
+    return codes[0] if len(codes) == 1 else f"interaction({', '.join(codes)})"
 
 
 def _response_parts(call: ast.Call) -> Iterator[tuple[str, str]]:

@@ -3,14 +3,14 @@
 Other modules read only a `Factor`'s code, `expr`, and a `Term`'s `factors`. They pass the other types on unread.
 """
 
-import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+import inspect
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues, Formula, ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.materializers.types.factor_values import FactorValuesMetadata as Metadata
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
@@ -18,6 +18,7 @@ from formulaic.transforms import TRANSFORMS, C, ContrastsRegistry, stateful_tran
 from formulaic.utils.cast import as_columns
 
 from gee_jax.errors import DataError
+from gee_jax.threads import in_turn
 
 __all__ = ["TRANSFORMS", "C", "Factor", "FormulaicError", "Metadata", "ModelSpec", "Term", "stateful_transform"]
 
@@ -39,21 +40,38 @@ def sides_of(code: str) -> list[tuple[Term, ...]]:
 
 
 class Operation(NamedTuple):
-    """An operator, with the first of its two operands if that is a variable, and the second if that is one word."""
+    """
+    Attributes:
+        symbol: The operator's.
+        variable: The first of its two operands, if that is a variable.
+        other: The second, if that is one word.
+        subtracted: The code of those operands that are computed, and lie anywhere behind a minus sign.
+        is_on_left: Whether it stands before the ~.
+    """
 
     symbol: str
-    variable: str | None = None
-    other: str | None = None
+    variable: str | None
+    other: str | None
+    subtracted: list[str]
+    is_on_left: bool
 
 
 def operations_of(code: str) -> Iterator[Operation]:
-    waiting = [DefaultFormulaParser().get_ast(code)]  # a long sum is too deep for recursion
+    waiting = [(DefaultFormulaParser().get_ast(code), False, False)]  # a long sum is too deep for recursion
     while waiting:
-        if isinstance(node := waiting.pop(), ASTNode):
-            waiting.extend(operands := list(node.args))
-            first, second = operands if len(operands) == 2 else (None, None)
-            variable = first.token if isinstance(first, Token) and first.kind is not Token.Kind.VALUE else None
-            yield Operation(node.operator.symbol, variable, second.token if isinstance(second, Token) else None)
+        node, is_subtracted, is_on_left = waiting.pop()
+        if not isinstance(node, ASTNode):
+            continue
+        symbol, operands, calls = node.operator.symbol, list(node.args), []
+        for place, operand in enumerate(operands, start=1):
+            is_last = place == len(operands)
+            is_behind_minus = is_subtracted or (symbol == "-" and is_last)
+            waiting.append((operand, is_behind_minus, is_on_left or (symbol == "~" and not is_last)))
+            if is_behind_minus and isinstance(operand, Token) and operand.kind is Token.Kind.PYTHON:
+                calls.append(operand.token)
+        first, second = operands if len(operands) == 2 else (None, None)
+        variable = first.token if isinstance(first, Token) and first.kind is not Token.Kind.VALUE else None
+        yield Operation(symbol, variable, second.token if isinstance(second, Token) else None, calls, is_on_left)
 
 
 def is_stateful(function: object) -> bool:
@@ -79,6 +97,14 @@ def is_categorical(metadata: Metadata | None) -> bool:
     return metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
 
 
+def listed_levels(metadata: Metadata | None) -> list[Hashable] | None:
+    """Those given as `C(x, levels=)`. Formulaic keeps them in a closure, and only warns of a level that they lack."""
+    if metadata is None or not inspect.isfunction(metadata.encoder):
+        return None
+    levels = inspect.getclosurevars(metadata.encoder).nonlocals.get("levels")
+    return list(levels) if isinstance(levels, Collection) else None
+
+
 def with_reference(labels: object, level: Hashable) -> object:
     return C(labels, ContrastsRegistry.treatment(level))
 
@@ -88,6 +114,7 @@ def sum_to_zero() -> Metadata | None:
     return unwrapped(C(pd.Series([]), ContrastsRegistry.sum()))[1]
 
 
+@in_turn
 def model_matrix(
     terms: Iterable[Term], labels: Mapping[Factor, str], values: Mapping[str, object], rows: int, spec: ModelSpec | None
 ) -> tuple[np.ndarray, ModelSpec]:
@@ -99,11 +126,8 @@ def model_matrix(
     formula = SimpleFormula([Term(map(by_label, term.factors)) for term in terms])
     spec = spec or ModelSpec(formula=formula, output="numpy", na_action="ignore")
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
-    except DataMismatchWarning:
-        raise DataError(f"In {str(formula)!r}, a list of levels lacks some that occur. List them all.") from None
     except (FormulaicError, TypeError, ValueError) as error:
         raise DataError(f"Cannot code the formula's terms {str(formula)!r}: {error}") from None
     return np.asarray(matrix, float), matrix.model_spec

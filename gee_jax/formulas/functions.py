@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, caller, is_number, unknown
 from gee_jax.formulas.formulaic_adapter import TRANSFORMS, C, stateful_transform, unwrapped, with_reference
+from gee_jax.threads import in_turn
 
 # Their arguments are labels, and reach them as the table holds them.
 DECLARING = ("C", "factor", "as.factor", "relevel", "interaction")
@@ -48,6 +49,7 @@ def natural_spline(
     return dict(enumerate((basis @ unbent).T, start=1))
 
 
+@in_turn
 def relevel(labels: object, ref: Hashable) -> object:
     values = unwrapped(labels)[0]
     if isinstance(ref, str):  # R's levels are text, even where they are numbers
@@ -57,6 +59,7 @@ def relevel(labels: object, ref: Hashable) -> object:
     return with_reference(values, ref)
 
 
+@in_turn
 def interaction(*columns: pd.Series) -> object:
     """One factor, of the combinations that occur."""
     codes, combinations = pd.MultiIndex.from_arrays(columns).factorize(sort=True)

@@ -16,6 +16,7 @@ from gee_jax.formulas.formulaic_adapter import (
     ModelSpec,
     Term,
     columns_by_term,
+    listed_levels,
     model_matrix,
     ordered_levels,
     variables_of,
@@ -74,6 +75,38 @@ class Design:
         """The term behind each column of the matrix."""
         widths = [1] * len(self.names) if self.spec is None else map(len, columns_by_term(self.spec))
         return [term for term, width in zip(self.terms.terms, widths, strict=True) for _ in range(width)]
+
+    @property
+    def widths(self) -> dict[Factor, int]:
+        """Each factor's number of levels, or of columns."""
+        return {f: len(self.first_row[f].arrays if each is None else each) for f, each in self.levels.items()}
+
+    @property
+    def cell_counts(self) -> list[int]:
+        """For each term."""
+        widths = self.widths
+        return [math.prod(widths[factor] for factor in variables_of(term)) for term in self.terms.terms]
+
+    def every_cell(self) -> tuple[dict[Factor, Values], pd.Index]:
+        """A row for each cell of each term, with the other factors at zero or at their first level.
+
+        These rows fix the coefficients exactly, whatever the data.
+        """
+        widths = self.widths
+        cells, values = [cell for term in self.terms.terms for cell in cells_of(term, widths)], {}
+        for factor, levels in self.levels.items():
+            chosen, form = np.array([cell.get(factor, -1) for cell in cells]), self.first_row[factor]
+            if levels is None:
+                values[factor] = form.having([1.0 * (chosen == column) for column in range(len(form.arrays))])
+            else:
+                values[factor] = replace(form, content=pd.Series(levels[chosen.clip(0)]))
+        return values, pd.RangeIndex(len(cells))
+
+    def by_cell(self) -> np.ndarray:
+        """`[cells, columns]`: what each cell of each term adds to a row of the matrix, for each unit of its numbers."""
+        places = {term: place for place, term in enumerate(self.terms.terms)}
+        is_own = np.equal.outer(np.repeat(range(len(places)), self.cell_counts), [places[t] for t in self.owners])
+        return self.coded(*self.every_cell()) * is_own
 
     def matrix(self, data: Columns, places: pd.Index, *, lenient: bool = False) -> np.ndarray:
         """For other rows, with NaN where a computed category is missing.
@@ -155,6 +188,9 @@ def _levels(values: Values) -> pd.Index | None:
     if (missing := labels.isna()).any():
         raise DataError(f"The term {labels.name!r} is missing in {kinds.rows_of(labels, missing)}. Give those a level.")
     levels = kinds.codes_of(labels)[1]
+    if (listed := listed_levels(values.metadata)) is not None and (unlisted := set(levels).difference(listed)):
+        lacking = listing(level for level in levels if level in unlisted)
+        raise DataError(f"In {labels.name!r}, the list of levels lacks some that occur: {lacking}. List them all.")
     if len(levels) < 2:
         raise DataError(f"The factor {labels.name!r} has the single level {listing(levels)}. Drop it from the formula.")
     return levels

@@ -1,5 +1,6 @@
 """Refuses collinear terms, and conditions nearly collinear ones."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,9 +11,9 @@ from gee_jax.engine.chunks import cross_products
 from gee_jax.errors import DataError, listing
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.covariates import Values
-from gee_jax.formulas.formulaic_adapter import Factor, variables_of
+from gee_jax.formulas.formulaic_adapter import Factor, Term, variables_of
 from gee_jax.formulas.matrices import Design
-from gee_jax.formulas.terms import as_written, label_of
+from gee_jax.formulas.terms import Terms, as_written, label_of
 
 _WELL_CONDITIONED = 1e-5  # smallest eigenvalue of the scaled X'X that loses no digit that matters
 _COLLINEAR = 1e-7  # R's lm uses the same, but here it applies after centring
@@ -78,11 +79,34 @@ def centred_within(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
     return shifted - means.T[codes]
 
 
+def absorbed_margins(terms: Terms, values: Mapping[Factor, Values], group: np.ndarray, rows: np.ndarray) -> list[Term]:
+    """The terms that are constant in each group, and that an interaction would span unless they were coded first.
+
+    Within strata of sex, `arm:sex` has `sex`. A number that varies, as in `dose:sex`, leaves no such margin.
+    """
+
+    @functools.cache
+    def is_constant(factor: Factor) -> bool:
+        labels = values[factor].labels
+        columns = np.column_stack(values[factor].arrays if labels is None else [kinds.codes_of(labels)[0]])
+        return not centred_within(columns[rows], group[rows]).any()
+
+    margins = []
+    for factors in (factors for factors in map(variables_of, terms.terms) if len(factors) > 1):
+        constant = list(filter(is_constant, factors))
+        if constant and all(values[factor].labels is not None for factor in factors if factor not in constant):
+            margins.append(Term(constant))
+    return [margin for margin in dict.fromkeys(margins) if margin not in terms.terms]
+
+
 def require_variation(original: np.ndarray, centred: np.ndarray, names: Sequence[str], where: str) -> None:
     """Differences that are only rounding do not count."""
     rounding = np.maximum(4 * np.finfo(float).eps * np.abs(original).max(0), 1e-9 * np.ptp(original, axis=0))
     if (constant := np.abs(centred).max(0) <= rounding).any():
-        raise DataError(f"The term {_named(names, constant)} never varies {where}, so it has no effect here. Drop it.")
+        keep = ", which leaves its interactions, as in arm * sex - sex" * any(":" in name for name in names)
+        raise DataError(
+            f"The term {_named(names, constant)} never varies {where}, so it has no effect here. Drop it{keep}."
+        )
 
 
 def _named(names: Sequence[str], flagged: np.ndarray | np.bool_) -> str:

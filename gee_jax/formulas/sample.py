@@ -1,5 +1,6 @@
 """The rows of a table that a model uses, with their clusters and their checked designs."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from gee_jax.formulas.formula import Formula, read_formula
 from gee_jax.formulas.formulaic_adapter import Factor, is_column, variables_of
 from gee_jax.formulas.matrices import Design, complete_rows, require_finite
 from gee_jax.formulas.population import Offset, Population
-from gee_jax.formulas.rank import centred_within, conditioning, refuse_empty_cells, require_variation
+from gee_jax.formulas.rank import absorbed_margins, centred_within, conditioning, refuse_empty_cells, require_variation
 from gee_jax.formulas.source import Column, Data, RowNumbers, Source
 from gee_jax.formulas.terms import Terms
 from gee_jax.formulas.ways import ONE_WAY, Cells, Ways, as_ways
@@ -223,22 +224,31 @@ class Sample:
         return found, found.for_solver(matrix)
 
     def design_within(self, group: np.ndarray, informative: np.ndarray, where: str) -> tuple[Coefficients, np.ndarray]:
-        """For models that condition each group's intercept away. Factors keep a reference level even under `0 +`."""
-        design, matrix = self.build(terms := self.formula.right.with_intercept())
-        names, centred = design.names[1:], centred_within(matrix[:, 1:], group)
+        """For models that condition each group's intercept away, and with it whatever is constant in the groups.
+
+        Factors are coded as if those terms were in the formula, so they keep a reference level even under `0 +`.
+        """
+        written = self.formula.right.with_intercept()
+        values = self._values_of(written)
+        absorbed = absorbed_margins(written, values, group, informative)
+        terms = replace(written, terms=tuple(sorted([*absorbed, *written.terms], key=lambda t: len(variables_of(t)))))
+        design, matrix = Design.build(terms, self.covariates, values, self.places)
+        own = np.array([bool(variables_of(term)) and term not in absorbed for term in design.owners])
+        matrix = matrix[:, own] if absorbed else matrix[:, 1:]
+        names, centred = list(itertools.compress(design.names, own)), centred_within(matrix, group)
         try:
-            require_variation(matrix[informative, 1:], centred[informative], names, where)
-            placed = PlacedDesign.of(design, intercepts=0)
-            found = Coefficients.of(placed, names, centred[informative], f" {where}", lambda: self._far(design)[1:])
+            require_variation(matrix[informative], centred[informative], names, where)
+            placed = PlacedDesign.of_only(design, own)
+            found = Coefficients.of(placed, names, centred[informative], f" {where}", lambda: self._far(design)[own])
         except DataError:
-            refuse_empty_cells(design, self._values_of(terms), informative, f" {where}")
+            refuse_empty_cells(replace(design, terms=written), values, informative, f" {where}")
             raise
         return found, found.for_solver(centred)
 
     def _far(self, design: Design) -> np.ndarray:
         """The design's columns that are powers or products of a covariate far from zero."""
         numbers = {
-            name: self.data[name].to_numpy(float) for name in design.columns if kinds.is_numeric(self.data[name])
+            name: kinds.as_floats(self.data[name]) for name in design.columns if kinds.is_numeric(self.data[name])
         }
         far = {name for name, values in numbers.items() if abs(values.mean()) > _FAR * values.std()}
 
@@ -384,7 +394,7 @@ class _RowRules(NamedTuple):
             if not unused.any():
                 continue
             cases = next(iter(sample.data.values()))
-            if role == "trials" and kinds.is_numeric(cases) and (bad := unused & (cases.to_numpy(float) != 0)).any():
+            if role == "trials" and kinds.is_numeric(cases) and (bad := unused & (kinds.as_floats(cases) != 0)).any():
                 where = kinds.rows_of(cases, bad)
                 raise DataError(f"{cases.name!r} has more cases than trials in {where}. Correct them.")
             sample = self._without(sample, unused, f"{counted(unused.sum(), 'row')} with zero {role}")

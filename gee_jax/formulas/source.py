@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
 from gee_jax.formulas import columns as kinds
+from gee_jax.threads import in_turn
 
 # A pandas, polars or Arrow table, or a dict of arrays.
 Data: TypeAlias = pd.DataFrame | IntoFrame | Mapping[str, ArrayLike]
@@ -61,17 +62,19 @@ class Source:
         vars(changed := copy.copy(self)).update(fields)
         return changed
 
+    @in_turn
     def raw(self, name: object) -> ArrayLike:
         if name not in self.names:
             raise unknown("column", name, self.names)
         if self.names.count(name) > 1:
             raise DataError(f"The table has several columns named {name!r}. Rename them.")
-        return _in_numpy_types(self._added[name] if name in self._added else self._data[name])
+        return _in_numpy_types(self._added[name] if name in self._added else self._data[name], name)
 
     @property
     def has_index(self) -> bool:
         return isinstance(self._data, pd.DataFrame) and self.index.is_unique
 
+    @in_turn
     def column(self, name: object) -> pd.Series:
         values = self.raw(name)
         if np.ndim(values) != 1:
@@ -91,13 +94,14 @@ class Source:
         return Source({role: column}).column(role).set_axis(self.places)
 
 
-def _in_numpy_types(values: ArrayLike) -> ArrayLike:
+def _in_numpy_types(values: ArrayLike, name: object) -> ArrayLike:
     """Keeps the order of levels. In Arrow's floats and pandas' nullable ones, NaN would not count as missing."""
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         values = pd.Series(values)
     if isinstance(values, pd.Series):
         if isinstance(values.dtype, pd.ArrowDtype):
-            return pd.Series(values.array.__arrow_array__().to_pandas(integer_object_nulls=True).array)
+            arrow = values.array.__arrow_array__()
+            return _in_declared_order(arrow, name, pd.Series(arrow.to_pandas(integer_object_nulls=True).array))
         if not isinstance(values.dtype, np.dtype) and values.dtype.kind == "f":
             return pd.Series(values.to_numpy(float, na_value=np.nan))
         return values
@@ -106,7 +110,28 @@ def _in_numpy_types(values: ArrayLike) -> ArrayLike:
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series) and series.dtype == nw.Categorical and series.implementation.is_polars():
         return series.cast(nw.String).to_pandas()  # polars keeps such levels in no meaningful order
+    native = series.to_native() if isinstance(series, nw.Series) else values
+    if _is_ordered_dictionary(native):  # narwhals would give only its values
+        return _in_declared_order(native, name, native.to_pandas())  # type: ignore[union-attr]
     return values.to_pandas()  # type: ignore[union-attr]
+
+
+def _is_ordered_dictionary(values: object) -> bool:
+    return getattr(getattr(values, "type", None), "ordered", False)
+
+
+def _in_declared_order(arrow: object, name: object, column: pd.Series) -> pd.Series:
+    """Each chunk of an Arrow column has a dictionary of its own, and Arrow merges them as it meets their levels."""
+    if not _is_ordered_dictionary(arrow) or len(chunks := getattr(arrow, "chunks", ())) < 2:
+        return column
+    orders = [pd.Index(chunk.dictionary.to_pandas()) for chunk in chunks]
+    fullest = max(orders, key=len)
+    if not all(fullest[fullest.isin(order)].equals(order) for order in orders if len(order)):
+        raise DataError(
+            f"The chunks of column {name!r} list its levels in different orders, or none lists them all. Give every "
+            "chunk the same dictionary."
+        )
+    return column.cat.reorder_categories(fullest)
 
 
 def _as_array(values: ArrayLike) -> ArrayLike:

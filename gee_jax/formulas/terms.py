@@ -32,6 +32,7 @@ _PIECE = re.compile(
     re.VERBOSE,
 )
 _DISGUISED = re.compile(r"_q([0-9a-f]+)_q(\()?")
+SPECIALS = ("offset", "strata", "cluster")  # terms that stand for the arguments of those names
 _IN_EXPRESSIONS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda", "True", "False", "None"}
 
 
@@ -180,6 +181,8 @@ def _parse(text: str, dot: tuple[str, ...]) -> tuple[Terms | None, Terms]:
         operations = list(operations_of(code))
         if any(operation.symbol == "|" for operation in operations):
             raise _no_random_effects(text)
+        for operation in operations:
+            _refuse_lost_subtraction(operation, text)
         concerns = tuple(filter(None, map(_vanishing_square, operations)))
         if not (sides := sides_of(code)):
             raise DataError(f"The formula {text!r} has several parts. Write it as in 'y ~ x + z'.")
@@ -201,9 +204,25 @@ def _no_random_effects(text: str) -> DataError:
     )
 
 
+def _refuse_lost_subtraction(operation: Operation, text: str) -> None:
+    """Among terms, a minus sign only removes one, so what it stands before would be ignored."""
+    if operation.is_on_left and operation.symbol == "-":
+        raise DataError(
+            f"In {text!r}, a minus sign on the left of ~ would remove a term, and not subtract it. For arithmetic "
+            "on the response, write I(y - z) ~ x."
+        )
+    for node in (node for code in operation.subtracted for node in ast.walk(ast.parse(code.strip()))):
+        if isinstance(node, ast.Call) and (name := dotted_name(node.func)) in SPECIALS:
+            written, fix = as_written(ast.unparse(node)), "Put a plus sign before it, or leave it out."
+            if name == "offset" and node.args:
+                negated = as_written(ast.unparse(ast.UnaryOp(ast.USub(), node.args[0])))
+                fix = f"To subtract its values, write + offset({negated}). For no offset, leave it out."
+            raise DataError(f"In a formula a minus sign removes a term, so - {written} would be ignored. {fix}")
+
+
 def _vanishing_square(operation: Operation) -> str | None:
     """Among terms, a product of x with itself is x."""
-    symbol, variable, other = operation
+    symbol, variable, other = operation.symbol, operation.variable, operation.other
     if symbol not in ("**", "^", "*", ":") or variable is None:
         return None
     name = as_written(variable)

@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from gee_jax.errors import DataError
 from gee_jax.formulas.covariates import Values
 from gee_jax.formulas.formulaic_adapter import Factor, Term, sum_to_zero, variables_of
-from gee_jax.formulas.matrices import Design, cells_of
+from gee_jax.formulas.matrices import Design
 from gee_jax.formulas.terms import label_of, term_label
 
 
@@ -22,6 +21,7 @@ class PlacedDesign:
         design: A formula's coding.
         places: `[copies, columns]`: each column's place among the coefficients. A multinomial model has a copy for
             each level. The place of an intercept is never read, since some models have none and some have several.
+            Columns that strata absorb share that place.
         prefix: Of its terms' names, where a fit has several blocks.
     """
 
@@ -34,19 +34,28 @@ class PlacedDesign:
         """`intercepts` is how many coefficients stand for the first column."""
         return cls(design, np.arange(copies * len(design.names)).reshape(copies, -1) + intercepts - 1)
 
+    @classmethod
+    def of_only(cls, design: Design, estimated: np.ndarray) -> Self:
+        """`estimated` flags the columns that have coefficients, which the intercept has not."""
+        return cls(design, np.where(estimated, estimated.cumsum() - 1, -1)[None, :])
+
     def within(self, prefix: str, start: int) -> Self:
         return replace(self, places=self.places + start, prefix=prefix + self.prefix)
 
     @property
     def terms(self) -> list["WholeTerm"]:
-        return [WholeTerm(self, term) for term in self.design.terms.terms if variables_of(term)]
+        places = self.places[0]
+        absorbed = set(itertools.compress(self.design.owners[1:], places[1:] == places[0]))
+        return [
+            WholeTerm(self, term) for term in self.design.terms.terms if variables_of(term) and term not in absorbed
+        ]
 
     @cached_property
     def to_sum_coding(self) -> np.ndarray:
         """M, where Mβ are the coefficients under sum-to-zero contrasts."""
         if (design := self.design).spec is None:
             return np.eye(len(design.names))
-        values, places = _every_cell(design)
+        values, places = design.every_cell()
         summed = {f: each if each.labels is None else Values(each.labels, sum_to_zero()) for f, each in values.items()}
         centred = {f: each.having([each.arrays[0] - 0.5]) for f, each in values.items() if each.is_logical}
         fitted = design.coded(values, places)
@@ -62,7 +71,7 @@ class PlacedDesign:
         own, theirs = self.design, other.design
         if own.levels.keys() != theirs.levels.keys():
             return True
-        values, places = _every_cell(own)
+        values, places = own.every_cell()
         try:
             as_theirs = {f: replace(each, metadata=theirs.first_row[f].metadata) for f, each in values.items()}
             return np.allclose(own.coded(values, places), theirs.coded(as_theirs, places))
@@ -118,16 +127,3 @@ class WholeTerm(NamedTuple):
         added = (factor for other in self.relatives for factor in other.factors - self.factors)
         forms = self.formula.design.first_row
         return sorted({label_of(f) for f in added if forms[f].labels is None and not forms[f].is_logical})
-
-
-def _every_cell(design: Design) -> tuple[dict[Factor, Values], pd.Index]:
-    """Rows that fix the coefficients exactly, whatever the data: other factors are at zero or at their first level."""
-    widths = {f: len(design.first_row[f].arrays if each is None else each) for f, each in design.levels.items()}
-    cells, values = [cell for term in design.terms.terms for cell in cells_of(term, widths)], {}
-    for factor, levels in design.levels.items():
-        chosen, form = np.array([cell.get(factor, -1) for cell in cells]), design.first_row[factor]
-        if levels is None:
-            values[factor] = form.having([1.0 * (chosen == column) for column in range(len(form.arrays))])
-        else:
-            values[factor] = replace(form, content=pd.Series(levels[chosen.clip(0)]))
-    return values, pd.RangeIndex(len(cells))

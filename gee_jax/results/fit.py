@@ -34,6 +34,7 @@ from gee_jax.results.score import score_test
 from gee_jax.results.transform import transformed
 from gee_jax.results.variances import variances_of
 from gee_jax.results.wild import wild_test
+from gee_jax.threads import in_turn
 from gee_jax.types import ArrayFunction, Theta
 
 if TYPE_CHECKING:
@@ -593,6 +594,7 @@ class Fit:
         )
 
     @property
+    @in_turn
     def _index(self) -> pd.Index:
         return pd.Index(self._estimates.terms, name="term")
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from dataclasses import fields, replace
 from functools import partial
 
@@ -12,7 +11,7 @@ from gee_jax.engine.equation import Equation, Start
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.packing import Packing
 from gee_jax.engine.solution import Solution, Solved
-from gee_jax.errors import DataError
+from gee_jax.errors import DataError, withholding_warnings
 from gee_jax.formulas.population import Population
 from gee_jax.formulas.source import RowNumbers
 from gee_jax.formulas.ways import Cells
@@ -32,6 +31,7 @@ from gee_jax.results.resampled import Resampled
 from gee_jax.results.stored_equations import refuse_function, restored_family, restored_problem
 from gee_jax.results.stored_formulas import restored_design
 from gee_jax.solver.solve import Solver
+from gee_jax.threads import in_turn
 from gee_jax.types import Numbers, Theta
 
 
@@ -59,13 +59,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"load needs the path of a file that fit.save wrote, not {type(path).__name__}.")
     source = f"The file {os.fspath(path)!r}"
-    content = archive.read(path, source)
+    content = in_turn(archive.read)(path, source)
     with archive.blaming(source):
         return restored(content)
 
 
 def restored(content: Content) -> Fit:
-    with warnings.catch_warnings(action="ignore"):  # they were given when it was fitted, and are among its notes
+    with withholding_warnings():  # they were given when it was fitted, and are among its notes
         parts = content.get("imputations")
         estimates = pooled(list(map(_estimates, parts))) if parts else _estimates(content)
     return fit_of(estimates)

@@ -6,7 +6,6 @@ import copy
 import math
 import types
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -184,7 +183,7 @@ def restored_design(
         reason = f"the term {listing(unsafe)} needs a function that a stored fit does not hold"
     elif data is not None:
         places = next(iter(data.values())).index if data else pd.RangeIndex(1)
-        with suppress(DataError), warnings.catch_warnings(action="ignore"):
+        with suppress(DataError):
             covariates: dict[Factor, Covariate] = {}
             for factor, scope in scopes.items():
                 with meaning(scope or {}, alone=True):
