@@ -1,6 +1,5 @@
 """The rows that a model was fitted to, kept so that it can be asked about them under other settings."""
 
-import itertools
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -10,15 +9,13 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gee_jax.errors import DataError, listing, unknown
+from gee_jax.errors import DataError, unknown
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.covariates import Covariate
-from gee_jax.formulas.formulaic_adapter import Factor, variables_of
+from gee_jax.formulas.formulaic_adapter import Factor
 from gee_jax.formulas.matrices import Design
 from gee_jax.formulas.source import Column, Data, Source
 
-# For some columns, one value for all rows or an array with one for each.
-Setting: TypeAlias = Mapping[str, Hashable | np.ndarray]
 # Its coding, its column or its values.
 Offset: TypeAlias = Design | str | np.ndarray | None
 _Weights: TypeAlias = Mapping[str, np.ndarray]
@@ -130,34 +127,6 @@ class Population:
             raise DataError(f"The table has changed since the fit, so {name!r} may have too. {fix}")
         return self.table.column(name).iloc[self.kept]
 
-    def over_rows(self, setting: Setting) -> np.ndarray:
-        """The design of every row under a setting, with the offset as a last column."""
-        places = next(iter(self.data.values())).index
-        data = {**self.data, **{name: self._filled(name, value, places) for name, value in setting.items()}}
-        return self._coded(data, places, self.offset)
-
-    def over_grid(self, setting: Setting) -> np.ndarray:
-        """One such row, with the other numbers at their means, averaged over the levels of the other factors.
-
-        Each term is averaged over its own factors only, since the grid of all of them may be vast.
-        """
-        design, free = self.design, {name: levels for name, levels in self.grid_levels.items() if name not in setting}
-        usual = {name: free[name][0] if name in free else self.typical(name) for name in self.data.keys() - setting}
-        offset = (
-            self.offset[self.shares > 0].mean(keepdims=True) if isinstance(self.offset, np.ndarray) else self.offset
-        )
-        reads = [[name for f in variables_of(term) for name in design.covariates[f].columns] for term in design.owners]
-        reads.append(offset.columns if isinstance(offset, Design) else [])
-        crossed = [tuple(name for name in free if name in columns) for columns in reads]
-        row = np.empty(len(crossed))
-        for names in dict.fromkeys(crossed):
-            cells = pd.DataFrame(itertools.product(*(free[name] for name in names)), columns=names, dtype=object)
-            values = {**usual, **setting, **{name: cells[name].to_numpy() for name in names}}
-            data = {name: self._filled(name, value, cells.index) for name, value in values.items()}
-            own = [each == names for each in crossed]
-            row[own] = self._coded(data, cells.index, offset).mean(0)[own]
-        return row[None, :]
-
     @property
     def shares(self) -> np.ndarray:
         return math.prod(self.weights.values(), start=np.ones(len(self.kept)))
@@ -168,24 +137,6 @@ class Population:
         if kinds.is_dates(column):
             return kinds.as_dates(column).mean()
         return kinds.numbers(column, "The covariate").mean()
-
-    def _filled(self, name: str, value: Hashable | np.ndarray, places: pd.Index) -> pd.Series:
-        values: object = np.broadcast_to(value, len(places)) if isinstance(value, np.ndarray) else value
-        if isinstance(value, tuple):  # one label, and no column
-            values = [value] * len(places)
-        dtype = self.data[name].dtype
-        column = pd.Series(values, places, dtype if isinstance(dtype, pd.CategoricalDtype) else None, name)
-        return column.infer_objects()
-
-    def _coded(self, data: Mapping[str, pd.Series], places: pd.Index, offset: Offset) -> np.ndarray:
-        if isinstance(offset, Design):
-            offset = offset.matrix(data, places)[:, 0]
-        elif isinstance(offset, str):
-            offset = kinds.numbers(data[offset], "offset")
-        matrix = self.design.matrix(data, places)
-        if np.isnan(matrix).any():
-            raise DataError(f"Under these settings some term of {listing(data)} has no level. Choose other values.")
-        return np.column_stack([matrix, np.broadcast_to(0.0 if offset is None else offset, len(places))])
 
 
 def offset_columns(offset: Offset) -> list[str]:

@@ -1,71 +1,24 @@
 """A regression's mean, or its slope in one covariate, averaged over rows under each of some settings."""
 
-import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
-from gee_jax.errors import DataError
 from gee_jax.formulas import columns as kinds
-from gee_jax.formulas.population import Setting
+from gee_jax.formulas.settings import Moved, Setting, SparseRows, entries_per_row, over_grid, over_rows
 from gee_jax.limits import require_memory
 from gee_jax.results.fitted_mean import Chances, FittedMean, ThroughLink
 from gee_jax.results.parameters import Linear
+from gee_jax.results.slopes import derivative
 from gee_jax.tracing.compilation import Compiled
 
-# The derivative of a design in one covariate. Terms are any Python code, so it is taken numerically.
-_STEPS = (1e-4, 1e-6, 1e-8)  # standard deviations
-_BEND = 1e-3  # between the two secants, which leaves an error of about its square
-
-
-def derivative(
-    coded: Callable[[np.ndarray], np.ndarray], at: np.ndarray, observed: np.ndarray, name: str
-) -> np.ndarray:
-    """From a parabola through three close points, which stay in the observed range because a spline may end there.
-
-    A row where the terms bend sharply gets shorter steps. At a kink that gives the mean of the two slopes.
-
-    Args:
-        coded: Gives the design where the covariate has the given value in each row.
-        at: Those values.
-        observed: The covariate as fitted.
-        name: Its name.
-    """
-    low, high = min(at.min(), observed.min()), max(at.max(), observed.max())
-    design, spread = coded(at), observed.std()
-    steps = [np.full(len(at), spread * share) for share in _STEPS]
-    steps.append(np.minimum(steps[-1], _STEPS[0] * np.where(at == 0, spread, np.abs(at))))  # for log(x) near zero
-    slopes, earlier, waiting, last = (
-        np.zeros_like(design),
-        np.zeros_like(design),
-        np.ones(len(at), bool),
-        np.full(len(at), np.inf),
-    )
-    for step in steps:
-        middle = at.clip(low + step, high - step)
-        left, right = np.maximum(middle - step, low), np.minimum(middle + step, high)
-        before, here, after = map(coded, (left, middle, right))
-        back, ahead = (here - before) / (middle - left)[:, None], (after - here) / (right - middle)[:, None]
-        found = (back + ahead) / 2 + ((at - middle) / step)[:, None] * (ahead - back)
-        renewed, last = waiting & (step < last), step
-        earlier[renewed], slopes[renewed] = slopes[renewed], found[renewed]
-        size = np.abs(found) + np.median(np.abs(found), axis=0, keepdims=True)
-        waiting &= (np.abs(ahead - back) > _BEND * size).any(1)
-        if not waiting.any():
-            return slopes
-    if (np.abs(slopes) > 3 * np.abs(earlier) + _BEND * np.abs(design) / spread)[waiting].any():
-        raise no_slope(name)
-    return slopes
-
-
-def no_slope(name: str) -> DataError:
-    return DataError(
-        f"The formula is not smooth in {name!r}, so it has no average slope. Compare two values instead, as in "
-        f"fit.means({name!r}, at={{{name!r}: [1, 2]}}).test('{name}[2] - {name}[1]')."
-    )
+_BATCH = 2**21  # numbers in the rows of the settings that are averaged together
 
 
 @dataclass(frozen=True)
@@ -90,66 +43,112 @@ class Averages:
     """
 
     mean: FittedMean
-    settings: Sequence[Mapping[str, Hashable]]
+    settings: Sequence[Setting]
     rows: Weighting | None
     slope_in: str | None = None
 
     def __call__(self, point: np.ndarray) -> Linear:
-        values, own, shifts = zip(*(self._under(each, point[self.mean.span]) for each in self.settings), strict=True)
-        slopes = np.zeros((np.size(values), len(point)))
-        slopes[:, self.mean.span] = np.stack(own, axis=2).reshape(len(slopes), -1)
-        by_slot = None if self.rows is None else np.stack(shifts, axis=3).reshape(self.rows.slots, -1)
-        return Linear(np.stack(values, axis=2).ravel(), slopes, by_slot)
+        mean, rows, count = self.mean, self._weighting, len(self.settings)
+        coefficients, by_cell = np.asarray(point[mean.span]), mean.population.design.by_cell() @ mean.basis
+        shared, own = np.split(coefficients, [mean.function.thresholds])
+        effects = by_cell @ own.reshape(-1, by_cell.shape[1]).T
+        levels, groups = 1 if mean.levels is None else len(mean.levels), rows.group.max() + 1
+        require_memory(
+            32 * rows.slots * groups * levels * count, "Averaging over these clusters", "Ask for fewer means."
+        )
+        entries = entries_per_row(mean.population, on_grid=self.rows is None)
+        size = min(count, max(1, _BATCH // (len(rows.group) * (entries + levels**2))))
+        values, of_shared = np.empty((levels, groups, count)), np.empty((levels, groups, count, len(shared)))
+        of_effects, shifts = np.empty((*values.shape, *effects.T.shape)), np.empty((rows.slots, *values.shape))
+        for start in range(0, count, size):
+            batch = slice(start := min(start, count - size), start + size)  # all alike, to compile once
+            found = self._under(self.settings[batch], shared, effects)
+            values[:, :, batch], of_shared[:, :, batch], of_effects[:, :, batch], shifts[..., batch] = found
+        slopes = np.zeros((values.size, len(point)))
+        of_own = (of_effects.reshape(-1, len(by_cell)) @ by_cell).reshape(values.size, -1)
+        slopes[:, mean.span] = np.hstack([of_shared.reshape(values.size, len(shared)), of_own])
+        return Linear(values.ravel(), slopes, None if self.rows is None else shifts.reshape(rows.slots, -1))
 
-    def _under(self, setting: Setting, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = self.rows or Weighting(np.zeros(1, int), np.ones(1), np.zeros(1, int), 1)
+    @property
+    def _weighting(self) -> Weighting:
+        return self.rows or Weighting(np.zeros(1, int), np.ones(1), np.zeros(1, int), 1)
+
+    def _under(
+        self, settings: Sequence[Setting], shared: np.ndarray, effects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The averages `[levels, groups, settings]`, their derivatives in both arguments, and each slot's shifts.
+
+        Args:
+            settings: Some of them.
+            shared: Any thresholds.
+            effects: `[cells, linear predictors]`, what each cell of the design adds.
+        """
+        rows, count, cells = self._weighting, len(settings), len(effects)
         totals = np.bincount(rows.group, rows.weight)
         share, groups = rows.weight / totals[rows.group], len(totals)
-        inputs = self._for_solver(self._coded(setting))
-        change = None if self.slope_in is None else self._for_solver(self._derivative(setting, self.slope_in))
-        slopes, (means, each) = jax.device_get(
-            _averaged(self.mean.function, coefficients, inputs, change, share, rows.group, groups)
+        designs = self._designs(settings)
+        predictors = [(each.matrix(cells) @ effects, each.numbers[:, -1]) for each in designs]
+        each, of_shared, of_predictors = jax.device_get(_by_row(self.mean.function, shared, predictors))
+
+        # Each average is a sum over the rows of one setting and one group.
+        owner, shares = (groups * np.arange(count)[:, None] + rows.group[None, :]).ravel(), np.tile(share, count)
+        means = _sums(owner, shares, count * groups, each)
+        of_effects = sum(
+            design.matrix(count * groups * cells, owner * cells).T @ (shares[:, None] * slopes.reshape(len(owner), -1))
+            for design, slopes in zip(designs, of_predictors, strict=True)
         )
-        shape = (rows.slots, groups, each.shape[1])
-        require_memory(
-            32 * math.prod(shape) * len(self.settings), "Averaging over these clusters", "Ask for fewer means."
+        slot = np.tile(rows.slot, count)
+        shifts = _sums(slot * count * groups + owner, shares, rows.slots * count * groups, each - means[owner])
+        shape = (count, groups, each.shape[1])
+        return (
+            means.reshape(shape).T,
+            _sums(owner, shares, count * groups, of_shared).reshape(*shape, len(shared)).transpose(2, 1, 0, 3),
+            np.reshape(of_effects, (count, groups, cells, each.shape[1], -1)).transpose(3, 1, 0, 4, 2),
+            shifts.reshape(rows.slots, *shape).transpose(0, 3, 2, 1),
         )
-        shifts = np.zeros(shape)
-        np.add.at(shifts, (rows.slot, rows.group), share[:, None] * (each - means[rows.group]))
-        return means.T, slopes.transpose(1, 0, 2), shifts.transpose(0, 2, 1)
 
-    def _coded(self, setting: Setting) -> np.ndarray:
-        population = self.mean.population
-        return population.over_grid(setting) if self.rows is None else population.over_rows(setting)
+    def _designs(self, settings: Sequence[Setting]) -> list[SparseRows]:
+        """The design, and for slopes its derivative."""
+        population, name = self.mean.population, self.slope_in
 
-    def _derivative(self, setting: Setting, name: str) -> np.ndarray:
-        observed = kinds.numbers(self.mean.population.data[name], "The covariate")
-        usual = np.array([self.mean.population.typical(name)]) if self.rows is None else observed
-        at = np.full(len(usual), setting[name], float) if name in setting else usual
-        return derivative(lambda values: self._coded({**setting, name: values}), at, observed, name)
+        def coded(moved: Moved) -> SparseRows:
+            return (over_grid if self.rows is None else over_rows)(population, settings, moved)
 
-    def _for_solver(self, coded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return coded[:, :-1] @ self.mean.basis, coded[:, -1]
+        design = coded({})
+        if name is None:
+            return [design]
+        observed = kinds.numbers(population.data[name], "The covariate")
+        usual = np.array([population.typical(name)]) if self.rows is None else observed
+        at = np.array([np.full(len(usual), each[name], float) if name in each else usual for each in settings])
+        change = derivative(lambda values: coded({name: values.reshape(at.shape)}).numbers, at.ravel(), observed, name)
+        return [design, coded({name: at})._replace(numbers=change)]
+
+
+def _sums(owner: np.ndarray, weights: np.ndarray, owners: int, values: np.ndarray) -> np.ndarray:
+    """Of the weighted rows that each owner has, with further axes flattened."""
+    belongs = csr_array((weights, owner, np.arange(len(owner) + 1)), (len(owner), owners))
+    return belongs.T @ values.reshape(len(owner), values[0].size)
 
 
 @Compiled
-def _averaged(
-    function: ThroughLink | Chances,
-    coefficients: Array,
-    inputs: tuple[Array, Array],
-    change: tuple[Array, Array] | None,
-    share: Array,
-    group: Array,
-    groups: int,
-) -> tuple[Array, tuple[Array, Array]]:
-    """The derivative of each group's average, those averages, and each row's value."""
+def _by_row(
+    function: ThroughLink | Chances, shared: Array, predictors: list[tuple[Array, Array]]
+) -> tuple[Array, Array, list[Array]]:
+    """Each row's mean or slope, with its derivatives in the thresholds and in the linear predictors.
 
-    def averages(coefficients: Array) -> tuple[Array, tuple[Array, Array]]:
-        if change is None:
-            each = function(coefficients, *inputs)
-        else:
-            each = jax.jvp(lambda design, offset: function(coefficients, design, offset), inputs, change)[1]
-        means = jax.ops.segment_sum(share[:, None] * each, group, groups)
-        return means, (means, each)
+    `predictors` are those with the offset, and for a slope also the derivatives of both.
+    """
 
-    return jax.jacfwd(averages, has_aux=True)(coefficients)
+    def mean(shared: Array, linear: Array, offset: Array) -> Array:
+        # As a design, the linear predictors have the identity for their coefficients.
+        return function(jnp.concatenate([shared, jnp.eye(len(linear)).ravel()]), linear[None], offset[None])[0]
+
+    def value(shared: Array, linear: list[Array], offsets: list[Array]) -> Array:
+        at, *change = zip(linear, offsets, strict=True)
+        return jax.jvp(partial(mean, shared), at, change[0])[1] if change else mean(shared, *at)
+
+    def of_row(linear: list[Array], offsets: list[Array]) -> tuple[Array, Array, list[Array]]:
+        of_shared, of_linear = jax.jacfwd(value, (0, 1))(shared, linear, offsets)
+        return value(shared, linear, offsets), of_shared, of_linear
+
+    return jax.vmap(of_row)([each[0] for each in predictors], [each[1] for each in predictors])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from jax import Array
 
 from gee_jax.engine.layout import Blocks
 from gee_jax.formulas.population import Population
-from gee_jax.models.categorical import CategoricalGEE
+from gee_jax.models.categorical import CategoricalGEE, OrdinalGEE
 from gee_jax.models.families import Family
 from gee_jax.models.links import Link
 from gee_jax.types import Numbers
@@ -24,6 +24,7 @@ MEAN_COLUMNS = ("y", "x", "offset", "trials", "precision_weights", "sampling_wei
 
 class ThroughLink(eqx.Module):
     link: Link = eqx.field(static=True)
+    thresholds: ClassVar[int] = 0
 
     def __call__(self, coefficients: Array, design: Array, offset: Array) -> Array:
         return self.link.inverse(design @ coefficients + offset)[:, None]
@@ -31,6 +32,11 @@ class ThroughLink(eqx.Module):
 
 class Chances(eqx.Module):
     system: CategoricalGEE
+
+    @property
+    def thresholds(self) -> int:
+        """How many coefficients come before those of the design."""
+        return self.system.levels - 1 if isinstance(self.system, OrdinalGEE) else 0
 
     def __call__(self, coefficients: Array, design: Array, offset: Array) -> Array:
         return self.system.chances(coefficients, design)

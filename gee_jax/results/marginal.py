@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from gee_jax.errors import DataError, choose, counted, is_number, listing, warn
 from gee_jax.formulas import columns as kinds
@@ -19,10 +20,12 @@ from gee_jax.formulas.population import Population
 from gee_jax.formulas.source import Column
 from gee_jax.limits import COEFFICIENTS
 from gee_jax.models.links import LINKS
-from gee_jax.results.averages import Averages, Weighting, no_slope
+from gee_jax.results.averages import Averages, Weighting
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import FittedMean, ThroughLink
 from gee_jax.results.parameters import Derived, Linear
+from gee_jax.results.slopes import no_slope
+from gee_jax.threads import in_turn
 from gee_jax.types import Numbers, Theta
 
 By: TypeAlias = Column | Sequence[Column] | None
@@ -52,6 +55,7 @@ def _label(name: str, *values: Hashable) -> str:
     return f"{name}[{' vs '.join(f'{each:.10g}' if isinstance(each, float) else str(each) for each in values)}]"
 
 
+@in_turn
 def _read_at(population: Population, at: At) -> _Settings:
     if not isinstance(at, Mapping | None):
         raise DataError("at must be a dict from columns to a value or a list of values, as in at={'age': [40, 60]}.")
@@ -114,6 +118,7 @@ def by_columns(population: Population, by: By) -> list[Column]:
     return [population.labelled.get(each, each) if isinstance(each, str) else each for each in listed]  # type: ignore[misc]
 
 
+@in_turn
 def _read_groups(population: Population, by: Sequence[Column], counted: np.ndarray) -> _Groups:
     """The combinations that occur among the counted rows."""
     columns = [population.grouping(each) for each in by]
@@ -180,10 +185,12 @@ def effects(estimates: Estimates, term: str, question: Question, kind_name: str,
     levels = plan.at.get(name) or plan.population.factors[name]
     if len(levels) < 2:
         raise DataError(f"at leaves {name!r} one level, so there is nothing to compare. List two or more.")
-    chosen = [pair for pair in itertools.combinations(range(len(levels)), 2) if every_pair or pair[0] == 0]
+    firsts = range(len(levels) if every_pair else 1)
+    chosen = [(first, second) for first in firsts for second in range(first + 1, len(levels))]
     labels = plan.labels([[_label(name, levels[second], levels[first])] for first, second in chosen])
-    eye, averages = np.eye(len(levels)), plan.averages({name: levels})
-    differences = np.kron(np.eye(len(labels) // len(chosen)), [eye[second] - eye[first] for first, second in chosen])
+    eye, averages = sparse.eye_array(len(levels), format="csr"), plan.averages({name: levels})
+    first, second = np.transpose(chosen)
+    differences = sparse.kron(sparse.eye_array(len(labels) // len(chosen)), eye[second] - eye[first], "csr")
     compared = partial(_compared, averages, kind.compared, differences)
     derived = Derived(labels, averages=compared, are_logs=is_ratio, name=term)
     return plan.fit(kind.title, derived, partial(_require_in_range, kind, averages) if is_ratio else None)
@@ -198,13 +205,13 @@ def _require_in_range(kind: _Kind, averages: Averages, point: np.ndarray) -> Non
 def _compared(
     averages: Averages,
     compared: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    differences: np.ndarray,
+    differences: sparse.csr_array,
     point: np.ndarray,
 ) -> Linear:
     found = averages(point)
     with np.errstate(all="ignore"):
         values, slopes = compared(found.values)
-        return found.through(values, np.diag(slopes)).through(differences @ values, differences)
+        return found.through(differences @ values, differences @ sparse.diags_array(slopes))
 
 
 def _slopes(plan: "_Averaging", name: str) -> Estimates:
@@ -317,10 +324,11 @@ class _Averaging:
 
     def _unit_concerns(self, found: Estimates) -> list[str]:
         """A row with trials may be a sampled group, such as a litter, or a cell that independent subjects fell into."""
-        trials, shifts = self.population.weights.get("trials"), found.shifts(np.eye(len(found.terms)))
-        if trials is None or shifts is None or not found.clusters.are_rows or trials.max() <= 1:
+        trials = self.population.weights.get("trials")
+        if trials is None or not found.clusters.are_rows or trials.max() <= 1:
             return []
-        if not (np.abs(shifts) > 1e-9 * np.abs(found.coef)[None, :] + 1e-12).any():
+        shifts = found.shifts(np.eye(len(found.terms)))
+        if shifts is None or not (np.abs(shifts) > 1e-9 * np.abs(found.coef)[None, :] + 1e-12).any():
             return []
         warn(
             concern := "Each row counts as one sampled group, with all its trials. If the rows are cells of a table of "
