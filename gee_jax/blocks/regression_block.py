@@ -42,8 +42,8 @@ class PlacedModel:
     model: GEE
     spans_unused: bool
 
-    def prepare(self, fill: Filler, rows: Rows, mask: Array) -> dict[str, Array]:
-        filled, corr = fill(rows), self.model.corr
+    def prepare(self, fill: Filler | None, rows: Rows, mask: Array) -> dict[str, Array]:
+        filled, corr = fill(rows) if fill else {}, self.model.corr
         own = self.place.rows(Rows({**rows, **filled}))
         links = self.place.stored(corr.prepare(own, mask & own.get("used", True)))
         if self.spans_unused:
@@ -132,16 +132,18 @@ class RegressionBlock:
         specification: What the user asked for.
         corr: The working correlation, as the data need it.
         names: Of the coefficients.
-        fill: Gives the private columns that were not made beforehand, once for each data set.
+        fill: Gives the private columns once for each data set. None on a table, where they were made beforehand.
         basis: As in `Parameters`.
+        response: The table's column of which its own is a copy.
     """
 
     place: Place
     specification: Specification
     corr: Correlation
     names: Sequence[str]
-    fill: Filler
+    fill: Filler | None
     basis: np.ndarray | None = None
+    response: str | None = None
 
     @cached_property
     def model(self) -> GEE:
@@ -153,7 +155,8 @@ class RegressionBlock:
 
     def equations(self, weigh: Weigher | None, is_alone: bool) -> dict[str, Equation]:
         """`is_alone` says that no other block is reported. Only then can Ω_i be the variance of U_i."""
-        equations = {}
+        # A table's fit carries the labels itself. In the equations they would be part of every program's key.
+        equations, names = {}, self.names if self.fill else None
         for own, equation in self.model.blocks().items():
             is_mean = own == "mean"
             kind: type[Equation] = Equation if is_mean and callable(self.specification.weights) else ReadyEquation
@@ -161,7 +164,7 @@ class RegressionBlock:
                 self.method("score", weigh) if is_mean else self.method("nuisance_score", own),
                 self.start(own),
                 level="cluster",
-                names=self.names if is_mean else equation.names,
+                names=names if is_mean else equation.names,
                 nuisance=equation.nuisance or self.specification.nuisance,
                 information=equation.information and is_alone and not self.specification.nuisance,
                 adjustment=equation.adjustment and self.method("adjustment", own),

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,7 +12,6 @@ from jax import Array
 from gee_jax.blocks.regression_block import RegressionBlock
 from gee_jax.blocks.specification import Place, Specification
 from gee_jax.engine.clusters import Rows
-from gee_jax.engine.equation import ReadyFunction
 from gee_jax.errors import DataError, counted, listing, unknown, warn
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.arrays import coded, numeric_columns
@@ -59,7 +57,7 @@ class TableBlock:
         coefficients: What they stand for.
         notes: On how it was read.
         event: As in `ModelInputs`.
-        response: The table's column, if the equations read it from there.
+        response: As in `RegressionBlock`.
         fixed: The table's columns that went into the private ones, and so are not read again.
         recoded: Its response, if a function would not read that as the block's own 0 and 1, with words for how.
     """
@@ -105,12 +103,11 @@ def _read(place: Place, specification: Specification, table: SharedInputs) -> Ta
         own |= {**_on_every_row(sample, mean, {}), "used": sample.is_used}
     if specification.spans_unused:
         own |= _of_missed_visits(formula, mean.design, own, specification.fix_for_missing)
-    if (response := _plain_response(sample)) is not None:
-        del own["y"]
     columns = place.stored(own)
     for name, setting in specification.at.items():
         columns |= place.stored(_on_every_row(sample, mean, setting), str(name))
-    block = RegressionBlock(place, specification, corr, mean.names, _ResponseColumn(place, response), mean.basis)
+    response = _plain_response(sample)
+    block = RegressionBlock(place, specification, corr, mean.names, None, mean.basis, response)
     fixed = [name for name in sample.data if name != response or name in mean.design.columns]
     fixed += [*conditions, *(name for name in formula.roles.values() if isinstance(name, str))]
     notes = [*sample.notes, *inputs.notes, *concerns, *notes]
@@ -141,7 +138,7 @@ def _on_every_row(sample: Sample, mean: Coefficients, setting: Mapping[str, obje
 
 
 def _plain_response(sample: Sample) -> str | None:
-    """Its name, if it is a column of numbers. The block then reads that, and so follows `calibrate`'s new values."""
+    """Its name, if it is a column of numbers. The block then follows `calibrate`'s new values."""
     if not is_column(sample.formula.left.factors[0]):
         return None
     return name if kinds.is_numeric(sample.source.column(name := str(sample.response.name))) else None
@@ -256,12 +253,3 @@ def _of_missed_visits(formula: Formula, design: Design, own: dict[str, np.ndarra
                     )
         raise DataError(f"A covariate is missing in {kinds.rows_of(source.places, bad)}. {fix}")
     return more
-
-
-@dataclass(frozen=True)
-class _ResponseColumn(ReadyFunction):
-    place: Place
-    column: str | None
-
-    def __call__(self, rows: Rows) -> dict[str, Array]:
-        return {} if self.column is None else self.place.stored({"y": jnp.asarray(rows[self.column], float)})

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from gee_jax.engine.aliases import Aliased
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
@@ -40,7 +41,10 @@ def plain_design(problem: Problem, numbers: np.ndarray, count: int) -> tuple[Sys
         for name in problem.groups[0].columns
     }
     mask = rectangle([group.mask for group in problem.groups], numbers, count, width)
-    return problem.system, Clusters(columns, mask), problem.exact
+    system = problem.system
+    if isinstance(system, Aliased):
+        system, columns = system.by_name(columns)
+    return system, Clusters(columns, mask), problem.exact
 
 
 def rectangle(

@@ -10,6 +10,7 @@ from jax import Array
 
 from gee_jax.checks.text import refuse_comparison_with_text
 from gee_jax.engine.advice import BooleanArithmeticError
+from gee_jax.engine.aliases import Aliased
 from gee_jax.engine.clusters import Clusters, Rows, UnknownColumnError
 from gee_jax.engine.equation import Equation, System, stack
 from gee_jax.engine.packing import Packing, plan_packing
@@ -43,6 +44,8 @@ def prepare(
     """
     keep_order = any(equation.level == "sample" for equation in system.blocks().values())
     columns, codings = numeric_columns(source), dict[str, str]()
+    if isinstance(system, Aliased) and not system.reads_table:
+        system, columns = system.numbering(columns)
 
     def attempt(booleans_as_floats: bool) -> Prepared:
         while True:
