@@ -2,7 +2,6 @@ import gc
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 # These tests compile hundreds of small programs and run each only briefly.
 if "XLA_FLAGS" not in os.environ:
@@ -35,15 +34,6 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
     # The longest files go first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: item.path.parent.name not in ("crossing", "docs", "formulas", "studies", "sweep"))
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_programs():
-    """Each compiled program maps some memory, and Linux allows a process 65,530 such maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

@@ -6,17 +6,18 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
 from gee_jax.threads import threaded
+from gee_jax.tracing.keeping import kept
 from gee_jax.tracing.trace import Outline, arrays_in, in_full_precision
 from gee_jax.types import Numbers
 
@@ -63,59 +64,87 @@ def _accepted(options: Options) -> bool:
     return True
 
 
-def _keywords(use: str) -> Options:
-    return {"compiler_options": compiler_options(use)}
-
-
 def _use(arguments: PyTree, repeats: int) -> str:
     if sum(array.size for array in arrays_in(arguments)) * max(1, repeats // 4) <= _SMALL:
         return "once"
     return "large" if repeats == 1 else "repeated"
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    outline: Outline
+
+
+@kept
+def _jitted(fn: Callable[..., PyTree], use: str | None, outline: Outline) -> jax.stages.Wrapped:
+    """JAX keeps a program for as long as its function lives. So each gets a function of its own."""
+
+    @in_full_precision
+    def outlined(arrays: list[Numbers], *rest: PyTree) -> PyTree:
+        return fn(*outline.filled(arrays), *rest)
+
+    outlined.__name__ = fn.__name__
+    return jax.jit(outlined, compiler_options=compiler_options(use) if use else None)
+
+
+def _splitting(fn: Callable[..., PyTree]) -> Callable[..., tuple[_Static, list[Numbers]]]:
+    """So that its result may hold more than arrays."""
+
+    @functools.wraps(fn)
+    def split(*args: PyTree) -> tuple[_Static, list[Numbers]]:
+        return _Static(Outline.of(result := fn(*args))), arrays_in(result)
+
+    return split
+
+
+def _result(split: Callable[..., PyTree], use: str | None, args: tuple[PyTree, ...]) -> PyTree:
+    static, arrays = _jitted(split, use, Outline.of(args))(arrays_in(args))
+    return static.outline.filled(arrays)
+
+
+def jitted(fn: Callable[..., T]) -> Callable[..., T]:
+    """Like `Compiled`, for a function that a user's own `jax.jit` may enclose, and which so can set no options."""
+    split = _splitting(fn)
+    return functools.wraps(fn)(lambda *args: _result(split, None, args))
+
+
 class Compiled(Generic[T]):
     """A jitted function for calls from the host, compiled to suit the size of its arguments."""
 
     def __init__(self, fn: Callable[..., T]) -> None:
-        fn = in_full_precision(fn)
-
-        def outlined(outline: Outline, arrays: list[Numbers], *rest: PyTree) -> T:
-            return fn(*outline.filled(arrays), *rest)
-
-        outlined.__name__ = fn.__name__
-        self._for = functools.cache(lambda use: eqx.filter_jit(fn, **_keywords(use)))
-        self._outlined = functools.cache(lambda use: jax.jit(outlined, static_argnums=0, **_keywords(use)))
+        self._fn, self._split = fn, _splitting(fn)
 
     def __call__(self, *args: PyTree, repeats: int = 1) -> T:
         """`repeats` is how many solves the caller will run on arguments of this size."""
-        return self._for(_use(args, repeats))(*args)
+        return _result(self._split, _use(args, repeats), args)
 
     def given(self, *first: PyTree) -> Callable[..., T]:
         """For many quick calls with the same first arguments. The others, and the result, may hold only arrays."""
-        return functools.partial(self._outlined(_use(first, 1)), Outline.of(first), jax.device_put(arrays_in(first)))
+        return functools.partial(_jitted(self._fn, _use(first, 1), Outline.of(first)), jax.device_put(arrays_in(first)))
 
     def on_each(self, alike: Sequence[PyTree]) -> "Calls[T]":
         """Like `given`, for each of several first arguments that differ only in their arrays."""
         arrays, use = list(map(arrays_in, alike)), "repeated"
         if len(alike) == 1:  # shards are on the CPU, and placed already
             arrays, use = jax.device_put(arrays), _use(arrays, 1)
-        return Calls(self._outlined(use), Outline.of((alike[0],)), arrays)
+        return Calls(_jitted(self._fn, use, Outline.of((alike[0],))), arrays)
 
     def jaxpr(self, first: PyTree, *rest: PyTree) -> Jaxpr:
         """What the function computes, without compiling it. Its last inputs are the arrays in `rest`."""
-        return self._outlined("once").trace(Outline.of((first,)), arrays_in(first), *rest).jaxpr.jaxpr
+        return _jitted(self._fn, "once", Outline.of((first,))).trace(arrays_in(first), *rest).jaxpr.jaxpr
 
 
 class Calls(Generic[T]):
     """One program with several sets of first arguments, on which it runs side by side."""
 
-    def __init__(self, jitted: jax.stages.Wrapped, outline: Outline, arrays: list[list[Numbers]]) -> None:
-        self._jitted, self._outline, self._arrays = jitted, outline, arrays
-        self._program: Callable[..., T] | None = functools.partial(jitted, outline) if len(arrays) == 1 else None
+    def __init__(self, jitted: jax.stages.Wrapped, arrays: list[list[Numbers]]) -> None:
+        self._jitted, self._arrays = jitted, arrays
+        self._program: Callable[..., T] | None = jitted if len(arrays) == 1 else None
 
     def __call__(self, *rest: PyTree) -> Iterator[T]:
-        if self._program is None:  # or every thread would compile it, and compare the outline at every call
-            self._program = self._jitted.lower(self._outline, self._arrays[0], *rest).compile()
+        if self._program is None:  # or every thread would compile it
+            self._program = self._jitted.lower(self._arrays[0], *rest).compile()
         program, x64 = self._program, jax.enable_x64.value  # each thread has its own
 
         def run(arrays: list[Numbers]) -> T:
@@ -126,7 +155,7 @@ class Calls(Generic[T]):
 
     def compile_in(self, background: Executor, *rest: PyTree) -> T:
         """Traces now, and returns zeros like the result. A call finds the compilation once that has ended."""
-        traced = self._jitted.trace(self._outline, self._arrays[0], *rest)
+        traced = self._jitted.trace(self._arrays[0], *rest)
         background.submit(traced.lower().compile)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)
 

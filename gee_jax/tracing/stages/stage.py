@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
+from gee_jax.tracing.keeping import kept
 from gee_jax.tracing.stages.builder import Builder
 from gee_jax.tracing.stages.compiled import CompiledLoop
 from gee_jax.tracing.stages.graph import Body, Node, Shape, narrowed, nested
@@ -207,7 +208,7 @@ def _design_shape(array: Array | np.ndarray) -> Shape:
     return narrowed(_on_host(array)).shape if array.ndim > 1 and array.size >= _SMALLEST_DESIGN else array.shape
 
 
-@functools.lru_cache(maxsize=128)
+@kept
 def _stage(function: Function, arguments: Outline, x64: bool, forms: tuple[_Form, ...]) -> Stage:
     code, results = _traced(function, arguments, x64)
     return Stage(code, arguments, results, forms)
