@@ -29,7 +29,7 @@ from gee_jax.engine.joint_problem import Joint, Model, ModelData, bind
 from gee_jax.engine.problem import Problem
 from gee_jax.errors import DataError
 from gee_jax.tracing.marks import holding_working_factors
-from gee_jax.tracing.operations import POWERS_OF_ZERO
+from gee_jax.tracing.operations import repairs
 from gee_jax.tracing.trace import Trace
 from gee_jax.tracing.traced import Frozen, Traced, recorded, to_trace
 from gee_jax.types import ArrayFunction, Theta
@@ -50,7 +50,7 @@ def to_be_traced(system: SomeModel) -> SomeModel:
     if is_built_in(system):
         settings = {each.name: getattr(system, each.name) for each in dataclasses.fields(system)}
         return with_fields(system, {name: frozen(setting) for name, setting in settings.items()})
-    return cast(SomeModel, _with_equations(system, lambda _, equation: changing(equation, _to_be_traced)))
+    return cast(SomeModel, _with_equations(system, lambda name, each: changing(each, partial(_to_be_traced, name))))
 
 
 def users_traces(tree: PyTree) -> list[Trace]:
@@ -93,10 +93,10 @@ def _with_equations(system: System, change: Callable[[str, Equation], Equation])
     return Composite(tuple(blocks), equations, exposing, separating, offering)
 
 
-def _to_be_traced(argument: str, function: ArrayFunction) -> ArrayFunction:
+def _to_be_traced(block: str, argument: str, function: ArrayFunction) -> ArrayFunction:
     if isinstance(function, Traced | ReadyFunction):
         return function
-    return to_trace(partial(_start, function) if argument == "init" else function, POWERS_OF_ZERO)
+    return to_trace(partial(_start, function) if argument == "init" else function, repairs(f"block {block!r}"))
 
 
 def _start(init: ArrayFunction, *arguments: Theta) -> Start:
@@ -135,7 +135,10 @@ class FrozenElementwise:
     def of(cls, function: ArrayFunction) -> "FrozenElementwise":
         if isinstance(function, cls):
             return function
-        return cls(Frozen.of(lambda value: jnp.asarray(function(value), float).reshape(()), np.zeros(1)))
+        repair = repairs("the link or the variance function")
+        return cls(
+            Frozen.of(lambda value: jnp.asarray(function(value), float).reshape(()), np.zeros(1), rewrite=repair)
+        )
 
     def __call__(self, values: Array) -> Array:
         dtype = self.on_one.trace.program.arguments.shapes[0].dtype

@@ -17,7 +17,7 @@ from gee_jax.report.labels import value_paths
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.parameters import Derived
 from gee_jax.solver.host import reported_as_on_host
-from gee_jax.tracing.operations import INTEGERS, POWERS_OF_ZERO, READS
+from gee_jax.tracing.operations import INTEGERS, READS, repairs
 from gee_jax.tracing.trace import Trace
 from gee_jax.tracing.traced import Frozen
 from gee_jax.types import Numbers, Theta
@@ -92,7 +92,7 @@ def _traced(estimates: Estimates, fn: Callable[[Theta], PyTree]) -> Frozen:
             return OrderedDict(value) if type(value) is dict else value  # JAX would sort a plain dict
 
         try:
-            return Frozen.of(of_flat, estimates.arguments.values, rewrite=POWERS_OF_ZERO)
+            return Frozen.of(of_flat, estimates.arguments.values, rewrite=repairs("the function"))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise DataError(
                 "transform differentiates its function. Write it with jax.numpy, not NumPy or math, and with "

@@ -14,14 +14,15 @@ from gee_jax.errors import DataError
 from gee_jax.inference.analysis import frozen
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming, draw
 from gee_jax.sweep.targets import values_of
+from gee_jax.tracing.compilation import jitted
 from gee_jax.tracing.dependence import reads_first_argument
-from gee_jax.tracing.operations import POWERS_OF_ZERO
+from gee_jax.tracing.operations import repairs
 from gee_jax.tracing.stages.stage import stage_for
 from gee_jax.tracing.trace import Outline, Trace
 from gee_jax.tracing.traced import Traced, recorded, to_trace
 
 _FIRST = np.uint32(0)
-_data = eqx.filter_jit(Draws.data)
+_data = jitted(Draws.data)
 
 
 class Snapshot:
@@ -93,7 +94,8 @@ def _traced(estimator: Estimator, recipe: Recipe) -> Estimator:
             for function in functions:
                 function(estimator.theta(problem, start))
 
-    targets = tuple(to_trace(partial(values_of, c), POWERS_OF_ZERO) if callable(c) else c for c in estimator.contrasts)
+    repair = repairs("a target")
+    targets = tuple(to_trace(partial(values_of, c), repair) if callable(c) else c for c in estimator.contrasts)
     model, contrasts = recorded((to_be_traced(estimator.model), targets), use)
     estimator = replace(estimator, model=model, contrasts=contrasts)
     if not any(method.cov.is_users or method.df.is_users for method in estimator.methods):

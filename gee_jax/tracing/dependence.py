@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
+from itertools import compress
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 from gee_jax.tracing.compilation import Compiled
-from gee_jax.tracing.jaxprs import Code, is_float, operations_in
+from gee_jax.tracing.jaxprs import CALLS, Code, is_float, operations_in
 from gee_jax.tracing.operations import CUSTOM_DERIVATIVE, HELD_CONSTANT, INTEGERS
 from gee_jax.tracing.trace import Trace
 from gee_jax.types import Numbers
@@ -30,7 +31,17 @@ def has_slope_in(function: Callable[[PyTree], Array], shapes: Sequence[jax.Shape
 def reads_first_argument(trace: Trace) -> bool:
     """Whether the result depends on it. It must be one array, such as a key."""
     code = trace.program.code
-    return code.reached_from([code.inputs[-len(trace.program.arguments.shapes)]])[1]
+    return _reaches_result(code, {code.inputs[-len(trace.program.arguments.shapes)]})
+
+
+def _reaches_result(code: Code, reached: set[Var]) -> bool:
+    for operation in code.operations:
+        flags = [isinstance(atom, Var) and atom in reached for atom in operation.invars]
+        if any(flags) and operation.primitive.name in CALLS:
+            (inner,) = jaxprs_in_params(operation.params)
+            flags = [_reaches_result(Code.of(inner), set(compress(inner.invars, flags)))]
+        reached.update(operation.outvars if any(flags) else ())
+    return any(isinstance(atom, Var) and atom in reached for atom in code.outputs)
 
 
 def may_jump(function: Compiled, fixed: PyTree, theta: Numbers) -> bool:
@@ -63,7 +74,7 @@ def _through(operation: JaxprEqn, operands: list[Dependence]) -> Dependence:
     if CUSTOM_DERIVATIVE(operation):
         return roughest
     nested = list(jaxprs_in_params(operation.params))
-    if name == "jit":
+    if name in CALLS:
         return _roughest(nested[0], operands)
     if nested:  # a loop passes what it has on from one turn to the next
         return max(roughest, *(_roughest(inner, [roughest] * len(inner.invars)) for inner in nested))
@@ -100,13 +111,20 @@ def usable_as_arrays(
         unrandom = [operation for operation in code.reached_from(arguments)[0] if id(operation) not in drawing]
         if any(map(INTEGERS.applies, operations_in(unrandom))):  # Python's neither overflow nor fail on 2**-k
             return False
-        # A list or a test of type may lead elsewhere. Without `by_hand` the generator needs an array.
-        return by_hand is None or _draws(code, key) == _draws(by_hand, by_hand.inputs[-1])
+        if by_hand is None:  # the generator needs an array
+            return True
+        if _nested_integers(code) > _nested_integers(by_hand):  # likewise, in a call or a loop that also draws
+            return False
+        return _draws(code, key) == _draws(by_hand, by_hand.inputs[-1])  # a list or a test of type may lead elsewhere
 
     by_hand = code_with([]) if arrays else None
     if not arrays or is_faithful(list(arrays)):
         return list(arrays)
     return [name for name in arrays if is_faithful([name])]
+
+
+def _nested_integers(code: Code) -> int:
+    return sum(map(INTEGERS.applies, operations_in(code.operations))) - sum(map(INTEGERS.applies, code.operations))
 
 
 def _draws(code: Code, key: Var) -> list[tuple[object, ...]]:

@@ -2,23 +2,26 @@
 
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from enum import Enum
+from types import MethodType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
 
-from gee_jax.tracing.jaxprs import Code
+from gee_jax.tracing.jaxprs import DERIVATIVE_RULES, Code
 
 # New objects in every trace. What a custom derivative does is judged by tracing it instead.
-_UNREADABLE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_UNREADABLE_RULES = (*DERIVATIVE_RULES, "bwd", "out_trees")
 
 
 class Digest(NamedTuple):
     text: str  # the same in every process
-    opaque: tuple[Hashable, ...]  # what has no text, such as a callback, and is compared as it is
+    opaque: tuple[Hashable, ...]  # what no text can stand for, such as a callback, and is compared as it is
 
 
 class _Same:
@@ -67,11 +70,11 @@ class _Writer:
             self.opaque.append(_Same(value))
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             self._array(value)
-        elif " at 0x" in (text := repr(value)):
-            self._write(type(value).__name__)
-            self.opaque.append(value if _is_hashable(value) else _Same(value))
-        else:
-            self._write(text)
+        else:  # a repr can tell two values apart, but only that of a plain one shows that they are the same
+            has_address = " at 0x" in (text := repr(value))
+            self._write(type(value).__name__ if has_address else text)
+            if has_address or not _is_plain(value):
+                self.opaque.append(_as_key(value))
 
     def _write(self, text: str) -> None:
         self.hash.update(f"{text}\n".encode())
@@ -115,9 +118,23 @@ def _nested_digest(jaxpr: Jaxpr) -> Digest:
     return _nested[jaxpr]
 
 
-def _is_hashable(value: object) -> bool:
+def _is_plain(value: object) -> bool:
+    """A number, a word, or one of JAX's own settings that can hold nothing of a user's."""
+    if type(value) in (type(None), bool, int, float, complex, str, bytes):
+        return True
+    if isinstance(value, Enum | np.dtype | jax.sharding.Mesh | jax.sharding.AbstractMesh):
+        return True
+    is_from_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+    return is_from_jax and not callable(value) and not isinstance(value, Mapping | PyTreeDef)
+
+
+def _as_key(value: object) -> Hashable:
+    """A callback must be the very same object, since models that compare equal may have learnt different things."""
+    if (function := getattr(value, "callback_func", None)) is not None:
+        owner = (_Same(function.__self__), function.__func__) if isinstance(function, MethodType) else _Same(function)
+        return owner, getattr(value, "in_tree", None)
     try:
         hash(value)
     except TypeError:
-        return False
-    return True
+        return _Same(value)
+    return value

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from gee_jax.tracing.jaxprs import Code, Rewrite, as_recorded, operations_in
+from gee_jax.tracing.jaxprs import Code, Rewrite, as_recorded, called_by, operations_in
 from gee_jax.tracing.operations import SAMPLER
 from gee_jax.tracing.traced import HELD, Traced
 
@@ -81,8 +81,7 @@ def watched(generate: Traced, *arguments: PyTree) -> tuple[PyTree, dict[str, Arr
 
     def rule(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
         marks = list(filter(SAMPLER, operations_in([operation])))
-        if marks and operation.primitive.name == "jit":
-            inner = operation.params["jaxpr"]
+        if marks and (inner := called_by(operation)) is not None:
             return Code.of(inner.jaxpr).run([*inner.consts, *operands], rule)
         for mark in marks:  # nothing can be seen inside a loop or a branch
             flag = jnp.isnan(operands[0]).any() if mark is operation else jnp.asarray(True)

@@ -3,6 +3,9 @@
 Give a kind to `uses` or `count`, and a rewrite to `rewritten`, all in `traced.py`.
 """
 
+from dataclasses import dataclass
+from typing import NoReturn
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,10 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
+from gee_jax.errors import DataError
 from gee_jax.tracing.jaxprs import Kind, Rewrite, as_recorded, dtype_of, is_float
+
+_CALLBACKS = ("pure_callback", "io_callback")
 
 
 def _kind(*primitives: str, giving: type | None = None) -> Kind:
@@ -29,6 +35,7 @@ SAMPLER = _kind("undrawn")  # the mark that `nan_if` leaves on its draws
 SELECTION = _kind("select_n", giving=jnp.floating)  # between numbers, as by `jnp.where`
 BOOLEAN_PRODUCT = _kind("dot_general", giving=jnp.bool_)
 OR = _kind("or")  # also the sum of two booleans
+CALLBACK = _kind(*_CALLBACKS)  # has no derivative
 INTEGER_XOR = _kind("xor", giving=jnp.signedinteger)  # random generators use it on unsigned integers
 
 
@@ -102,7 +109,24 @@ CASTS = Rewrite(_casts_a_float, _cast_otherwise)  # of NaN to an integer or a bo
 READS = Rewrite(_is_unguarded_read, _read_otherwise)  # at an index out of range
 WRITES = Rewrite(_is_dropping_write, _write_otherwise)  # likewise
 
-WITHOUT_STOP_GRADIENT = Rewrite(_kind("stop_gradient"), lambda _, operands: operands)
+
+def _cannot_be_mapped(operation: JaxprEqn) -> bool:
+    return operation.primitive.name == "pure_callback" and operation.params["vmap_method"] is None
+
+
+def _in_turn(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    return as_recorded(_with(operation, vmap_method="sequential"), operands)
+
+
+# A user who writes for one row cannot know that it is mapped over all of them. One call for each is always right.
+CALLBACKS_IN_TURN = Rewrite(_cannot_be_mapped, _in_turn)
+
+
+def _passing_gradients(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    return as_recorded(operation, jax.lax.stop_gradient(operands)) if CALLBACK(operation) else operands
+
+
+WITHOUT_STOP_GRADIENT = Rewrite(_kind("stop_gradient", *_CALLBACKS), _passing_gradients)
 
 
 # Gives x**y its derivatives at x = 0 when y varies, as for a placebo dose raised to a fitted slope. There JAX
@@ -122,4 +146,30 @@ def _power(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
     return [jnp.where(base == 0, at_zero, elsewhere)]
 
 
-POWERS_OF_ZERO = Rewrite(_has_varying_exponent, _power)
+def _needs_repair(operation: JaxprEqn) -> bool:
+    return _has_varying_exponent(operation) or CALLBACK(operation)
+
+
+@dataclass(frozen=True)
+class _Repair:
+    subject: str
+
+    def __call__(self, operation: JaxprEqn, operands: list[Array]) -> list[Array]:
+        if not CALLBACK(operation):
+            return _power(operation, operands)
+
+        def refuse(*_: object) -> NoReturn:
+            raise DataError(
+                f"jax.{operation.primitive.name} has no derivative, but {self.subject} passes it a value that depends "
+                "on the parameters. Write that step with jax.numpy, or give it its derivative with jax.custom_jvp "
+                "(and in a loss, its second too). A callback on the data alone needs none."
+            )
+
+        call = jax.custom_jvp(lambda *values: as_recorded(operation, values))
+        call.defjvp(refuse)
+        return call(*operands)
+
+
+def repairs(subject: str) -> Rewrite:
+    """For a user's function that is differentiated: mends powers of zero, and explains a callback that cannot be."""
+    return Rewrite(_needs_repair, _Repair(subject))

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from gee_jax.tracing.digest import Digest, digest
 from gee_jax.tracing.jaxprs import Code, Kind, Rewrite, Rule, as_recorded, dtype_of, is_float, operations_in
-from gee_jax.tracing.operations import CUSTOM_DERIVATIVE, CUSTOM_VJP
+from gee_jax.tracing.operations import CALLBACKS_IN_TURN, CUSTOM_DERIVATIVE, CUSTOM_VJP
 from gee_jax.types import ArrayFunction, Numbers
 
 P = ParamSpec("P")
@@ -104,9 +104,11 @@ class Trace(eqx.Module):
             return arrays_in(value)
 
         closed = jax.make_jaxpr(on_arrays)(*arguments.shapes)
+        if any(map(CALLBACKS_IN_TURN.applies, operations_in(closed.jaxpr.eqns))):
+            closed = CALLBACKS_IN_TURN.applied(closed)
         code, numbers = _numbers_as_inputs(Code.of(closed.jaxpr))
         constants = tuple(_copied(value, var) for value, var in zip(closed.consts, closed.jaxpr.constvars, strict=True))
-        program = Program(code, digest(code, _custom_derivatives(code)), arguments, results[0], rewrite)
+        program = Program(code, _digest_of(code), arguments, results[0], rewrite)
         return cls(constants, np.array(numbers, jax.dtypes.canonicalize_dtype(float)), program)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -160,10 +162,21 @@ def _numbers_as_inputs(code: Code) -> tuple[Code, list[float]]:
     return Code([*numbers, *code.inputs], operations, code.outputs), list(numbers.values())
 
 
-def _custom_derivatives(code: Code) -> list[object]:
+def _digest_of(code: Code) -> Digest:
+    with suppress(Exception):  # not every input has a derivative, as where data go to a callback
+        return digest(code, _custom_derivatives(code))
+    # The derivative in θ alone may still exist, and use these rules. One that cannot be read equals no other.
+    whole, rules = digest(code, []), object()
+    with suppress(Exception):
+        custom = filter(CUSTOM_DERIVATIVE, operations_in(code.operations))
+        rules = digest([_custom_derivatives(Code.of_operation(each), each.params["num_consts"]) for each in custom])
+    return whole._replace(opaque=(*whole.opaque, rules))
+
+
+def _custom_derivatives(code: Code, held: int = 0) -> list[object]:
     """JAX calls a custom derivative only when it needs one, so a change in it shows only in a traced derivative."""
     custom = list(filter(CUSTOM_DERIVATIVE, operations_in(code.operations)))
-    moving = [number for number, variable in enumerate(code.inputs) if is_float(variable)]
+    moving = [number for number, variable in enumerate(code.inputs) if is_float(variable) and number >= held]
 
     def derivative(*inputs: Array) -> PyTree:
         def of_floats(*floats: Array) -> list[Array]:
@@ -177,8 +190,7 @@ def _custom_derivatives(code: Code) -> list[object]:
         results, pull_back = jax.vjp(of_floats, *floats)
         return pull_back(results)
 
-    if custom:
-        with suppress(TypeError, ValueError, NotImplementedError):  # then the engine has no use for it either
-            closed = jax.make_jaxpr(derivative)(*(variable.aval for variable in code.inputs))
-            return [Code.of(closed.jaxpr), list(closed.consts)]
-    return []
+    if not custom:
+        return []
+    closed = jax.make_jaxpr(derivative)(*(variable.aval for variable in code.inputs))
+    return [Code.of(closed.jaxpr), list(closed.consts)]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from gee_jax.tracing.jaxprs import dtype_of
+from gee_jax.tracing.jaxprs import CALLS, called_by, dtype_of
 from gee_jax.tracing.stages.builder import Builder, with_length
 from gee_jax.tracing.stages.graph import Body, Node, Shape
 from gee_jax.tracing.stages.numpy_random import CIPHERS, as_numpy
@@ -18,10 +18,7 @@ Nodes = Sequence[Node]
 _Reading = Callable[[Builder, JaxprEqn, Nodes], Nodes]
 
 # Only derivatives and watchers tell these from the identity, and those have been traced by now.
-_IDENTITIES = ("working", "undrawn", "stop_gradient", "copy", "copy_p", "name", "nonbatchable", "nondifferentiable")
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
-    ["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
-)
+_IDENTITIES = ("working", "undrawn", "stop_gradient", "copy", "name", "nonbatchable")
 _FEW_COLUMNS, _MANY_ROWS = 16, 64
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
@@ -79,7 +76,9 @@ def _cipher(builder: Builder, operation: JaxprEqn, inputs: Nodes) -> Nodes:
 
 
 def _call(builder: Builder, operation: JaxprEqn, inputs: Nodes) -> Nodes:
-    return translate(builder, operation.params[_CALLS[operation.primitive.name]], inputs)
+    inner = called_by(operation)
+    assert inner is not None
+    return translate(builder, inner, inputs)
 
 
 def _broadcast(builder: Builder, operation: JaxprEqn, inputs: Nodes) -> Nodes:
@@ -282,7 +281,7 @@ _READINGS: dict[str, _Reading] = {
     **dict.fromkeys(CIPHERS, _cipher),
     **dict.fromkeys(_IDENTITIES, lambda _, __, inputs: inputs),
     **{f"unvmap_{name}": partial(_reduce, by) for name, by in {"any": "or", "all": "and", "max": "max"}.items()},
-    **dict.fromkeys(_CALLS, _call),
+    **dict.fromkeys(CALLS, _call),
     **{f"reduce_{name}": partial(_reduce, by) for name, by in _REDUCTIONS.items()},
     **dict.fromkeys(["reshape", "squeeze"], _reshape),
     **dict.fromkeys(["split", "unstack"], _split),
