@@ -67,7 +67,7 @@ class _Line:
 
     @property
     def _live(self) -> np.ndarray:
-        return self.candidate.linear.scores.any(1)
+        return np.asarray(self.candidate.linear.scores.any(1))
 
     @property
     def _minority(self) -> float:
@@ -87,7 +87,7 @@ class _Line:
         if not min(self._secants) > _GAP:
             return False
         gaps = np.abs((self._linear(-2).scores - self._linear(2).scores) @ self.weights / 4 - self._slopes(0))
-        return np.count_nonzero(gaps > 1e-3 * gaps.max()) < self._minority
+        return bool(np.count_nonzero(gaps > 1e-3 * gaps.max()) < self._minority)
 
 
 @Compiled

@@ -252,7 +252,10 @@ def _diagnose(composition: Composition, regressions: dict[str, TableBlock], fail
     points = [failure.end]
     if failure.status == Status.OUT_OF_DOMAIN and np.isfinite(failure.bread).all():
         points.append(failure.end + np.linalg.lstsq(failure.bread, failure.scores.sum(0))[0])
+    reached = {name: each for name, each in regressions.items() if name not in failure.unreached}
     for name, weigh in composition.weighers.items():
+        if name not in reached:
+            continue
         sample = regressions[name].sample
         for point in points:
             weights = _weights_at(failure.estimates, weigh, point)[sample.kept]
@@ -264,7 +267,7 @@ def _diagnose(composition: Composition, regressions: dict[str, TableBlock], fail
                     f"{kinds.rows_of(sample.places, bad)}. Weights must be finite, and not negative. Check "
                     "the function and the columns that it reads, or keep those rows out with where=."
                 )
-    for each in regressions.values():
+    for each in reached.values():
         diagnose_correlation(failure, each.block.corr, each.block.placed)
 
 

@@ -124,7 +124,7 @@ def _batch(
     system = problem.system
     assert isinstance(system, Resamplable)
     seed, indices, count = place
-    solver = Solver(tol=settings.tol, max_steps=settings.max_steps)
+    solver = Solver(tol=jnp.asarray(settings.tol), max_steps=jnp.asarray(settings.max_steps))
 
     def one(index: Array) -> tuple[_Sums[Array], Array]:
         key = jax.random.fold_in(jax.random.key(seed), index)

@@ -11,8 +11,9 @@ import pandas as pd
 
 from gee_jax.blocks.pilot import pilots_of
 from gee_jax.checks.candidate import Candidate
+from gee_jax.checks.coupling import misplaced_rows
 from gee_jax.checks.roots import blocks_off_a_minimum, require_minima
-from gee_jax.checks.run import check_equations, check_root, is_sound
+from gee_jax.checks.run import NeedsJackknife, check_equations, check_root, is_sound
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
@@ -23,6 +24,7 @@ from gee_jax.engine.traced_system import traced, users_traces
 from gee_jax.errors import UnsolvableError, listing, warn
 from gee_jax.estimators.notes import penalty_notes
 from gee_jax.estimators.own_equations import Prepared, with_usable_booleans, without_booleans
+from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.report.labels import parameter_labels
 from gee_jax.report.progress import Activity
 from gee_jax.results.estimates import Estimates
@@ -139,8 +141,9 @@ def _check_scenario(plan: Plan, replicates: int) -> list[str]:
             data = [_in_host_precision(plan.snapshot.data(plan.source.draws, each)) for each in range(replicates)]
             needs_tracing = replicates > 1 or plan.x64 != jax.enable_x64.value
             model = source.model if needs_tracing else frozen.model
+            covs = [method.cov for method in source.methods]
             for system, samples in _systems(model, data):
-                concerns += _attributed(source.name, _check_system(system, samples, plan.source.solver))
+                concerns += _attributed(source.name, _check_system(system, samples, plan.source.solver, covs))
     return concerns
 
 
@@ -159,7 +162,7 @@ def _systems(model: Model, data: list[ModelData]) -> Iterator[tuple[System, list
         yield from _systems(part, [each[name] for each in data if isinstance(each, Mapping)])
 
 
-def _check_system(system: System, samples: list[Clusters], solver: Solver) -> list[str]:
+def _check_system(system: System, samples: list[Clusters], solver: Solver, covs: list[CovarianceMethod]) -> list[str]:
     def on(booleans_as_floats: bool) -> Prepared:
         first = samples[0]
         clusters = Clusters(without_booleans(first.columns), first.mask) if booleans_as_floats else first
@@ -178,10 +181,13 @@ def _check_system(system: System, samples: list[Clusters], solver: Solver) -> li
         assert isinstance(problem, DataProblem)
         attempt = _attempt(as_run, solver, problem, start)
         candidate = Candidate(problem, attempt, parameter_labels(problem.layout), partial(_places, number))
-        found = check_equations(candidate)
-        of_equations = of_equations or list(found)
+        found = list(check_equations(candidate))
+        if number == 0 and (refitting := [cov for cov in covs if cov.refits]):
+            found += misplaced_rows(problem, attempt.flat, resampling=not all(c.deletes_clusters for c in refitting))
+        of_equations = of_equations or found
         if is_thorough and attempt.converged and not blocks_off_a_minimum(problem.layout, attempt.linear.bread):
-            of_roots.append(check_root(candidate))
+            only_refits = all(cov.refits for cov in covs)
+            of_roots.append([c for c in check_root(candidate) if not (only_refits and isinstance(c, NeedsJackknife))])
     # One small data set may be degenerate by chance.
     return [*of_booleans, *of_equations, *(of_roots[0] if of_roots and all(of_roots) else [])]
 

@@ -100,6 +100,7 @@ def tilt(theta, row):
 
 # No weights can move ages of 62 to 80 to a mean of 50.
 BALANCE = gj.Equation(lambda t, r: tilt(t, r) * jnp.array([1, r["age"]]) - jnp.array([1, 50]), [0, 0], nuisance=True)
+SCALE = gj.Equation(lambda t, r: r["y"] ** 2 + jnp.exp(t["scale"]), 0)
 RATIO = gj.Equation(lambda t, r: r["x"] - jnp.exp(t["scale"]) * t["ratio"], 0.0)
 
 
@@ -107,8 +108,9 @@ RATIO = gj.Equation(lambda t, r: r["x"] - jnp.exp(t["scale"]) * t["ratio"], 0.0)
 @pytest.mark.parametrize(
     ("blocks", "culprit"),
     [
-        ({"ratio": RATIO, "scale": gj.Equation(lambda t, r: r["y"] ** 2 + jnp.exp(t["scale"]), 0)}, "scale"),
+        ({"ratio": RATIO, "scale": SCALE}, "scale"),
         ({"balance": BALANCE, "outcome": gj.Regression("y ~ age", weights=tilt)}, "balance"),
+        ({"scale": SCALE, "outcome": gj.Regression("y ~ 1", weights=lambda t, r: 1 + t["scale"])}, "scale"),
     ],
 )
 def test_the_first_block_without_a_root_is_blamed(blocks, culprit):

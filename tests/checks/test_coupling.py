@@ -88,8 +88,14 @@ def test_a_study_is_told_too():
     def generate(key):
         return gj.Clusters({"case": CASE[:, None], "y": jax.random.normal(key, (COUNT, 1))})
 
+    def run(fn, method):
+        gj.Study(generate, on_all_rows(fn), targets={"auc": gj.Target([1], 0.5)}, methods=[method]).run(2)
+
     with pytest.warns(gj.InferenceWarning, match="rows affect each other"):
-        gj.Study(generate, on_all_rows(auc), targets={"auc": gj.Target([1], 0.5)}, methods=["sandwich/normal"]).run(4)
+        run(auc, "sandwich/normal")
+    run(auc, "jackknife/normal")
+    with pytest.raises(gj.DataError, match="bootstrap cannot resample"):
+        run(lambda t, r, m: WEIGHT * (r["y"] - t), "bootstrap/normal")
 
 
 @pytest.mark.sampled
