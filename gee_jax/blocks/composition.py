@@ -19,7 +19,6 @@ from gee_jax.engine.layout import Blocks
 from gee_jax.engine.traced_system import changing
 from gee_jax.errors import DataError
 from gee_jax.models.correlations import ContinuousAR1
-from gee_jax.tracing.traced import Unkeyed
 from gee_jax.types import ArrayFunction, Theta
 
 
@@ -57,13 +56,10 @@ class Composition:
         blocks = self.regressions.values()
         decaying = tuple(block.place for block in blocks if isinstance(block.corr, ContinuousAR1))
         hooks = (tuple(block.method(name) for block in blocks) for name in ("separable", "mean_models"))
-        parts = (tuple(equations), tuple(equations.values()), _WithCorrelations(decaying), *hooks)
-        if any(block.fill for block in blocks):
-            self.system = Composite(*parts)
-        else:
+        self.system = Composite(tuple(equations), tuple(equations.values()), _WithCorrelations(decaying), *hooks)
+        if not any(block.fill for block in blocks):
             copies = {b.place.name: Copy(b.place.prefix() + "y", b.response) for b in blocks if b.response}
-            reads_table = bool(self.weighers) or len(self.regressions) < len(members)
-            self.system = Aliased(*parts, copies=Unkeyed(copies), reads_table=reads_table)
+            self.system = Aliased.of(self.system, copies, bool(self.weighers) or len(self.regressions) < len(members))
 
     def _wrapped(self, name: str, role: str, function: ArrayFunction) -> ArrayFunction:
         if role == "penalty":

@@ -1,7 +1,7 @@
 """Keeps a table's names out of a system's programs, so that one model of many outcomes compiles once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -36,6 +36,11 @@ class Aliased(Composite):
     copies: Unkeyed[Mapping[str, Copy]] = eqx.field(static=True, default=Unkeyed({}))
     numbered: Unkeyed[Mapping[str, str]] = eqx.field(static=True, default=Unkeyed({}))
     reads_table: bool = eqx.field(static=True, default=True)
+
+    @classmethod
+    def of(cls, system: Composite, copies: Mapping[str, Copy], reads_table: bool) -> Self:
+        parts = {each.name: getattr(system, each.name) for each in fields(Composite)}
+        return cls(**parts, copies=Unkeyed(copies), reads_table=reads_table)
 
     def numbering(self, columns: Mapping[str, np.ndarray]) -> tuple[Self, dict[str, np.ndarray]]:
         """For a system that reads none of them."""

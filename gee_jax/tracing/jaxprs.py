@@ -100,7 +100,7 @@ class Code(NamedTuple):
     @classmethod
     def of_operation(cls, operation: JaxprEqn) -> Self:
         inputs = [Var(atom.aval) for atom in operation.invars]
-        return cls(inputs, [operation.replace(invars=inputs)], list(operation.outvars))
+        return cls(inputs, [operation.replace(invars=[*inputs])], list(operation.outvars))
 
     def run(self, inputs: Sequence[Numbers], rule: Rule = as_recorded) -> list[Array]:
         values: dict[Var, PyTree] = dict(zip(self.inputs, inputs, strict=True))
