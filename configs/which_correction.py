@@ -1,6 +1,7 @@
 """The designs behind the guide "Which correction should I use?"."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -85,6 +86,20 @@ def _weak_instrument(key: Array, effect: float) -> dict[str, Array]:
     return {"z": z, "a": a, "y": effect * a + 0.9 * hidden + 0.44 * noise}
 
 
+def _instrumented(key: Array, effect: float, origin: float) -> dict[str, Array]:
+    """100 rows, and a first-stage F of about 50."""
+    z, hidden, first, second = jax.random.normal(key, (4, 100, 1))
+    a = z + hidden + first
+    return {"z": z, "a": a + origin, "y": effect * a + hidden + second}
+
+
+def _dosed(key: Array, effect: float, origin: float) -> dict[str, Array]:
+    """100 rows, in which x confounds a continuous exposure."""
+    x, first, second = jax.random.normal(key, (3, 100, 1))
+    a = 0.5 * x + first
+    return {"x": x, "a": a + origin, "y": effect * a + 0.5 * x + second}
+
+
 def _equation(of_row: Callable[..., Array]) -> gj.Equation:
     return gj.Equation(lambda theta, row: of_row(theta, row) - theta["effect"], 0.0)
 
@@ -148,6 +163,21 @@ def _linear(instrument: str) -> object:
     )
 
 
+def _centred_instrument() -> object:
+    def moment(theta: dict[str, Array], row: dict[str, Array]) -> Array:
+        return (row["z"] - theta["centre"]) * (row["y"] - theta["effect"] * row["a"])
+
+    centre = gj.Equation(lambda theta, row: row["z"] - theta["centre"], 0.0, nuisance=True)
+    return gj.stack(centre=centre, effect=gj.Equation(moment, 0.0))
+
+
+def _g_estimation() -> object:
+    def moment(theta: dict[str, Array], row: dict[str, Array]) -> Array:
+        return (row["a"] - row["exposure"]) * (row["y"] - theta["effect"] * row["a"])
+
+    return gj.stack(exposure=gj.Regression("a ~ x", nuisance=True), effect=gj.Equation(moment, 0.0))
+
+
 class Design(NamedTuple):
     columns: Callable[[Array, float], dict[str, Array]]
     system: Callable[[], object]
@@ -161,6 +191,8 @@ DESIGNS = {
     "weighted_clusters": Design(lambda key, effect: _confounded(key, effect, (20, 10), 0.5), _weighted, 0.6),
     "doubly_robust": Design(lambda key, effect: _confounded(key, effect, (60, 1), 0.5), _doubly_robust, 0.8),
     "unequal_variances": Design(_unequal_variances, lambda: _linear("a"), 1.2),
+    **{f"instrument_at_{at}": Design(partial(_instrumented, origin=at), _centred_instrument, 0.4) for at in (0, 2, 25)},
+    **{f"g_estimation_at_{at}": Design(partial(_dosed, origin=at), _g_estimation, 0.3) for at in (0, 25)},
     "skewed_nuisance": Design(lambda key, effect: _nuisance_mean(key, effect, skewed=True), _less_a_mean, 1.2),
     "poor_overlap": Design(lambda key, effect: _confounded(key, effect, (60, 1), 2.0), _weighted, 1.2),
     "rare_outcome": Design(lambda key, effect: _standardised(key, effect, risk=0.08), _risk_difference, 0.2),
