@@ -297,7 +297,7 @@ class Estimates:
         if layout.is_reported.all() or type(problem) is not DataProblem:
             return False
         contrasts = self.parameters.full_basis[layout.reported]
-        return not are_suspect(variance_shares(problem, np.asarray(self.solution.flat), contrasts)).any()
+        return not are_suspect(variance_shares(problem, np.asarray(self.solution.flat), contrasts)).any()  # type: ignore[arg-type]
 
     @cached_property
     def for_leverages(self) -> tuple[Solution, LowRank | None]:

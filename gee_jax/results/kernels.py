@@ -54,11 +54,11 @@ def variance_shares(problem: DataProblem, flat: np.ndarray, contrasts: np.ndarra
     scores, bread = linear.scores, linear.bread
     if linear.penalty is not None:
         scores, bread = scores - np.asarray(linear.penalty.scores), bread - np.asarray(linear.penalty.bread)
-    inverse = invert(bread)[0]
+    inverse = invert(bread)[0]  # type: ignore[arg-type]
     rows = contrasts @ inverse
     directions = (scores @ rows.T).T @ scores @ inverse.T
     if linear.omegas is not None:
-        return dots(rows @ np.asarray(linear.omegas), directions[None])
+        return dots(rows @ np.asarray(linear.omegas), directions[None])  # type: ignore[return-value]
     shards = shards_of(problem)
     return rejoined(shards[0], _along.on_each(shards)(flat, rows.astype(flat.dtype), directions.astype(flat.dtype)))
 

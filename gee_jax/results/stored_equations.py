@@ -237,7 +237,9 @@ def restored_problem(
         moves[:] = True
     names = tuple(block.name for block in layout.blocks)
     users = _own_blocks(content, names)
-    kinds = (Moments if name in content["moments"] else Equation if name in users else ReadyEquation for name in names)
+    kinds: list[type[Equation]] = [
+        Moments if name in content["moments"] else Equation if name in users else ReadyEquation for name in names
+    ]
     equations = tuple(kind(refuse_function, 0.0) for kind in kinds)
     offering = (_InStack(own["system"], tuple(regression["blocks"].items())),) if regression else ()
     return _Tabulated(

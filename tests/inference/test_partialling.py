@@ -152,6 +152,7 @@ def test_a_leverage_of_one_is_still_found():
     assert_allclose(frame.loc["slope", "df"], found(fitted(25))[1], rtol=0.3)
 
 
+@pytest.mark.slow
 def test_joined_fits_keep_their_own_leverages():
     line = gj.glm("y ~ z", table(0))
     given = gj.from_scores(line.coef, line.scores, line.omegas)
