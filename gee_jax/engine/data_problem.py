@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,9 @@ from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import invert, matmul, transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.engine.scores import BoundBlock, Parts, combine, replaced
+from gee_jax.engine.smoothing import Order, Reads, Smoothing, spread_over
 from gee_jax.errors import DataError
+from gee_jax.tracing.dependence import depends_on
 from gee_jax.tracing.marks import holding_working_factors, working
 from gee_jax.types import Numbers, Theta
 
@@ -47,6 +50,8 @@ class DataProblem(Problem):
     exact: bool = eqx.field(static=True)
     pairwise: bool = eqx.field(static=True)  # some block may work on the pairs of a cluster's rows
     all_clusters: Numbers | None = None  # their number, where this is a shard that holds only some
+    dependence: Reads | None = eqx.field(static=True, default=None)  # only where some block has steps
+    smoothing: Smoothing | None = None  # without it, those blocks have only the slope between their steps
 
     @classmethod
     def bind(cls, system: System, clusters: Clusters, exact: bool) -> tuple["DataProblem", Array]:
@@ -71,7 +76,19 @@ class DataProblem(Problem):
         if not layout.is_reported.any():
             raise DataError("Every block is a nuisance block. Leave nuisance=False on those to be reported.")
         sample = _whole_sample(system, groups, prepared)
-        return cls(layout, system, groups, prepared, sample, exact, system.pairs_rows()), layout.flatten(theta)
+        problem = cls(layout, system, groups, prepared, sample, exact, system.pairs_rows())
+        return problem.for_system(system), layout.flatten(theta)
+
+    def for_system(self, system: System) -> "DataProblem":
+        """For the same blocks, of which others may be declared to have steps."""
+        problem = replace(self, system=system, smoothing=None)
+        if all(equation.smooth for equation in system.blocks().values()):
+            return problem
+        if len(self.layout.blocks) == 1:
+            return replace(problem, dependence=((True,),))
+        parts = tuple(jax.ShapeDtypeStruct((each.size,), jnp.result_type(float)) for each in self.layout.blocks)
+        reads = (depends_on(partial(problem._penalised_total, block), parts) for block in problem.blocks)  # noqa: SLF001
+        return replace(problem, dependence=tuple(tuple(each.tolist()) for each in reads))
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
         sample = _whole_sample(self.system, groups, prepared)
@@ -89,6 +106,22 @@ class DataProblem(Problem):
     @property
     def has_penalty(self) -> bool:
         return any(equation.penalty is not None for equation in self.system.blocks().values())
+
+    @property
+    def has_steps(self) -> bool:
+        return self.dependence is not None
+
+    @property
+    def order(self) -> Order:
+        assert self.dependence is not None
+        return Order.of(self.layout, [not block.equation.smooth for block in self.blocks], self.dependence)
+
+    def smoothed(self, smoothing: Smoothing | None) -> "DataProblem":
+        return replace(self, smoothing=smoothing)
+
+    @property
+    def padded_rows(self) -> int:
+        return sum(group.mask.size for group in self.groups)
 
     def sizes(self) -> Array:
         return namespace(self.groups).concatenate([group.mask.sum(1) for group in self.groups])
@@ -142,8 +175,7 @@ class DataProblem(Problem):
         return jax.jacfwd(total, has_aux=True)(parts[block.number])[::-1]
 
     def _all_scores(self, parts: Parts, chunk: Chunk | None = None) -> Array:
-        scores = [self._on_chunk(b, parts, *chunk) if chunk else self.block_scores(b, parts) for b in self.blocks]
-        return jnp.concatenate(scores, axis=1)
+        return jnp.concatenate([self._block_scores(block, chunk, parts) for block in self.blocks], axis=1)
 
     def scores(self, flat: Array) -> Array:
         scores = self._all_scores(self.layout.split(flat))
@@ -170,6 +202,42 @@ class DataProblem(Problem):
 
         return self._fold(on_chunk, None, 4)[1]
 
+    def totals(self, points: Array) -> Array:
+        """ΣU_i at each point, for the blocks that are `searched`, and zero for the others."""
+        searched = self.order.searched
+        wanted = [block for block in self.blocks if searched[block.span.start]]
+
+        def at_each(total: Callable[[BoundBlock, Parts], Array], points: Array) -> Array:
+            def at(flat: Array) -> Array:
+                return jnp.concatenate([total(block, self.layout.split(flat)) for block in wanted])
+
+            return spread_over(searched, jax.vmap(at)(points), 0.0)
+
+        def on_chunk(data: Chunk, _: None, fresh: Array) -> Fold:
+            return None, at_each(lambda block, parts: self._summed(block, parts, data, fresh)[0], points)
+
+        if not self.is_indivisible:
+            return self._fold(on_chunk, None, len(points))[1]
+        length = chunk_length(self._evaluation(self.data()))
+        return fold_chunks(lambda some, _: (at_each(self._penalised_total, some), None), points, length)[0]
+
+    def _evaluation(self, data: Sequence[Chunk]) -> int:
+        """A bound on the numbers that the equations keep at one point."""
+        return sum(len(mask) * self._work(mask, 1) for _, mask in data)
+
+    def _is_smoothed(self, block: BoundBlock) -> bool:
+        return self.smoothing is not None and not block.equation.smooth
+
+    def _smoothed_slope(
+        self, block: BoundBlock, values: Callable[[Parts], Array], flat: Array, data: Sequence[Chunk]
+    ) -> Array:
+        assert self.smoothing is not None
+        own = self.smoothing._replace(weights=self.smoothing.weights * self.order.reads[None, block.span.start])
+        return own.slope(lambda flat: values(self.layout.split(flat)), flat, self._evaluation(data))
+
+    def _block_scores(self, block: BoundBlock, chunk: Chunk | None, parts: Parts) -> Array:
+        return self._on_chunk(block, parts, *chunk) if chunk else self.block_scores(block, parts)
+
     def _forward(self, flat: Array, chunk: Chunk | None = None) -> tuple[Array, Array]:
         """U_i and Ω_i by forward mode, one block of columns at a time."""
         parts, scores = self.layout.split(flat), jax.jit(lambda parts: self._all_scores(parts, chunk), inline=True)
@@ -181,10 +249,16 @@ class DataProblem(Problem):
 
             with holding_working_factors(not self.exact):
                 values, slopes = jax.vmap(slope, out_axes=(None, 2))(-jnp.eye(block.block.size))
-            if block.equation.symmetric:
-                slopes = slopes.at[:, block.span].set((slopes[:, block.span] + transpose(slopes[:, block.span])) / 2)
             columns.append(slopes)
-        return values, jnp.concatenate(columns, axis=2)
+        omegas = jnp.concatenate(columns, axis=2)
+        for block in self.blocks:
+            span, data = block.span, [chunk] if chunk else self.data()
+            if self._is_smoothed(block):
+                rows = -self._smoothed_slope(block, partial(self._block_scores, block, chunk), flat, data)
+                omegas = jnp.concatenate([omegas[:, : span.start], rows, omegas[:, span.stop :]], axis=1)
+            if block.equation.symmetric:
+                omegas = omegas.at[:, span, span].set((omegas[:, span, span] + transpose(omegas[:, span, span])) / 2)
+        return values, omegas
 
     def _work(self, mask: Array, directions: int) -> int:
         """A bound on the numbers that differentiating one cluster keeps, allowing for work on pairs of rows."""
@@ -237,6 +311,9 @@ class DataProblem(Problem):
         def total(flat: Array) -> tuple[Array, Array]:
             return self._summed(block, self.layout.split(flat), data, fresh)
 
+        if self._is_smoothed(block):
+            slope = self._smoothed_slope(block, lambda parts: self._summed(block, parts, data, fresh)[0], flat, [data])
+            return slope, total(flat)[1]
         try:
             if block.is_combination:
                 return self._combined_slope(block, flat, data, fresh)
@@ -287,12 +364,15 @@ class DataProblem(Problem):
         return self._fold(on_chunk, items, rank, min(self.layout.size, matrices_at_once(self.layout.size)))
 
     def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
-        parts = self.layout.split(flat)
+        parts, bound = self.layout.split(flat), self.blocks[block]
 
         def total(own: Array) -> tuple[Array, Array]:
-            value = self._penalised_total(self.blocks[block], replaced(parts, block, own))
+            value = self._penalised_total(bound, replaced(parts, block, own))
             return -value, value
 
+        if self._is_smoothed(bound):
+            slope = self._smoothed_slope(bound, partial(self._penalised_total, bound), flat, self.data())
+            return self._penalised_total(bound, parts), -slope[:, bound.span]
         with holding_working_factors(not self.exact):
             return jax.jacfwd(total, has_aux=True)(parts[block])[::-1]
 

@@ -135,6 +135,8 @@ class Equation(System):
         symmetric: Use the symmetric part of this block's own square of Ω_i.
         penalty: `penalty(theta, clusters)` is added to Σ U_i in solving and in refits, but stays out of the U_i and Ω_i
             that covariances use. `clusters.sum(fn)` adds up `fn(rows, mask)` over the clusters.
+        smooth: False declares steps in θ, as in a median's `y <= theta`. The estimate is then where Σ U_i crosses zero,
+            and this block's rows of Ω_i come from induced smoothing. A fit or a `Study` also finds undeclared steps.
 
     Examples:
         >>> import gee_jax as gj
@@ -156,6 +158,7 @@ class Equation(System):
     nuisance: bool = eqx.field(static=True)
     information: bool = eqx.field(static=True)
     symmetric: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
     written_order: tuple[int, ...] | None = eqx.field(static=True)
     # For a loss. Forward mode is slower, but there a NaN that `where` discards does no harm.
     forward_mode: bool = eqx.field(static=True)
@@ -173,6 +176,7 @@ class Equation(System):
         prepare: ArrayFunction | None = None,
         symmetric: bool = False,
         penalty: ArrayFunction | None = None,
+        smooth: bool = True,
     ) -> None:
         if not callable(fn):
             raise DataError(f"An Equation needs a function first and a starting value second, but got {fn!r} first.")
@@ -187,6 +191,7 @@ class Equation(System):
         self.prepare = prepare
         self.penalty = penalty
         self.symmetric = bool(symmetric)
+        self.smooth = bool(smooth)
         self.forward_mode = False
         if prepare is not None and self.level == "row":
             raise DataError("prepare applies to cluster-level and sample-level equations. Add the column to the data.")

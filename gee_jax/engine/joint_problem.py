@@ -50,6 +50,12 @@ Model: TypeAlias = System | Joint
 ModelData: TypeAlias = Clusters | Mapping[str, Clusters]
 
 
+def has_steps(model: Model) -> bool:
+    if isinstance(model, Joint):
+        return any(map(has_steps, model.systems))
+    return not all(equation.smooth for equation in model.blocks().values())
+
+
 def joint_layout(names: Sequence[str], layouts: Sequence[Layout]) -> Layout:
     """No block keeps `information`: a block-diagonal Ω_i is not the variance of the stacked U_i."""
     return Layout(
@@ -67,7 +73,7 @@ class JointProblem(Problem):
     count: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def _split(self, flat: Numbers) -> list[tuple[Problem, PyTree]]:
+    def split(self, flat: Numbers) -> list[tuple[Problem, PyTree]]:
         spans = spans_of(part.layout.size for part in self.parts)
         return [(part, flat[span]) for part, span in zip(self.parts, spans, strict=True)]
 
@@ -85,6 +91,14 @@ class JointProblem(Problem):
         return any(part.has_penalty for part in self.parts)
 
     @property
+    def has_steps(self) -> bool:
+        return any(part.has_steps for part in self.parts)
+
+    def smoothed(self, smoothing: PyTree) -> "JointProblem":
+        pairs = zip(self.parts, smoothing, strict=True)
+        return replace(self, parts=tuple(part if own is None else part.smoothed(own) for part, own in pairs))
+
+    @property
     def work(self) -> int:
         return sum(part.work for part in self.parts)
 
@@ -92,16 +106,16 @@ class JointProblem(Problem):
         return jnp.stack(self._spread([part.sizes() for part in self.parts])).sum(0)
 
     def expose(self, flat: Numbers) -> Theta:
-        return Blocks(zip(self.names, (part.expose(own) for part, own in self._split(flat)), strict=True))
+        return Blocks(zip(self.names, (part.expose(own) for part, own in self.split(flat)), strict=True))
 
     def scores(self, flat: Array) -> Array:
-        return jnp.concatenate(self._spread([part.scores(own) for part, own in self._split(flat)]), axis=1)
+        return jnp.concatenate(self._spread([part.scores(own) for part, own in self.split(flat)]), axis=1)
 
     def total(self, flat: Array) -> Array:
-        return jnp.concatenate([part.total(own) for part, own in self._split(flat)])
+        return jnp.concatenate([part.total(own) for part, own in self.split(flat)])
 
     def linearize(self, flat: Array) -> Linearization:
-        parts = [part.linearize(own) for part, own in self._split(flat)]
+        parts = [part.linearize(own) for part, own in self.split(flat)]
         if not self.has_penalty:
             return self._joined(parts)
         nothing = (Linearization(jnp.zeros_like(part.scores), jnp.zeros_like(part.bread), None) for part in parts)
@@ -115,11 +129,11 @@ class JointProblem(Problem):
         return Linearization(scores, block_diag(*(part.bread for part in parts)), omegas)
 
     def fold_omegas(self, flat: Array, fn: OmegaFunction, items: PyTree) -> Fold:
-        each = [part.fold_omegas(own, lambda omegas, *_: (omegas, None), None)[0] for part, own in self._split(flat)]
+        each = [part.fold_omegas(own, lambda omegas, *_: (omegas, None), None)[0] for part, own in self.split(flat)]
         return fn(_block_diagonals(self._spread(each)), items, jnp.ones(self.count, dtype=bool))
 
     def _owner(self, flat: Array, block: int) -> tuple[Problem, Array, int]:
-        return [(part, own, k) for part, own in self._split(flat) for k in range(len(part.layout.blocks))][block]
+        return [(part, own, k) for part, own in self.split(flat) for k in range(len(part.layout.blocks))][block]
 
     def diagonal_block(self, flat: Array, block: int) -> tuple[Array, Array]:
         part, own, index = self._owner(flat, block)

@@ -74,6 +74,15 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def has_penalty(self) -> bool: ...
 
+    @property
+    @abc.abstractmethod
+    def has_steps(self) -> bool:
+        """Whether some block is not `smooth`."""
+
+    @abc.abstractmethod
+    def smoothed(self, smoothing: PyTree) -> "Problem":
+        """The same problem, in which blocks with steps take their derivative from a `Smoothing`."""
+
     @abc.abstractmethod
     def sizes(self) -> Int[Array, " K"]:
         """The rows in each slot; 0 where it holds no cluster."""

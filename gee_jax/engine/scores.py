@@ -108,6 +108,11 @@ class BoundBlock:
         return isinstance(self.equation, ReadyEquation)
 
     @property
+    def may_be_smoothed(self) -> bool:
+        """Whether it could have steps that nobody declared. The weights of `Moments` need a true derivative."""
+        return self.equation.smooth and not (self.is_ready_made or self.is_moments)
+
+    @property
     def selects(self) -> bool:
         """Whether a user's function chooses between numbers, as `jnp.where` does."""
         return not self.is_ready_made and uses(self.equation.fn, SELECTION)

@@ -96,6 +96,7 @@ class Root(NamedTuple):
     linear: Linearization
     status: Array
     steps: Array
+    smoothing: PyTree = None  # where the equations have steps, what `linear` was found with
 
 
 class Settings(eqx.Module):
@@ -251,6 +252,7 @@ def assemble(
     problem: Problem, root: Root, settings: Settings, derive: Callable[[Array, Array | None], PyTree] | None = None
 ) -> Solution:
     """Profiles the nuisance blocks out of a root's linearization. `derive` stands in for `profiled_omegas`."""
+    problem = problem if root.smoothing is None else problem.smoothed(root.smoothing)
     layout, (scores, bread, omegas, penalty) = problem.layout, root.linear
     if penalty is not None:
         scores, bread = scores - penalty.scores, bread - penalty.bread

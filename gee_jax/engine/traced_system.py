@@ -1,7 +1,7 @@
 """A system as it is now: every function of the user's in it is replaced by its trace."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial, singledispatch
 from typing import Any, TypeVar, cast
@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.equation import (
     Composite,
+    Draft,
     Equation,
     ReadyEquation,
     ReadyFunction,
@@ -35,6 +36,7 @@ from gee_jax.tracing.traced import Frozen, Traced, recorded, to_trace
 from gee_jax.types import ArrayFunction, Theta
 
 SomeModel = TypeVar("SomeModel", bound=Model)
+Member = TypeVar("Member")
 
 
 def traced(system: SomeModel, data: ModelData, exact: bool) -> SomeModel:
@@ -72,6 +74,17 @@ def changing(equation: Equation, change: Callable[[str, ArrayFunction], ArrayFun
 
 def with_forward_losses(system: System) -> System:
     return _with_equations(system, lambda _, equation: with_fields(equation, {"forward_mode": True}))
+
+
+def with_steps(system: System, blocks: Collection[str]) -> System:
+    """Those blocks as if they had `smooth=False`. A stack's regressions stay as they were declared."""
+
+    def marked(name: str, block: Member) -> Member:
+        return with_fields(block, {"smooth": False}) if name in blocks else block
+
+    if isinstance(system, Draft):
+        return dataclasses.replace(system, parts=tuple(map(marked, system.names, system.parts)))
+    return _with_equations(system, marked) if blocks else system
 
 
 def starting_from(system: System, theta: Mapping[str, Theta]) -> System:

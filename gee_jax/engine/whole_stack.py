@@ -76,6 +76,8 @@ def _needed(problem: Problem, reported: np.ndarray) -> np.ndarray:
 
 def _read_by(problem: DataProblem, block: BoundBlock) -> np.ndarray:
     """From the code of the derivative, since a sum of Ω_i may vanish where its terms do not."""
+    if not block.equation.smooth:
+        return problem.order.reads[block.span.start, [span.start for span in problem.layout.spans]]
     parts = tuple(jax.ShapeDtypeStruct((each.size,), jnp.result_type(float)) for each in problem.layout.blocks)
     with holding_working_factors(not problem.exact):
         return has_slope_in(lambda parts: problem.block_scores(block, parts), parts)

@@ -294,7 +294,7 @@ class Estimates:
     def _is_cleared(self) -> bool:
         """Most fits need not find their whole stack."""
         problem, layout = solved(self.solution).problem, self.layout
-        if layout.is_reported.all() or type(problem) is not DataProblem:
+        if layout.is_reported.all() or type(problem) is not DataProblem or problem.has_steps:
             return False
         contrasts = self.parameters.full_basis[layout.reported]
         return not are_suspect(variance_shares(problem, np.asarray(self.solution.flat), contrasts)).any()  # type: ignore[arg-type]

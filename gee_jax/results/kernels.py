@@ -77,7 +77,7 @@ def low_rank_of(solution: Solution) -> LowRank | None:
     problem = solution.solved and solution.solved.problem
     if clusters * p**3 < _WORTH_FACTORING or not isinstance(problem, DataProblem):
         return None
-    if problem.is_indivisible or uses(problem, WHILE_LOOP):  # such a loop has no reverse mode
+    if problem.is_indivisible or problem.has_steps or uses(problem, WHILE_LOOP):  # such a loop has no reverse mode
         return None
     rows, highest = max(group.mask.shape[1] for group in problem.groups), p // 4
     for bound in dict.fromkeys([rows, highest] if rows <= highest else []):

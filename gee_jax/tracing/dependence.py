@@ -135,3 +135,9 @@ def _draws(code: Code, key: Var) -> list[tuple[object, ...]]:
 
 def _shapes(atoms: Sequence[Var | Literal]) -> tuple[object, ...]:
     return tuple(getattr(atom.aval, "shape", None) for atom in atoms)
+
+
+def depends_on(function: Callable[[PyTree], Array], shapes: Sequence[jax.ShapeDtypeStruct]) -> np.ndarray:
+    """For each array in the function's one argument, whether its code reads it."""
+    code = Code.of(jax.make_jaxpr(function)(shapes).jaxpr)
+    return np.array([code.reached_from([each])[1] for each in code.inputs[-len(shapes) :]])

@@ -33,6 +33,7 @@ CUSTOM_DERIVATIVE = _kind("custom_jvp_call", "custom_vjp_call")
 HELD_CONSTANT = _kind("working", "stop_gradient")
 SAMPLER = _kind("undrawn")  # the mark that `nan_if` leaves on its draws
 SELECTION = _kind("select_n", giving=jnp.floating)  # between numbers, as by `jnp.where`
+ROUGH = _kind("lt", "le", "gt", "ge", "max", "min", "abs", "sign", "floor", "ceil", "round", "rem", "sort")  # kinks too
 BOOLEAN_PRODUCT = _kind("dot_general", giving=jnp.bool_)
 OR = _kind("or")  # also the sum of two booleans
 CALLBACK = _kind(*_CALLBACKS)  # has no derivative

@@ -36,6 +36,7 @@ KINDS = {
     "SELECTION": (lambda x: jnp.where(x > 0, x, 0), lambda x: jnp.where(x > 0, 1, 0)),
     "BOOLEAN_PRODUCT": (lambda x: (x > 0) @ (x > 1), lambda x: (x > 0) @ x),
     "OR": (lambda x: (x > 0) + (x > 1), lambda x: (x > 0) + x),
+    "ROUGH": (jnp.sign, jnp.tanh),
     "INTEGER_XOR": (lambda x: x.astype(int) ^ 2, lambda x: (x > 0) ^ (x > 1)),
 }
 
