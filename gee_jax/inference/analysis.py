@@ -24,7 +24,7 @@ from gee_jax.inference.pairs import Method
 from gee_jax.inference.partialling import explained_by, judged, partialled, regressors
 from gee_jax.inference.record import Memo, Record
 from gee_jax.solver.solve import reported_as
-from gee_jax.tracing.trace import in_full_precision
+from gee_jax.tracing.compilation import jitted
 
 
 class Analysis:
@@ -183,8 +183,7 @@ def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Ar
     return _covariance(solution, frozen(method, solution))
 
 
-@eqx.filter_jit
-@in_full_precision
+@jitted
 def _covariance(solution: Solution, method: Method) -> Array:
     return Analyses(solution, jnp.eye(len(solution.bread)), [method]).of(method).matrix(method.cov)
 
@@ -219,8 +218,7 @@ def degrees_of_freedom(
     return _degrees_of_freedom(solution, contrast, frozen(method, solution))
 
 
-@eqx.filter_jit
-@in_full_precision
+@jitted
 def _degrees_of_freedom(solution: Solution, contrast: Array, method: Method) -> Array:
     analysis = Analyses(solution, jnp.atleast_2d(contrast), [method]).of(method)
     df = jnp.where(solution.converged, analysis.df(method), jnp.nan)

@@ -208,6 +208,10 @@ class CovarianceMethod:
         """Asked only if some flag is raised."""
         return []
 
+    def cautions(self, has_steps: bool) -> list[str]:
+        """What a fit or a Study warns of whatever the data."""
+        return []
+
     def matrix_warnings(self, matrix: np.ndarray) -> list[str]:
         return []
 

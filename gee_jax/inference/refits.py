@@ -93,7 +93,10 @@ class Jackknife(Refitting, ApproximateJackknife):
     def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
         problem = solved(solution).problem.keeping(jnp.arange(len(solution.sizes)) != index)
         if self.one_step:
-            return _sweep(problem, solution.flat)
+            flat, status = _sweep(problem, solution.flat)
+            if problem.has_steps:  # ΣU_i only crosses zero, so the whole sample would move too
+                flat += solution.flat - _sweep(solved(solution).problem, solution.flat)[0]
+            return flat, status
         root = refit(solution, problem)
         return root.flat, root.status
 
@@ -111,6 +114,13 @@ class Jackknife(Refitting, ApproximateJackknife):
             f"{counted(trouble.sum(), 'jackknife refit')} failed ({causes}), without cluster {fit.naming(trouble)}. "
             "The covariance is NaN. Use cov='jackknife_approx'."
         ]
+
+    def cautions(self, has_steps: bool) -> list[str]:
+        caution = (
+            "The refitting jackknife is not consistent for equations with steps, such as a median's, and its "
+            "intervals cover too seldom. Use cov='bootstrap', or 'jackknife_approx'."
+        )
+        return [caution] if has_steps and not self.one_step else []
 
     def influences(self, record: Record) -> Array:
         return -super().influences(record)

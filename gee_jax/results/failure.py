@@ -24,6 +24,10 @@ _JUMP = (
     "The equations jump over zero there, at a step in the parameters or at a kink in a loss. Use a smooth version, "
     "such as h * jax.nn.softplus(x / h) for jnp.maximum(x, 0)."
 )
+_MOMENTS_WITH_STEPS = (
+    "The weights of Moments need a derivative. Use an Equation with one moment for each parameter, or a smooth "
+    "version, such as jnp.tanh((y - θ) / h) for sign(y - θ)."
+)
 # A built-in model chooses its own start, and its equations are sound, so the cause lies in the data or the model.
 _FOR_MODELS = {
     Status.NON_FINITE: "Check that every value is finite and suits the family, and rescale any that are huge.",
@@ -52,6 +56,15 @@ def advice_for(status: Status, problem: Problem) -> str:
     if at_edge and family is not None and family.name == "binomial" and family.link.name in _AT_RISK_OF_ONE:
         return f"{_AT_RISK_OF_ONE[family.link.name]}, whose sandwich variance is still valid (Zou, 2004)."
     return _FOR_MODELS[status]
+
+
+def _no_crossing(status: Status) -> str:
+    if status == Status.STEP_LIMIT:
+        return "The search ran out of steps before it found a crossing of zero. Raise max_steps, or give a better init."
+    return (
+        "No single point was found at which the equations cross zero. Check that each can take both signs, remove "
+        "redundant terms, or try another init."
+    )
 
 
 def refuse_separation(problem: Problem, names: Mapping[str, Sequence[str]], bases: Mapping[str, np.ndarray]) -> None:
@@ -92,11 +105,17 @@ class Failure(NamedTuple):
     impasse: Impasse | None = None  # where a user's blocks can be taken in turn, those that are at fault
 
     @classmethod
-    def of(cls, estimates: Estimates, start: np.ndarray) -> "Failure":
+    def of(cls, estimates: Estimates, start: np.ndarray, unsolved: np.ndarray | None = None) -> "Failure":
+        """`unsolved` is that of the `Attempt`."""
         solution = estimates.solution
         host, settings = HostProblem(solved(solution).problem), solved(solution).settings
         failure = cls._at(estimates, Status(int(solution.status)), host, start, np.asarray(solution.flat))
-        if not users_traces(host.problem) or settings.max_steps < MAX_STEPS:
+        if isinstance(host.problem, DataProblem) and unsolved is not None:
+            order = host.problem.order
+            later = ~unsolved & ~order.before & (order.after | ~(unsolved & order.after).any())
+            held = np.where(unsolved, start, failure.end)
+            return failure._replace(impasse=Impasse(unsolved, later, held, failure.end, failure.status))
+        if not users_traces(host.problem) or host.problem.has_steps or settings.max_steps < MAX_STEPS:
             return failure
         return failure._replace(impasse=find_impasse(host, start, failure.end, settings))
 
@@ -127,6 +146,8 @@ class Failure(NamedTuple):
             return self._at(self.estimates, impasse.status, host, impasse.start, impasse.end).error()
         if self.status == Status.NON_FINITE:
             return self._non_finite()
+        if (stepped := self._stepped()).any():
+            return UnsolvableError(f"{self._naming(stepped)} did not settle. {_no_crossing(self.status)}")
         if (flat := self._without_slope()).any():
             return self._flat(flat)
         if self.status == Status.SINGULAR:
@@ -191,6 +212,13 @@ class Failure(NamedTuple):
             f"{moved}{where}. {advice}"
         )
 
+    def _stepped(self) -> np.ndarray:
+        """The parameters of the blocks with steps that are at fault."""
+        problem = self.host.problem
+        if not isinstance(problem, DataProblem) or not problem.has_steps:
+            return np.zeros(len(self.end), bool)
+        return problem.order.stepped & (self.host.moving if isinstance(self.host, Holding) else True)
+
     def _without_slope(self) -> np.ndarray:
         """The parameters whose equations do not respond to their own block."""
         owners = self.estimates.layout.owners
@@ -202,10 +230,10 @@ class Failure(NamedTuple):
         if not self._by_user:
             return UnsolvableError(f"{self._naming(flat)} could not move. {self._advice}")
         if jumps_in(self.host, self.end, int(flat.argmax())):
-            return UnsolvableError(
-                f"{self._naming(flat)}: the equation is a step function, so the bread is singular and there is no "
-                "sandwich variance. Use a smooth version, such as jnp.tanh((y - θ) / h) for sign(y - θ)."
-            )
+            problem = self.host.problem
+            has_moments = isinstance(problem, DataProblem) and problem.blocks[problem.layout.owners[flat][0]].is_moments
+            advice = _MOMENTS_WITH_STEPS if has_moments else _no_crossing(Status.NO_ROOT)
+            return UnsolvableError(f"{self._naming(flat)}: the equation is a step function. {advice}")
         return UnsolvableError(
             f"{self._naming(flat)} could not move{self._from_start(flat)}, where the derivative is zero and the bread "
             "singular. Try another init, and check that the equation uses these parameters."

@@ -142,6 +142,7 @@ def _on_one_solution(
                 "interval. No cluster's data move it."
             )
     for cov in covs:
+        concerns += cov.cautions(fit.solution.solved is not None and fit.solution.solved.problem.has_steps)
         concerns += _joined_factor(estimates, cov, _WORTH_A_WARNING)
         concerns += _check_matrix(matrices[cov], cov, names, alone | (cov not in computed))
     for method, values in zip(methods, df, strict=False):

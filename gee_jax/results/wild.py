@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from gee_jax.engine.solution import solved
 from gee_jax.errors import listing, warn
 from gee_jax.inference import wild
 from gee_jax.limits import require_memory
@@ -21,7 +22,7 @@ from gee_jax.results.wald import as_ratios
 
 _terms_at = Kernel(wild.terms_at)
 _HALVINGS = 44
-_FAR = 0.1  # of the interval's width
+_FAR, _FAR_WITH_STEPS = 0.1, 0.3  # of the interval's width; steps blur even a hypothesis at the estimate
 
 
 def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed: int, level: float) -> Table:
@@ -44,7 +45,8 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
             low, high = hypothesis.values[0] + np.broadcast_to(ends, 2)
             row = {"estimate": estimate, "statistic": statistic, "p_value": p_value, "conf_low": low, "conf_high": high}
             frame = pd.DataFrame(row, index=pd.Index(hypothesis.names, name="contrast"))
-            concerns += _interval_concerns(frame, hypothesis.values[0] + float(terms.deviation[0]))
+            far = _FAR_WITH_STEPS if solved(estimates.solution).problem.has_steps else _FAR
+            concerns += _interval_concerns(frame, hypothesis.values[0] + float(terms.deviation[0]), far)
     if not enumerated and (count + 1) * (1 - level) < 1 - 1e-9:
         concerns.append(f"{count:,} draws are too few for a test at {1 - level:g}, or its interval. Raise resamples.")
     for concern in concerns:
@@ -88,12 +90,12 @@ def _obstacles(estimates: Estimates, hypothesis: Hypothesis, terms: wild.WildTer
     return []
 
 
-def _interval_concerns(frame: pd.DataFrame, centre: float) -> list[str]:
+def _interval_concerns(frame: pd.DataFrame, centre: float, far: float) -> list[str]:
     """`centre` is one Newton step from the fit under the hypothesis."""
     estimate, low, high = frame[["estimate", "conf_low", "conf_high"]].iloc[0]
     if np.isinf(high - low):
         return ["These clusters are too few for the bootstrap to reject some values, however far. Use a lower level."]
-    if abs(centre - estimate) > _FAR * (high - low):
+    if abs(centre - estimate) > far * (high - low):
         return [
             f"The interval is linearised about the hypothesis, which puts the estimate at {centre:.4g} and not at "
             f"{estimate:.4g}. The p-value is unaffected. For a better interval, test {estimate:.4g} instead."

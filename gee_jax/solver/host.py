@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Protocol, TypeVar, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
@@ -33,11 +34,15 @@ from gee_jax.tracing.compilation import Calls, Compiled
 from gee_jax.tracing.trace import Outline
 from gee_jax.types import Numbers
 
+SomeProblem = TypeVar("SomeProblem", bound=Problem)
+
 # On a small problem, so many needless derivatives cost less than compiling the equations without them.
 _COMPILATION_IN_DERIVATIVES, _SMALL_WORK = 60, 2**17
+_POINTS_AT_ONCE = 32
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
+_totals = Compiled(lambda problem, points: problem.totals(points))
 _omegas = Compiled(profiled_omegas)
 _outlines: set[int] = set()
 
@@ -56,10 +61,16 @@ class Attempt:
     linear: HostLinearization  # after a failure, at the last trial and not at `flat`
     status: int
     steps: int
+    smoothing: PyTree = None  # as in `Root`
+    unsolved: np.ndarray | None = None  # where the equations have steps, the parameters at which a failure came
 
     @property
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
+
+    def solved(self, problem: SomeProblem) -> SomeProblem:
+        """With the smoothing, if any, that `linear` was found with."""
+        return problem if self.smoothing is None else cast(SomeProblem, problem.smoothed(self.smoothing))
 
 
 class HostProblem:
@@ -98,6 +109,20 @@ class HostProblem:
         self.on_evaluation()
         return total
 
+    def scores(self, flat: np.ndarray) -> np.ndarray:
+        return self.linearize(flat).scores
+
+    @cached_property
+    def _totals(self) -> dict[int, Calls[jax.Array]]:
+        return {count: _totals.on_each(self._shards) for count in (1, _POINTS_AT_ONCE)}
+
+    def totals(self, points: np.ndarray) -> np.ndarray:
+        count = 1 if len(points) == 1 else _POINTS_AT_ONCE
+        batches = (np.resize(points[first:], (count, points.shape[1])) for first in range(0, len(points), count))
+        totals = np.concatenate([_summed(self._totals[count](_as_float(batch))) for batch in batches])
+        self.on_evaluation()
+        return totals[: len(points)]
+
     def compile_in(self, background: Executor, flat: np.ndarray) -> None:
         """Each program that a fit will need is compiled while the next is traced."""
         linear, layout = self._linearize.compile_in(background, flat), self.problem.layout
@@ -113,15 +138,15 @@ class Holding(HostProblem):
 
     def __init__(self, problem: Problem, moving: np.ndarray) -> None:
         super().__init__(problem)
-        self._moving = moving
+        self.moving = moving
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
-        linear, moving = super().linearize(flat), self._moving
+        linear, moving = super().linearize(flat), self.moving
         bread = np.where(np.outer(moving, moving), linear.bread, np.eye(len(flat), dtype=flat.dtype))
         return HostLinearization(np.where(moving, linear.scores, 0), bread)
 
     def total(self, flat: np.ndarray) -> np.ndarray:
-        return np.where(self._moving, super().total(flat), 0)
+        return np.where(self.moving, super().total(flat), 0)
 
 
 def _as_float(flat: np.ndarray) -> np.ndarray:
@@ -134,7 +159,7 @@ def _summed(parts: Iterable[jax.Array]) -> np.ndarray:
 
 
 def newton(equations: HostEquations, start: np.ndarray, settings: Settings) -> Attempt:
-    flat, linear, status, steps = find_root(equations, _as_float(start), jax.device_get(settings))  # type: ignore[arg-type]
+    flat, linear, status, steps, _ = find_root(equations, _as_float(start), jax.device_get(settings))  # type: ignore[arg-type]
     return Attempt(flat, linear, int(status), int(steps))  # type: ignore[arg-type]
 
 
@@ -175,6 +200,7 @@ def _bind_without_data(arguments: tuple[System, Clusters, bool]) -> tuple[DataPr
 
 
 def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solution:
+    problem = attempt.solved(problem)
     linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas, attempt.linear.penalty)  # type: ignore[arg-type]
     root = Root(attempt.flat, linear, np.int32(attempt.status), np.int32(attempt.steps))  # type: ignore[arg-type]
     if not isinstance(problem, DataProblem):

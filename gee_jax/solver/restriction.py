@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.linalg import epsilon
+from gee_jax.engine.linalg import epsilon, invert
 from gee_jax.engine.problem import HostLinearization, Linearization, Problem
+from gee_jax.engine.smoothing import BANDWIDTH, upper_factor
 from gee_jax.engine.solution import Root, Settings, Solution, Status, solved
+from gee_jax.solver.crossing import Crossing, find_crossing
 from gee_jax.solver.host import Attempt, HostProblem, newton, solution_of
 from gee_jax.solver.newton import find_root
+from gee_jax.solver.steps import SteppedEquations
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,12 @@ class _Subspace:
 
     def total(self, flat: np.ndarray) -> np.ndarray:
         return self.host.total(self.point(flat)) @ self.directions
+
+    def totals(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.total(point) for point in points])
+
+    def scores(self, flat: np.ndarray) -> np.ndarray:
+        return self.linearize(flat).scores
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
         whole = self.host.linearize(self.point(flat))
@@ -47,8 +56,8 @@ def restricted(solution: Solution, start: np.ndarray, directions: np.ndarray) ->
         # γ is made of free parameters themselves, not of offsets, so that the solver can judge their rounding.
         own_row = np.argmax((directions == 1) & ((directions != 0).sum(1, keepdims=True) == 1), axis=0)
         subspace = _Subspace(host, start - directions @ start[own_row], directions)
-        found = newton(subspace, start[own_row], settings)
-        flat, status, steps = subspace.point(found.flat), found.status, found.steps
+        found = (_crossing if problem.has_steps else newton)(subspace, start[own_row], settings)  # type: ignore[arg-type]
+        flat, status, steps = subspace.point(np.asarray(found.flat)), int(found.status), int(found.steps)
     return solution_of(problem, Attempt(flat, host.linearize(flat), status, steps), settings)
 
 
@@ -86,6 +95,13 @@ class _Surface:
         point, directions = self.point(flat)
         return self.problem.total(point) @ directions
 
+    def totals(self, points: Array) -> Array:
+        return jax.vmap(self.total)(points)
+
+    def scores(self, flat: Array) -> Array:
+        point, directions = self.point(flat)
+        return self.problem.scores(point) @ directions
+
     def linearize(self, flat: Array) -> Linearization:
         point, directions = self.point(flat)
         scores, bread, *_ = self.problem.linearize(point)
@@ -97,6 +113,14 @@ def root_where_zero(problem: Problem, constraint: Callable[[Array], Array], star
     surface = _Surface(problem, constraint, start, jnp.argmax(abs(jax.grad(constraint)(start))))
     values, status, steps = start[surface.free], jnp.int32(Status.CONVERGED), jnp.int32(0)
     if len(values):
-        values, _, status, steps = find_root(surface, values, settings)
+        found = (_crossing if problem.has_steps else find_root)(surface, values, settings)
+        values, status, steps = found.flat, found.status, found.steps
     flat = surface.point(values)[0]
     return Root(flat, problem.linearize(flat), status, steps)
+
+
+def _crossing(equations: SteppedEquations, start: Array, settings: Settings) -> Crossing:
+    """A restriction may tie any blocks together, so all are searched. The derivative keeps the fit's smoothing."""
+    linear = equations.linearize(start)
+    terms = BANDWIDTH * linear.scores @ invert(linear.bread)[0].T
+    return find_crossing(equations, start, upper_factor(terms.T @ terms), settings.max_steps)

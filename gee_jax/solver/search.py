@@ -4,15 +4,17 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from gee_jax.engine.data_problem import DataProblem
-from gee_jax.engine.problem import Problem
+from gee_jax.engine.problem import HostLinearization, Problem
 from gee_jax.engine.solution import Settings, Status
 from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
 from gee_jax.solver.solve import MAX_STEPS, Solver
+from gee_jax.solver.some import Some
+from gee_jax.solver.steps import any_root, induced_smoothing, stepped_root
 from gee_jax.solver.strategies import (
-    Some,
     block_after_block,
     first_in_order,
     follow_scores,
@@ -20,6 +22,7 @@ from gee_jax.solver.strategies import (
     scaled_levenberg_marquardt,
 )
 from gee_jax.solver.warm_start import Optimizer, warm_start_on_host
+from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.operations import WHILE_LOOP
 from gee_jax.tracing.traced import uses
 
@@ -51,14 +54,45 @@ def newton_alone(host: HostProblem, start: np.ndarray, solver: Solver, watcher: 
     if solver.optimizer is not None:
         watcher.begin("the optimizer")
         start = warm_start_on_host(host.problem, start, solver.optimizer, watcher.evaluated)
+    if host.problem.has_steps:
+        watcher.begin("the search for a crossing")
+        return _crossing(host, start, solver.settings)
     watcher.begin("Newton steps")
     return newton(host, start, solver.settings)
+
+
+_compiled_root = Compiled(any_root)
+
+
+@np.errstate(all="ignore")
+def _crossing(host: HostProblem, start: np.ndarray, settings: Settings) -> Attempt:
+    problem, settings = host.problem, jax.device_get(settings)
+    if not isinstance(problem, DataProblem):
+        flat, linear, status, steps, smoothing = jax.device_get(_compiled_root(problem, start, settings))
+        return Attempt(flat, HostLinearization(*linear), int(status), int(steps), smoothing)
+
+    def smooth_root(some: HostEquations, start: np.ndarray, settings: Settings) -> Attempt:
+        if (first := newton(some, start, settings)).converged or settings.max_steps < MAX_STEPS:
+            return first
+        return first if (root := _any_root(some, start, settings)) is None else newton(some, root, settings)
+
+    root = stepped_root(host, problem.order, start, settings, None, smooth_root)  # type: ignore[arg-type]
+    flat, status, steps = np.asarray(root.flat), int(root.status), int(root.steps)
+    if status != Status.CONVERGED:
+        return Attempt(flat, host.linearize(flat), status, steps, unsolved=np.asarray(root.last_solved))
+    smoothing = induced_smoothing(host, problem.order, root, problem.padded_rows)  # type: ignore[arg-type]
+    return Attempt(flat, HostProblem(problem.smoothed(smoothing)).linearize(flat), status, steps, smoothing)
 
 
 def newton_or_ascent(host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher) -> Attempt:
     """For a built-in model. A penalised likelihood need not be concave, and Newton steps can stall on its shoulder."""
     attempt = newton_alone(host, start, solver, watcher)
-    if attempt.converged or not host.problem.has_penalty or solver.settings.max_steps < MAX_STEPS:
+    if (
+        attempt.converged
+        or host.problem.has_steps
+        or not host.problem.has_penalty
+        or solver.settings.max_steps < MAX_STEPS
+    ):
         return attempt
     watcher.begin("following the scores")
     with np.errstate(all="ignore"):
@@ -72,17 +106,18 @@ def search(
     solver: Solver,
     watcher: Watcher,
     is_sound: Callable[[Attempt], bool],
+    first: Attempt | None = None,
     *,
     rivals: bool = True,
 ) -> Found:
     """The first root that `is_sound`, or else the first root, or else the first failure that got past the start.
 
-    `rivals` asks where the remaining strategies lead, too.
+    `first` is what `newton_alone` gave, if that is known. `rivals` asks where the remaining strategies lead, too.
     """
-    kept = Found(newton_alone(host, start, solver, watcher))
+    kept = Found(first or newton_alone(host, start, solver, watcher))
     settings = solver.settings
     told_to_stop = kept.attempt.status == Status.STEP_LIMIT and settings.max_steps < MAX_STEPS
-    if told_to_stop or (kept.attempt.converged and is_sound(kept.attempt)):
+    if told_to_stop or host.problem.has_steps or (kept.attempt.converged and is_sound(kept.attempt)):
         return kept
     attempts = _attempts(host, start, settings, watcher)
     for strategy, attempt in attempts:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import nondifferentiable
 from jax import Array
 
 from gee_jax.engine.joint_problem import Model, ModelData, bind
@@ -16,10 +17,11 @@ from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Root, Settings, Solution, Status, assemble, solved
 from gee_jax.engine.traced_system import traced
 from gee_jax.errors import DataError, choose, is_number, whole_number
-from gee_jax.solver.newton import find_root, last_state
+from gee_jax.solver.newton import last_state
 from gee_jax.solver.separation import unless_separated
+from gee_jax.solver.steps import any_root
 from gee_jax.solver.warm_start import Optimizer, warm_start
-from gee_jax.tracing.trace import in_full_precision
+from gee_jax.tracing.compilation import jitted
 from gee_jax.types import Numbers
 
 TOL = 1e-10
@@ -58,7 +60,7 @@ class Solver(eqx.Module):
         return start if self.optimizer is None else warm_start(problem, start, self.optimizer)
 
     def root(self, problem: Problem, start: Array) -> Root:
-        return unless_separated(problem, find_root(problem, self.improved(problem, start), self.settings))
+        return unless_separated(problem, any_root(problem, self.improved(problem, start), self.settings))
 
 
 def _as_array(value: float | Array, dtype: type) -> Numbers:
@@ -100,10 +102,12 @@ def solve(
     return _solve(solver, traced(system, clusters, solver.exact), clusters)
 
 
-@eqx.filter_jit
-@in_full_precision
+@jitted
 def _solve(solver: Solver, system: Model, clusters: ModelData) -> Solution:
     problem, start = bind(system, clusters, solver.exact)
+    if problem.has_steps:
+        reason = "jax.grad cannot pass through equations with steps. Smooth them, as with jax.nn.sigmoid((y - θ) / h)."
+        return nondifferentiable(assemble(problem, solver.root(problem, start), solver.settings), msg=reason)
 
     def search(_: object, start: Array) -> tuple[Array, Array]:
         root = solver.root(problem, start)
@@ -124,6 +128,8 @@ def refit(solution: Solution, problem: Problem) -> Root:
     A resample may be fitted exactly, as when its response is constant. Its scale then shrinks without end, but the
     reported estimates exist, and leaving them out would flatter.
     """
+    if problem.has_steps:
+        return unless_separated(problem, any_root(problem, solution.flat, solved(solution).settings))
     state = last_state(problem, solution.flat, solved(solution).settings)
     point, reported = state.point, solution.layout.reported
     errors = jnp.sqrt(jnp.square(matmul(solution.scores, invert(solution.bread)[0].T)).sum(0))

@@ -1,12 +1,11 @@
 """Ways to a root for where Newton steps fail: Levenberg-Marquardt, BFGS, and block after block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from gee_jax.engine.problem import HostLinearization
 from gee_jax.solver.host import HostEquations
+from gee_jax.solver.some import Some
 
 _MOST_EVALUATIONS = 5000
 
@@ -84,27 +83,6 @@ def _updated(metric: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarr
 
 # Gives a root of some equations, or None.
 Search = Callable[[HostEquations, np.ndarray], np.ndarray | None]
-
-
-@dataclass(frozen=True)
-class Some:
-    """Some of the equations in their own parameters, with the others held."""
-
-    equations: HostEquations
-    held: np.ndarray
-    chosen: np.ndarray
-
-    def whole(self, own: np.ndarray) -> np.ndarray:
-        flat = self.held.copy()
-        flat[self.chosen] = own
-        return flat
-
-    def linearize(self, flat: np.ndarray) -> HostLinearization:
-        linear = self.equations.linearize(self.whole(flat))
-        return HostLinearization(linear.scores[:, self.chosen], linear.bread[np.ix_(self.chosen, self.chosen)])
-
-    def total(self, flat: np.ndarray) -> np.ndarray:
-        return self.equations.total(self.whole(flat))[self.chosen]
 
 
 def block_after_block(equations: HostEquations, start: np.ndarray, owners: np.ndarray, search: Search) -> np.ndarray:

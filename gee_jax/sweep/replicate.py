@@ -24,10 +24,10 @@ from gee_jax.engine.solution import Root, Solution, Status, assemble
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import Analyses
 from gee_jax.inference.pairs import Method
-from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import off_a_minimum, point_at
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.solve import Solver
+from gee_jax.solver.steps import any_root
 from gee_jax.sweep.wild import WildResults, wild_results
 from gee_jax.tracing.marks import holding_working_factors, watched
 from gee_jax.tracing.traced import Traced
@@ -147,6 +147,7 @@ class Estimator(eqx.Module):
         on_flat: Whether those functions take the flat parameters instead.
         name: For messages, where the user gave it one.
         level: Of the wild bootstrap's intervals, where that is one of the methods.
+        undeclared: The blocks in which the study found steps.
     """
 
     model: Model
@@ -156,6 +157,7 @@ class Estimator(eqx.Module):
     on_flat: bool = eqx.field(static=True, default=False)
     name: str | None = eqx.field(static=True, default=None)
     level: float | None = eqx.field(static=True, default=None)
+    undeclared: tuple[str, ...] = eqx.field(static=True, default=())
 
     def theta(self, problem: Problem, flat: Array) -> Theta:
         return flat if self.on_flat else problem.expose(flat)
@@ -236,7 +238,7 @@ def analyse_from(fitting: tuple[Model, Solver], given: tuple[ModelData, Array]) 
     """The second stage, from another start. A model refuses its data by a start of NaN, and that holds here too."""
     (model, solver), (data, start) = fitting, given
     problem, own = bind(model, data, solver.exact)
-    return unless_separated(problem, find_root(problem, jnp.where(jnp.isnan(own), own, start), solver.settings))
+    return unless_separated(problem, any_root(problem, jnp.where(jnp.isnan(own), own, start), solver.settings))
 
 
 def apply_methods(testing: tuple[Estimator, Solver], solved: tuple[ModelData, Root]) -> tuple[Raw[Array], list[Array]]:

@@ -18,10 +18,12 @@ from gee_jax.errors import DataError
 from gee_jax.solver.rounds import Batch, find_roots
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.solve import Solver
+from gee_jax.solver.steps import any_root
 from gee_jax.sweep.program import Results, joined
 from gee_jax.sweep.replicate import Draws, Estimator, Raw, Recipe, apply_methods, draw
 from gee_jax.threads import threaded
 from gee_jax.tracing.compilation import compiler_options
+from gee_jax.tracing.keeping import kept
 from gee_jax.tracing.trace import Outline, arrays_in, in_full_precision
 
 RUNS_AT_ONCE = 2  # on an accelerator: one computes while the other's results are read
@@ -79,6 +81,10 @@ def _analyse(fitting: tuple[Model, Solver], data: ModelData) -> Root:
         return problem, solver.improved(problem, start)
 
     batch, starts = Batch.of(bound, data)
+    if batch.shared.has_steps:  # every replicate takes much the same number of steps
+        return batch.map(
+            lambda problem, start: unless_separated(problem, any_root(problem, start, solver.settings)), starts
+        )
     return batch.map(unless_separated, find_roots(batch, starts, solver.settings))
 
 
@@ -111,7 +117,7 @@ class _BatchedStage:
         return self.compiled(*jax.device_put(arrays_in(arguments), self._device))
 
 
-_stage = functools.lru_cache(maxsize=128)(_BatchedStage)
+_stage = kept(_BatchedStage)
 
 
 def stages_on(device: jax.Device, recipe: Recipe, width: int) -> list[_BatchedStage]:
