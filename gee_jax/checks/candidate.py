@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import PyTree
 
 from gee_jax.checks.moments import Surplus, surplus_moments
 from gee_jax.checks.resolution import Resolution
@@ -25,6 +26,8 @@ class Candidate:
         labels: A label for every parameter.
         places: Words for the flagged slots, such as "rows 3, 7".
         other_roots: Where other strategies ended. None if Newton steps needed no help.
+        strategy: The one that found this root.
+        undeclared: The blocks in which steps were found.
     """
 
     problem: DataProblem
@@ -32,6 +35,13 @@ class Candidate:
     labels: Sequence[str]
     places: Callable[[Flags], str]
     other_roots: Sequence[Attempt] | None = None
+    strategy: str | None = None
+    undeclared: tuple[str, ...] = ()
+
+    @cached_property
+    def kept(self) -> dict[object, PyTree]:
+        """Costly evidence that several checks read."""
+        return {}
 
     @property
     def flat(self) -> np.ndarray:

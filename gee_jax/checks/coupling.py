@@ -64,8 +64,13 @@ def coupled_rows(candidate: Candidate) -> str | None:
         f"In block {candidate.blocks(parts > 0.1 * parts.max())}, rows affect each other's equations, as in ranks or "
         f"risk sets. The sandwich and its corrections miss that, so the standard error of {candidate.terms(affected)} "
         f"is too {'small' if ratio[worst] < 1 else 'large'}, by as much as {abs(ratio[worst] - 1):.0%}. "
-        "Use cov='jackknife'."
+        f"Use cov={refits_for(problem)!r}."
     )
+
+
+def refits_for(problem: Problem) -> str:
+    """The jackknife is not consistent for equations with steps."""
+    return "bootstrap" if problem.has_steps else "jackknife"
 
 
 def outside_copies(candidate: Candidate) -> Iterator[str]:

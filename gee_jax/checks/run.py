@@ -19,6 +19,7 @@ from gee_jax.checks.roots import (
     zero_standard_errors,
 )
 from gee_jax.checks.steps import hidden_steps
+from gee_jax.checks.ties import large_steps
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.report.labels import leaf_keys, names_are_keys
 from gee_jax.solver.host import Attempt
@@ -33,7 +34,7 @@ def check_equations(candidate: Candidate) -> Sequence[str]:
     return [*doubtful_operations(candidate), *_lone_moments(candidate)]
 
 
-class NeedsJackknife(str):
+class NeedsRefits(str):
     """A concern that refits remove, so that it need not be repeated under their tables."""
 
 
@@ -45,6 +46,7 @@ def check_root(candidate: Candidate) -> Sequence[str]:
         rival_roots,
         remote_roots,
         hidden_steps,
+        _ties,
         _unmet_moments,
         outside_copies,
         _coupling,
@@ -86,8 +88,12 @@ def _doubtful_names(candidate: Candidate) -> Iterator[str]:
             )
 
 
+def _ties(candidate: Candidate) -> list[str]:
+    return list(map(NeedsRefits, large_steps(candidate)))
+
+
 def _coupling(candidate: Candidate) -> list[str]:
-    return [NeedsJackknife(concern)] if (concern := coupled_rows(candidate)) else []
+    return [NeedsRefits(concern)] if (concern := coupled_rows(candidate)) else []
 
 
 def _lone_moments(candidate: Candidate) -> list[str]:

@@ -5,6 +5,7 @@ it changes by is jumps.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jax import Array
 from gee_jax.checks.bands import narrow_bands
 from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.smoothing import BANDWIDTH
 from gee_jax.solver.host import HostProblem
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.dependence import may_jump
@@ -32,28 +34,37 @@ _along = Compiled(lambda problem, flat, direction: jax.jvp(problem.total, (flat,
 Along = Callable[[np.ndarray, np.ndarray], tuple[Numbers, Numbers]]
 
 
-@np.errstate(all="ignore")  # the equations may not be finite two standard errors away
-def hidden_steps(candidate: Candidate) -> list[str]:
-    flat, resolution = candidate.flat, candidate.resolution
-    spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
-    in_errors = (resolution.inverse / spread[:, None])[candidate.problem.layout.is_reported]
-    directions = _directions(resolution.covariance, spread)
-    departs = _departs_from_its_bread(candidate, directions, in_errors)
-    # A step may need no comparison, as in e/|e|. But some breads are not meant to be the slope.
-    is_slope = not (_holds_factors_constant(candidate.problem) or uses(candidate.problem.system, CUSTOM_DERIVATIVE))
-    may_step = (departs and is_slope) or may_jump(_users_scores, candidate.problem, flat)
-    concerns = _steps(candidate, directions, in_errors) if may_step else []
-    return concerns or (narrow_bands(candidate, spread) if departs else [])
+class _Evidence(NamedTuple):
+    spread: np.ndarray  # the standard errors; infinite where there is none
+    in_errors: np.ndarray  # turns scores into changes of the parameters that matter
+    departs: bool  # from its bread
+    jumps: np.ndarray  # of ΣU_i, along each of some directions
+
+    def missed(self, equations: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.linalg.norm(self.in_errors[:, equations] @ self.jumps[:, equations].T, axis=1)
 
 
-def _steps(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) -> list[str]:
-    flat, along = candidate.flat, _total_and_slope(candidate)
-    mixed = _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype)
-    jumps = [_jumps(along, flat, direction, in_errors) for direction in mixed]
-    missed = np.linalg.norm(in_errors @ np.reshape(jumps, (-1, len(flat))).T, axis=1)
-    if not missed.max() > _MATERIAL:
+def may_have_steps(problem: DataProblem, flat: np.ndarray) -> list[str]:
+    """The blocks whose code compares or rounds the parameters, and which could be smoothed."""
+    blocks = [block for block in problem.blocks if block.may_be_smoothed]
+    return [block.block.name for block in blocks if may_jump(_scores_of, (problem, block.number), flat)]
+
+
+def stepped_blocks(candidate: Candidate, *, is_trial: bool = False) -> list[str]:
+    """Those that need smoothing. A trial's root and bread come from smoothing more blocks than the problem declares."""
+    found = _evidence(candidate, is_trial)
+    if not found.missed().max() > _MATERIAL:
         return []
-    shares = np.abs(in_errors[missed.argmax()]) * np.linalg.norm(jumps, axis=0)
+    blocks = [block for block in candidate.problem.blocks if block.may_be_smoothed]
+    return [block.block.name for block in blocks if found.missed(block.span).max() > _MATERIAL / 2]
+
+
+def hidden_steps(candidate: Candidate) -> list[str]:
+    """Those that are left where smoothing is not possible, and steps that the user has smoothed too little."""
+    found = _evidence(candidate, False)
+    if not (missed := found.missed()).max() > _MATERIAL:
+        return narrow_bands(candidate, found.spread) if found.departs else []
+    shares = np.abs(found.in_errors[missed.argmax()]) * np.linalg.norm(found.jumps, axis=0)
     affected = candidate.problem.layout.reported[missed > _MATERIAL]
     return [
         f"Block {candidate.blocks(shares > 0.1 * shares.max())} has a step in the parameters, such as y > θ, which its "
@@ -63,10 +74,35 @@ def _steps(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) 
     ]
 
 
-def _total_and_slope(candidate: Candidate) -> Along:
+@np.errstate(all="ignore")  # the equations may not be finite two standard errors away
+def _evidence(candidate: Candidate, is_trial: bool) -> _Evidence:
+    if _Evidence in candidate.kept:
+        return candidate.kept[_Evidence]
+    problem, flat, resolution = candidate.problem, candidate.flat, candidate.resolution
+    is_smooth = ~problem.order.stepped if problem.has_steps else np.ones(len(flat), bool)
+    spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
+    in_errors = (resolution.inverse * is_smooth[None, :] / spread[:, None])[problem.layout.is_reported | is_trial]
+    covariance, jumps, departs = resolution.covariance, np.zeros((1, len(flat))), False
+    if is_trial:  # under heavy ties a standard error is too short to reach the step
+        offsets = candidate.attempt.smoothing.offsets / BANDWIDTH
+        covariance = offsets.T @ offsets / len(offsets)
+    directions = _directions(covariance, spread)
+    if any(block.equation.smooth and not block.is_ready_made for block in problem.blocks):
+        departs = not is_trial and _departs_from_its_bread(candidate, directions, in_errors)
+        # A step may need no comparison, as in e/|e|. But some breads are not meant to be the slope.
+        is_slope = not (_holds_factors_constant(problem) or uses(problem.system, CUSTOM_DERIVATIVE))
+        if is_trial or (departs and is_slope) or may_jump(_users_scores, problem, flat):
+            along = _total_and_slope(problem.smoothed(None))
+            mixed = _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype)
+            jumps = np.reshape([_jumps(along, flat, direction, in_errors) for direction in mixed], (-1, len(flat)))
+    return candidate.kept.setdefault(
+        _Evidence, _Evidence(np.where(is_smooth, spread, np.inf), in_errors, departs, jumps)
+    )
+
+
+def _total_and_slope(problem: DataProblem) -> Along:
     """A small problem's bread is compiled already, and serves where it is the plain derivative."""
-    problem = candidate.problem
-    is_small = sum(group.mask.size for group in problem.groups) * problem.layout.size**2 <= _SMALL
+    is_small = problem.padded_rows * problem.layout.size**2 <= _SMALL
     if not is_small or _holds_factors_constant(problem) or any(b.equation.symmetric for b in problem.blocks):
         return _along.given(rewritten(problem, WITHOUT_STOP_GRADIENT))
     host = HostProblem(problem)
@@ -85,7 +121,13 @@ def _holds_factors_constant(problem: DataProblem) -> bool:
 @Compiled
 def _users_scores(problem: DataProblem, flat: Array) -> list[Array]:
     parts = problem.layout.split(flat)
-    return [problem.block_scores(block, parts) for block in problem.blocks if not block.is_ready_made]
+    return [problem.block_scores(b, parts) for b in problem.blocks if b.equation.smooth and not b.is_ready_made]
+
+
+@Compiled
+def _scores_of(block: tuple[DataProblem, int], flat: Array) -> Array:
+    problem, number = block
+    return problem.block_scores(problem.blocks[number], problem.layout.split(flat))
 
 
 def _departs_from_its_bread(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) -> bool:

@@ -2,21 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from gee_jax.checks.candidate import Candidate
-from gee_jax.checks.run import NeedsJackknife, check_equations, check_root, is_sound, notes_on_root
+from gee_jax.checks.coupling import refits_for
+from gee_jax.checks.run import NeedsRefits, check_equations, check_root, notes_on_root
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.packing import Packing, plan_packing
 from gee_jax.engine.traced_system import starting_from, to_be_traced, with_forward_losses
 from gee_jax.errors import DataError, UnsolvableError, listing, warn
+from gee_jax.estimators.own_root import own_root, steps_note
 from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.sample import Coefficients, Sample
 from gee_jax.inference.pairs import Method
@@ -28,7 +28,7 @@ from gee_jax.results.indexes import ClusterIndex, RowIndex
 from gee_jax.results.parameters import Parameters
 from gee_jax.results.regression import Predictor, RegressionFit
 from gee_jax.solver.host import Attempt, HostProblem, bind_on_host, solution_of
-from gee_jax.solver.search import newton_or_ascent, search
+from gee_jax.solver.search import newton_or_ascent
 from gee_jax.solver.solve import Solver
 from gee_jax.tracing.operations import CUSTOM_VJP
 from gee_jax.tracing.traced import uses
@@ -87,20 +87,19 @@ class Job:
         if _may_need_forward_mode(problem, start):
             problem = replace(problem, system=with_forward_losses(problem.system))
         _require_forward_mode(problem, start)
-        host = HostProblem(problem, activity.evaluated)
-        attempt, strategy, others = search(host, start, solver, activity, partial(is_sound, problem))
-        candidate = Candidate(
-            problem, attempt, parameter_labels(problem.layout), self._places, others if strategy else None
-        )
+        candidate = own_root(problem, start, solver, activity, self._places, self._names)
+        problem, attempt, strategy = candidate.problem, candidate.attempt, candidate.strategy
         concerns = list(check_equations(candidate))
         if not attempt.converged:
-            error = _error_of(Failure.of(self._estimates(problem, attempt, solver), start), diagnose)
+            error = _error_of(Failure.of(self._estimates(problem, attempt, solver), start, attempt.unsolved), diagnose)
             raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
         concerns += check_root(candidate)
         for concern in concerns:
             warn(concern)
-        advice = next(((Method.resolve("jackknife"), str(c)) for c in concerns if isinstance(c, NeedsJackknife)), None)
-        concerns = [*(each for each in concerns if not isinstance(each, NeedsJackknife)), *notes_on_root(candidate)]
+        needs = " ".join(each for each in concerns if isinstance(each, NeedsRefits))
+        advice = (Method.resolve(refits_for(problem)), needs) if needs else None
+        concerns = [each for each in concerns if not isinstance(each, NeedsRefits)]
+        concerns += [*notes_on_root(candidate), *steps_note(candidate.undeclared)]
         if strategy is not None:
             concerns.append(
                 f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "

@@ -13,17 +13,18 @@ from gee_jax.blocks.pilot import pilots_of
 from gee_jax.checks.candidate import Candidate
 from gee_jax.checks.coupling import misplaced_rows
 from gee_jax.checks.roots import blocks_off_a_minimum, require_minima
-from gee_jax.checks.run import NeedsJackknife, check_equations, check_root, is_sound
+from gee_jax.checks.run import NeedsRefits, check_equations, check_root, is_sound
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Joint, Model, ModelData
+from gee_jax.engine.joint_problem import Joint, Model, ModelData, has_steps
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Status
 from gee_jax.engine.traced_system import traced, users_traces
 from gee_jax.errors import UnsolvableError, listing, warn
 from gee_jax.estimators.notes import penalty_notes
 from gee_jax.estimators.own_equations import Prepared, with_usable_booleans, without_booleans
+from gee_jax.estimators.own_root import steps_note
 from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.report.labels import parameter_labels
 from gee_jax.report.progress import Activity
@@ -53,7 +54,7 @@ _OWN_NAN = (
 )
 
 
-def _in_host_precision(data: ModelData) -> ModelData:
+def in_host_precision(data: ModelData) -> ModelData:
     return jax.tree.map(lambda array: array.astype(float) if eqx.is_inexact_array(array) else array, data)
 
 
@@ -76,7 +77,7 @@ def root_by_search(model: Model, solver: Solver, data: ModelData) -> np.ndarray 
 
 
 def as_fit(model: Model, solver: Solver, data: ModelData, heading: str, bases: Bases) -> Fit:
-    data = _in_host_precision(data)
+    data = in_host_precision(data)
     model = traced(model, data, solver.exact)
     problem, start = bind_on_host(model, data, solver.exact)
     attempt = _attempt(model, solver, problem, start)
@@ -88,7 +89,7 @@ def as_fit(model: Model, solver: Solver, data: ModelData, heading: str, bases: B
     slots = np.flatnonzero(solution.sizes)
     estimates = Estimates(solution, parameters, ClusterIndex(pd.Index(slots), slots), heading)
     if not attempt.converged:
-        error = Failure.of(estimates, start).error()
+        error = Failure.of(estimates, start, attempt.unsolved).error()
         if attempt.status == Status.NON_FINITE and holds_nan(problem) and is_finite_without_nan(model, data):
             raise UnsolvableError(f"{_OWN_NAN} {error}")
         if attempt.status == Status.NON_FINITE and not holds_nan(problem):
@@ -116,10 +117,12 @@ def concerns_of(plans: Mapping[str, Plan]) -> dict[str, list[str]]:
 
 
 def _of_pilots(plan: Plan) -> tuple[list[str], list[str]]:
-    """What a fit would note of a penalty and of the regressions' data, and what it would warn of."""
+    """What a fit would note of a penalty, of steps and of the regressions' data, and what it would warn of."""
     notes, warnings = [], []
     for estimator in plan.source.estimators:
-        notes += _attributed(estimator.name, penalty_notes(estimator.model))
+        notes += _attributed(estimator.name, [*penalty_notes(estimator.model), *steps_note(estimator.undeclared)])
+        cautions = (each for method in estimator.methods for each in method.cov.cautions(has_steps(estimator.model)))
+        warnings += _attributed(estimator.name, cautions)
         for pilot in pilots_of(estimator.model).values():
             notes += _attributed(estimator.name, pilot.notes)
             warnings += _attributed(estimator.name, pilot.concerns)
@@ -138,7 +141,7 @@ def _check_scenario(plan: Plan, replicates: int) -> list[str]:
                 _check_targets(frozen.contrasts)
             if not users_traces(frozen.model):
                 continue
-            data = [_in_host_precision(plan.snapshot.data(plan.source.draws, each)) for each in range(replicates)]
+            data = [in_host_precision(plan.snapshot.data(plan.source.draws, each)) for each in range(replicates)]
             needs_tracing = replicates > 1 or plan.x64 != jax.enable_x64.value
             model = source.model if needs_tracing else frozen.model
             covs = [method.cov for method in source.methods]
@@ -180,14 +183,16 @@ def _check_system(system: System, samples: list[Clusters], solver: Solver, covs:
         problem, start = bind_on_host(as_run, clusters, solver.exact)
         assert isinstance(problem, DataProblem)
         attempt = _attempt(as_run, solver, problem, start)
-        candidate = Candidate(problem, attempt, parameter_labels(problem.layout), partial(_places, number))
+        candidate = Candidate(
+            attempt.solved(problem), attempt, parameter_labels(problem.layout), partial(_places, number)
+        )
         found = list(check_equations(candidate))
         if number == 0 and (refitting := [cov for cov in covs if cov.refits]):
             found += misplaced_rows(problem, attempt.flat, resampling=not all(c.deletes_clusters for c in refitting))
         of_equations = of_equations or found
         if is_thorough and attempt.converged and not blocks_off_a_minimum(problem.layout, attempt.linear.bread):
             only_refits = all(cov.refits for cov in covs)
-            of_roots.append([c for c in check_root(candidate) if not (only_refits and isinstance(c, NeedsJackknife))])
+            of_roots.append([c for c in check_root(candidate) if not (only_refits and isinstance(c, NeedsRefits))])
     # One small data set may be degenerate by chance.
     return [*of_booleans, *of_equations, *(of_roots[0] if of_roots and all(of_roots) else [])]
 

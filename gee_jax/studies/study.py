@@ -27,6 +27,7 @@ from gee_jax.studies.replay import as_fit, root_by_search
 from gee_jax.studies.result import StudyResult
 from gee_jax.studies.running import Run
 from gee_jax.studies.scenarios import as_arguments, expand, in_scenario, require_used, takes
+from gee_jax.studies.steps import with_found_steps
 from gee_jax.sweep.plan import Plan
 from gee_jax.sweep.replicate import Draws, Recipe, stream, with_keywords
 from gee_jax.sweep.runner import MOST_REPLICATES, Executor
@@ -288,7 +289,7 @@ class Study:
 
     def _adapted(self, name: str, seed: int, snapshot: Snapshot) -> Recipe:
         with in_scenario(name):
-            return adapted_recipe(self._seeded(name, seed), snapshot)
+            return with_found_steps(adapted_recipe(self._seeded(name, seed), snapshot), snapshot)
 
     def _name(self, scenario: str | None) -> str:
         return _one_of("scenario", scenario, list(self._scenarios))
