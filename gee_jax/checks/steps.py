@@ -93,7 +93,7 @@ def _evidence(candidate: Candidate, is_trial: bool) -> _Evidence:
         is_slope = not (_holds_factors_constant(problem) or uses(problem.system, CUSTOM_DERIVATIVE))
         if is_trial or (departs and is_slope) or may_jump(_users_scores, problem, flat):
             along = _total_and_slope(problem.smoothed(None))
-            mixed = _mixed(directions, _MOST_DIRECTIONS).astype(flat.dtype)
+            mixed = _mixed(directions, 2 if is_trial else _MOST_DIRECTIONS).astype(flat.dtype)
             jumps = np.reshape([_jumps(along, flat, direction, in_errors) for direction in mixed], (-1, len(flat)))
     return candidate.kept.setdefault(
         _Evidence, _Evidence(np.where(is_smooth, spread, np.inf), in_errors, departs, jumps)

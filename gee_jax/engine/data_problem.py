@@ -207,19 +207,35 @@ class DataProblem(Problem):
         searched = self.order.searched
         wanted = [block for block in self.blocks if searched[block.span.start]]
 
-        def at_each(total: Callable[[BoundBlock, Parts], Array], points: Array) -> Array:
-            def at(flat: Array) -> Array:
-                return jnp.concatenate([total(block, self.layout.split(flat)) for block in wanted])
-
-            return spread_over(searched, jax.vmap(at)(points), 0.0)
+        def joined(parts: list[Array]) -> Array:
+            return spread_over(searched, jnp.concatenate(parts).T, 0.0)
 
         def on_chunk(data: Chunk, _: None, fresh: Array) -> Fold:
-            return None, at_each(lambda block, parts: self._summed(block, parts, data, fresh)[0], points)
+            return None, joined([self._totals_at(block, data, fresh, points) for block in wanted])
 
-        if not self.is_indivisible:
-            return self._fold(on_chunk, None, len(points))[1]
-        length = chunk_length(self._evaluation(self.data()))
-        return fold_chunks(lambda some, _: (at_each(self._penalised_total, some), None), points, length)[0]
+        def on_some(points: Array, _: Array) -> Fold:
+            return joined([self._totals_at(block, None, None, points) for block in wanted]), None
+
+        if self.is_indivisible:
+            return fold_chunks(on_some, points, chunk_length(self._evaluation(self.data())))[0]
+        return self._fold(on_chunk, None, len(points))[1]
+
+    def _scores_at(self, block: BoundBlock, chunk: Chunk | None, points: Array) -> Array:
+        """`[K, size, points]`. With the points innermost, it is three times as fast."""
+        parts = jax.vmap(self.layout.split)(points)
+        if block.equation.level == "sample" or block.is_moments or block.equation.adjustment is not None:
+            return jax.vmap(partial(self._block_scores, block, chunk), out_axes=-1)(parts)
+        on_clusters = jax.vmap(jax.vmap(block.on_cluster, (0, None, None), -1), (None, 0, 0))
+        return jnp.concatenate([on_clusters(parts, *data) for data in ([chunk] if chunk else self.data())])
+
+    def _totals_at(self, block: BoundBlock, chunk: Chunk | None, fresh: Array | None, points: Array) -> Array:
+        """`[size, points]`, over the fresh clusters of a chunk, or else over all and with any penalty."""
+        scores = self._scores_at(block, chunk, points)
+        totals = jnp.tensordot(jnp.ones(len(scores)), scores if fresh is None else only(fresh, scores), 1)
+        if chunk is None and block.equation.penalty is not None:
+            clusters = AllClusters(self.data())
+            totals += jax.vmap(lambda flat: block.penalty(self.layout.split(flat), clusters), out_axes=-1)(points)
+        return totals
 
     def _evaluation(self, data: Sequence[Chunk]) -> int:
         """A bound on the numbers that the equations keep at one point."""
@@ -229,11 +245,11 @@ class DataProblem(Problem):
         return self.smoothing is not None and not block.equation.smooth
 
     def _smoothed_slope(
-        self, block: BoundBlock, values: Callable[[Parts], Array], flat: Array, data: Sequence[Chunk]
+        self, block: BoundBlock, values: Callable[[Array], Array], flat: Array, data: Sequence[Chunk]
     ) -> Array:
         assert self.smoothing is not None
         own = self.smoothing._replace(weights=self.smoothing.weights * self.order.reads[None, block.span.start])
-        return own.slope(lambda flat: values(self.layout.split(flat)), flat, self._evaluation(data))
+        return own.slope(values, flat, self._evaluation(data))
 
     def _block_scores(self, block: BoundBlock, chunk: Chunk | None, parts: Parts) -> Array:
         return self._on_chunk(block, parts, *chunk) if chunk else self.block_scores(block, parts)
@@ -254,7 +270,7 @@ class DataProblem(Problem):
         for block in self.blocks:
             span, data = block.span, [chunk] if chunk else self.data()
             if self._is_smoothed(block):
-                rows = -self._smoothed_slope(block, partial(self._block_scores, block, chunk), flat, data)
+                rows = -self._smoothed_slope(block, partial(self._scores_at, block, chunk), flat, data)
                 omegas = jnp.concatenate([omegas[:, : span.start], rows, omegas[:, span.stop :]], axis=1)
             if block.equation.symmetric:
                 omegas = omegas.at[:, span, span].set((omegas[:, span, span] + transpose(omegas[:, span, span])) / 2)
@@ -312,7 +328,7 @@ class DataProblem(Problem):
             return self._summed(block, self.layout.split(flat), data, fresh)
 
         if self._is_smoothed(block):
-            slope = self._smoothed_slope(block, lambda parts: self._summed(block, parts, data, fresh)[0], flat, [data])
+            slope = self._smoothed_slope(block, partial(self._totals_at, block, data, fresh), flat, [data])
             return slope, total(flat)[1]
         try:
             if block.is_combination:
@@ -371,7 +387,7 @@ class DataProblem(Problem):
             return -value, value
 
         if self._is_smoothed(bound):
-            slope = self._smoothed_slope(bound, partial(self._penalised_total, bound), flat, self.data())
+            slope = self._smoothed_slope(bound, partial(self._totals_at, bound, None, None), flat, self.data())
             return self._penalised_total(bound, parts), -slope[:, bound.span]
         with holding_working_factors(not self.exact):
             return jax.jacfwd(total, has_aux=True)(parts[block])[::-1]

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,11 +46,11 @@ class Smoothing(NamedTuple):
         return upper_factor(offsets.T @ offsets / len(offsets))
 
     def slope(self, function: Callable[[Array], Array], flat: Array, size: int) -> Array:
-        """With a last axis over the parameters. `size` is a bound on the numbers that one call keeps."""
+        """`function` takes rows of points, and gives a last axis over them. It keeps at most `size` numbers for each."""
 
         def share(pairs: Smoothing, fresh: Array) -> Fold:
-            changes = jax.vmap(lambda offset: function(flat + offset) - function(flat - offset))(pairs.offsets)
-            return None, jnp.tensordot(changes, only(fresh, pairs.weights), (0, 0))
+            changes = function(flat[None, :] + pairs.offsets) - function(flat[None, :] - pairs.offsets)
+            return None, jnp.tensordot(changes, only(fresh, pairs.weights), 1)
 
         return fold_chunks(share, self, chunk_length(size))[1]
 

@@ -47,18 +47,22 @@ def own_root(
         found = stepped_blocks(replace(trial, problem=problem), is_trial=True)
         return trial if found == suspects else crossing(found) if found else None
 
+    def completed(root: Candidate) -> Candidate:
+        if not (more := stepped_blocks(root)):
+            return root
+        return crossing(blocks := [*root.undeclared, *more]) or crossing(blocks, root.flat) or root
+
     host = HostProblem(problem, watcher.evaluated)
     first = newton_alone(host, start, solver, watcher)
     suspects = [] if first.converged else may_have_steps(problem, start)
     if stepped := trying(suspects):
-        return stepped
+        return completed(stepped)
     attempt, strategy, others = search(host, start, solver, watcher, partial(is_sound, problem), first, rivals=rivals)
     plain = replace(candidate(problem, attempt), strategy=strategy, other_roots=others if strategy else None)
     if not attempt.converged:  # a step may need no comparison, as in e/|e|
         every = [block.block.name for block in problem.blocks if block.may_be_smoothed]
         return (attempt.status != Status.NON_FINITE and every != suspects and trying(every)) or plain
-    found = stepped_blocks(plain)
-    return (found and (crossing(found) or crossing(found, attempt.flat))) or plain
+    return completed(plain)
 
 
 def steps_note(blocks: Collection[str]) -> list[str]:

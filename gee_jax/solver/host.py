@@ -42,6 +42,7 @@ _POINTS_AT_ONCE = 32
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
+_scores = Compiled(lambda problem, flat: problem.scores(flat))
 _totals = Compiled(lambda problem, points: problem.totals(points))
 _omegas = Compiled(profiled_omegas)
 _outlines: set[int] = set()
@@ -110,7 +111,9 @@ class HostProblem:
         return total
 
     def scores(self, flat: np.ndarray) -> np.ndarray:
-        return self.linearize(flat).scores
+        if self.problem.work <= _SMALL_WORK:
+            return self.linearize(flat).scores
+        return rejoined(self._shards[0], _scores.on_each(self._shards)(_as_float(flat)))
 
     @cached_property
     def _totals(self) -> dict[int, Calls[jax.Array]]:

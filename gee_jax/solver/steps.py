@@ -23,7 +23,7 @@ from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Equations, loop
 from gee_jax.solver.some import Some
 
-_MANY_ROWS = 2**14  # whose sum is so nearly linear that few draws find its slope
+_MANY_ROWS = 2**14  # whose sum is so nearly linear that few draws find its slope, whatever the window
 # The change in the window that counts as none. It grows in later rounds, since a few draws can make the window cycle.
 _SETTLED, _STRICT_ROUNDS, _RELAXING = 0.02, 10, 1.3
 _MOST_WIDENING = 4
@@ -113,7 +113,8 @@ class _Round(NamedTuple):
 def induced_smoothing(equations: SteppedEquations, order: Order, root: SteppedRoot, rows: int) -> Smoothing:
     """The fixed point, at which the window is `BANDWIDTH` times the sandwich that it gives."""
     xp, moved, linear = namespace(root.flat), order.moved, equations.linearize(root.flat)
-    pairs = max(32, 4 * moved.sum()) * (1 if rows > _MANY_ROWS else 4)
+    pairs, settled = max(32, 4 * moved.sum()), _SETTLED
+    pairs, settled = (pairs, 20 * settled) if rows > _MANY_ROWS else (4 * pairs, settled)
 
     def influences(slopes: Array) -> tuple[Array, Array]:
         """On the moved parameters, and whether the bread is regular. `slopes` are read in the rows with steps."""
@@ -131,8 +132,8 @@ def induced_smoothing(equations: SteppedEquations, order: Order, root: SteppedRo
         window = xp.where(is_regular, _window_of(terms, now.window), _MOST_WIDENING * now.window)
         window = at_least(window, least_width(root.flat[moved]))
         change = abs(invert(now.window)[0] @ window - xp.eye(len(window))).max()
-        going = change > _SETTLED * _RELAXING ** xp.maximum(now.number - _STRICT_ROUNDS, 0)
-        return _Round(xp.where(going, window, now.window), usable, now.number + 1, going)
+        going = change > settled * _RELAXING ** xp.maximum(now.number - _STRICT_ROUNDS, 0)
+        return _Round(xp.where(going | usable.all(), window, now.window), usable, now.number + 1, going)
 
     searched, crossing = order.searched, root.crossing
     slopes = spread_over(searched, spread_over(searched, crossing.slope @ invert(crossing.window)[0], 0.0).T, 0.0).T
