@@ -10,6 +10,7 @@ from gee_jax.errors import DataError
 
 FLOAT_ADVICE = "Make the base a float, as in 2.0 ** -row['lag'] or (1.0 * row['n']) ** 4."
 CARET_ADVICE = "In Python ^ is 'exclusive or'. For a power write **, as in row['x'] ** 2."
+_AS_IT_IS = "Or keep NumPy, and give gj.from_psi a function of theta that returns equations × rows."
 
 
 class BooleanArithmeticError(DataError):
@@ -27,12 +28,12 @@ def explaining(block: str) -> Iterator[None]:
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise DataError(
             f"Block {block!r} branches in Python on data or parameters, or converts them to Python numbers. "
-            "Use jnp.where(condition, a, b) in place of if, and jax.numpy in place of math."
+            f"Use jnp.where(condition, a, b) in place of if, and jax.numpy in place of math. {_AS_IT_IS}"
         ) from error
     except jax.errors.TracerArrayConversionError as error:
         raise DataError(
             f"Block {block!r} passes data or parameters to NumPy. Use jax.numpy instead, and look values up in a "
-            "jnp.array."
+            f"jnp.array. {_AS_IT_IS}"
         ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise DataError(f"Block {block!r} selects rows by a mask. Use jnp.where(mask, values, 0) instead.") from error

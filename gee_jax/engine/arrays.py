@@ -20,7 +20,10 @@ _MOST_ROUNDS = 16
 
 
 def namespace(*arrays: PyTree) -> ModuleType:
-    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(arrays)) else np
+    for each in arrays:
+        if type(each) is not np.ndarray:  # a small fit on the host asks hundreds of times
+            return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(arrays)) else np
+    return np
 
 
 def constant(array: Array) -> Array:

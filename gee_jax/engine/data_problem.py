@@ -155,7 +155,7 @@ class DataProblem(Problem):
         if block.is_moments:
             with holding_working_factors():
                 moments, slope = self.moments(block, parts)
-            return matmul(moments, working(_efficient_weights(moments, slope)))
+            return matmul(moments, working(efficient_weights(moments, slope)))
         if block.equation.level != "sample":
             return jnp.concatenate([self._on_chunk(block, parts, *data) for data in self.data()])
         assert self.sample is not None
@@ -428,14 +428,14 @@ def _whole_sample(
     return Rows({**rows, **_prepare(system, "sample", rows, mask)}), mask, slot
 
 
-def _efficient_weights(moments: Array, slope: Array) -> Array:
+def efficient_weights(moments: Array, slope: Array) -> Array:
     """−S⁻¹G, with the sign that makes the bread G'S⁻¹G positive. NaN where S is singular.
 
     With only as many clusters as moments it has an inverse, but J is then the same whatever θ is.
     """
     inverse, determined = invert(moments.T @ moments)
     enough = (moments != 0).any(1).sum() > moments.shape[1]
-    return jnp.where(determined.all() & enough, -matmul(inverse, slope), jnp.nan)
+    return namespace(moments).where(determined.all() & enough, -matmul(inverse, slope), jnp.nan)
 
 
 def _bootstrap_room(slots: int, total: int) -> int:

@@ -117,12 +117,12 @@ class JointProblem(Problem):
     def linearize(self, flat: Array) -> Linearization:
         parts = [part.linearize(own) for part, own in self.split(flat)]
         if not self.has_penalty:
-            return self._joined(parts)
+            return self.joined(parts)
         nothing = (Linearization(jnp.zeros_like(part.scores), jnp.zeros_like(part.bread), None) for part in parts)
         penalties = [part.penalty or zero for part, zero in zip(parts, nothing, strict=True)]
-        return self._joined(parts)._replace(penalty=self._joined(penalties))
+        return self.joined(parts)._replace(penalty=self.joined(penalties))
 
-    def _joined(self, parts: Sequence[Linearization]) -> Linearization:
+    def joined(self, parts: Sequence[Linearization]) -> Linearization:
         scores = jnp.concatenate(self._spread([part.scores for part in parts]), axis=1)
         each = [part.omegas for part in parts if part.omegas is not None]
         omegas = _block_diagonals(self._spread(each)) if len(each) == len(parts) else None

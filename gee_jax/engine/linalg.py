@@ -1,5 +1,7 @@
 """Small dense linear algebra that lowers to every device and never raises. It takes NumPy's arrays too."""
 
+from contextlib import suppress
+
 import jax
 import numpy as np
 from jax import Array
@@ -121,6 +123,11 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) > _LARGEST_ON_HOST:
         return jax.device_get(_compiled_invert(matrix))
     with np.errstate(all="ignore"):
+        with suppress(np.linalg.LinAlgError):  # far from singular there is no rank to test, and LAPACK is quicker
+            largest = abs(matrix).max(axis=1, keepdims=True)
+            result = np.linalg.inv(matrix / largest) / largest.T
+            if (is_clear := abs(result * matrix.T).sum(1) < epsilon() ** -0.4).all():
+                return result, is_clear
         return _gauss_jordan(matrix)
 
 

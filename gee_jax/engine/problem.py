@@ -83,6 +83,11 @@ class Problem(eqx.Module):
     def smoothed(self, smoothing: PyTree) -> "Problem":
         """The same problem, in which blocks with steps take their derivative from a `Smoothing`."""
 
+    @property
+    def solved_together(self) -> np.ndarray:
+        """A number for each parameter. Those that share one are never solved apart."""
+        return self.layout.owners
+
     @abc.abstractmethod
     def sizes(self) -> Int[Array, " K"]:
         """The rows in each slot; 0 where it holds no cluster."""
