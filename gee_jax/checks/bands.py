@@ -13,6 +13,7 @@ from jax import Array
 from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.problem import HostLinearization
+from gee_jax.engine.psi_problem import PsiProblem
 from gee_jax.solver.host import HostProblem
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.marks import holding_working_factors
@@ -56,6 +57,8 @@ class _Line:
         return self.host.linearize(self._at(errors)) if errors else self.candidate.linear
 
     def _slopes(self, errors: int) -> np.ndarray:
+        if isinstance(problem := self.candidate.problem, PsiProblem):
+            return np.asarray(problem.linearize(self._at(errors)).omegas) @ self.direction @ self.weights
         if self.candidate.linear.omegas is None:
             return np.asarray(_omegas_times(self.candidate.problem, self._at(errors), self.direction)) @ self.weights
         return np.asarray(self._linear(errors).omegas) @ self.direction @ self.weights

@@ -57,6 +57,12 @@ class Candidate:
         return Resolution.at(self.flat, self.linear)
 
     @cached_property
+    def spread(self) -> np.ndarray:
+        """The standard errors; infinite where there is none."""
+        resolution = self.resolution
+        return np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
+
+    @cached_property
     def surplus(self) -> list[Surplus]:
         return surplus_moments(self.problem, self.flat)
 

@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from gee_jax.engine.chunks import Fold
 from gee_jax.engine.clusters import split_by_group
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.packing import Packing
 from gee_jax.engine.problem import Problem
+from gee_jax.engine.psi_problem import PsiProblem
 from gee_jax.solver.host import HostProblem, point_on_host
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.marks import holding_working_factors
@@ -33,10 +35,11 @@ def shows_separation(host: HostProblem, start: np.ndarray, end: np.ndarray) -> b
         return False
     # Cox's partial likelihood is concave, though a cluster's share of it need not be.
     is_concave = host.problem.has_sample_level and not traces_in(host.problem)
+    curvatures = _curvatures if isinstance(host.problem, PsiProblem) else _compiled_curvatures
     for span in layout.spans:
         direction = np.zeros_like(end)
         direction[span] = terms.sum(1)[span]
-        bends = np.asarray(_curvatures(host.problem, end, direction))
+        bends = np.asarray(curvatures(host.problem, end, direction))
         before = direction @ host.linearize(start).bread @ direction
         one_sided = is_concave or np.abs(bends).sum() * (1 - 2 * _CONTRARY) <= abs(bends.sum())
         if one_sided and 0 < bends.sum() * np.sign(before) < _FLATTENED * abs(before):
@@ -44,12 +47,14 @@ def shows_separation(host: HostProblem, start: np.ndarray, end: np.ndarray) -> b
     return False
 
 
-@Compiled
-def _curvatures(problem: Problem, flat: Array, direction: Array) -> Array:
+def _curvatures(problem: Problem, flat: PyTree, direction: PyTree) -> Array:
     def along(omegas: Array, *_: object) -> Fold:
         return omegas @ direction @ direction, None
 
     return problem.fold_omegas(flat, along, None)[0]
+
+
+_compiled_curvatures = Compiled(_curvatures)
 
 
 def jumps_in(host: HostProblem, flat: np.ndarray, parameter: int) -> bool:

@@ -8,15 +8,19 @@ from jax import Array
 from scipy.special import chdtrc
 
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.psi_problem import PsiProblem
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.marks import holding_working_factors
-from gee_jax.types import Flags
+from gee_jax.types import Flags, Numbers
+
+
+def moments_and_slope(problem: DataProblem, flat: Numbers, number: int) -> tuple[Numbers, Numbers]:
+    """g_i, and the derivative of their sum in every parameter."""
+    return problem.surplus(flat) if isinstance(problem, PsiProblem) else _moments_and_slope(problem, flat, number)
 
 
 @Compiled
-def moments_and_slope(problem: DataProblem, flat: Array, number: int) -> tuple[Array, Array]:
-    """g_i, and the derivative of their sum in every parameter."""
-
+def _moments_and_slope(problem: DataProblem, flat: Array, number: int) -> tuple[Array, Array]:
     def total(flat: Array) -> tuple[Array, Array]:
         moments = problem.moments(problem.blocks[number], problem.layout.split(flat))[0]
         return moments.sum(0), moments

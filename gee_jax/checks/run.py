@@ -21,6 +21,7 @@ from gee_jax.checks.roots import (
 from gee_jax.checks.steps import hidden_steps
 from gee_jax.checks.ties import large_steps
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.psi_problem import PsiProblem
 from gee_jax.report.labels import leaf_keys, names_are_keys
 from gee_jax.solver.host import Attempt
 
@@ -29,6 +30,8 @@ _SHOWN = 8
 
 def check_equations(candidate: Candidate) -> Sequence[str]:
     """What holds wherever the solver stopped, and so may explain a failure."""
+    if isinstance(candidate.problem, PsiProblem):  # it has no padding, and no trace
+        return _lone_moments(candidate)
     require_mask_is_honoured(candidate)
     require_sound_integers(candidate)
     return [*doubtful_operations(candidate), *_lone_moments(candidate)]

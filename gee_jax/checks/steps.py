@@ -14,6 +14,7 @@ from jax import Array
 from gee_jax.checks.bands import narrow_bands
 from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.psi_problem import PsiProblem
 from gee_jax.engine.smoothing import BANDWIDTH
 from gee_jax.solver.host import HostProblem
 from gee_jax.tracing.compilation import Compiled
@@ -74,20 +75,33 @@ def hidden_steps(candidate: Candidate) -> list[str]:
     ]
 
 
+def departs_from_its_bread(candidate: Candidate) -> bool:
+    return _evidence(candidate, False).departs
+
+
+def lines_through(candidate: Candidate, most: int) -> np.ndarray:
+    """Moves of about a standard error, which between them reach every parameter that has one."""
+    if (key := (lines_through, most)) not in candidate.kept:
+        candidate.kept[key] = _mixed(_directions(candidate.resolution.covariance, candidate.spread), most)
+    return candidate.kept[key]
+
+
 @np.errstate(all="ignore")  # the equations may not be finite two standard errors away
 def _evidence(candidate: Candidate, is_trial: bool) -> _Evidence:
     if _Evidence in candidate.kept:
         return candidate.kept[_Evidence]
     problem, flat, resolution = candidate.problem, candidate.flat, candidate.resolution
     is_smooth = ~problem.order.stepped if problem.has_steps else np.ones(len(flat), bool)
-    spread = np.where(resolution.zero_errors | (resolution.spread == 0), np.inf, resolution.spread)
+    spread = candidate.spread
     in_errors = (resolution.inverse * is_smooth[None, :] / spread[:, None])[problem.layout.is_reported | is_trial]
     covariance, jumps, departs = resolution.covariance, np.zeros((1, len(flat))), False
     if is_trial:  # under heavy ties a standard error is too short to reach the step
         offsets = candidate.attempt.smoothing.offsets / BANDWIDTH
         covariance = offsets.T @ offsets / len(offsets)
     directions = _directions(covariance, spread)
-    if any(block.equation.smooth and not block.is_ready_made for block in problem.blocks):
+    if isinstance(problem, PsiProblem):  # whose rows show any jumps directly
+        departs = bool(is_smooth.any()) and _departs_from_its_bread(candidate, directions, in_errors)
+    elif any(block.equation.smooth and not block.is_ready_made for block in problem.blocks):
         departs = not is_trial and _departs_from_its_bread(candidate, directions, in_errors)
         # A step may need no comparison, as in e/|e|. But some breads are not meant to be the slope.
         is_slope = not (_holds_factors_constant(problem) or uses(problem.system, CUSTOM_DERIVATIVE))

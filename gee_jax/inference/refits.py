@@ -1,16 +1,21 @@
 """The covariances that solve the equations again: two jackknives and the bootstrap."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.linalg import invert
 from gee_jax.engine.problem import Problem
+from gee_jax.engine.psi_problem import is_uncompiled
 from gee_jax.engine.solution import Solution, Status, solved
 from gee_jax.engine.traced_system import call_as_bootstrap
 from gee_jax.errors import counted, listing, whole_number
@@ -18,9 +23,12 @@ from gee_jax.inference.contract import CovarianceMethod, FitFacts, Need
 from gee_jax.inference.matrices import gram
 from gee_jax.inference.record import Record
 from gee_jax.inference.sandwiches import ApproximateJackknife
+from gee_jax.solver.host import HostProblem
 from gee_jax.solver.solve import refit
+from gee_jax.solver.uncompiled import refit_on_host
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.traced import recorded
+from gee_jax.types import Numbers
 
 
 def failure_counts(status: np.ndarray) -> str:
@@ -40,6 +48,10 @@ class Refitting(CovarianceMethod):
     def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
         """The flat estimate and the status of one refit."""
         raise NotImplementedError
+
+    def notes(self, fit: FitFacts) -> list[str]:
+        note = "Refits reweight the rows of psi, so whatever it computes across rows, such as a rank, stays as it is."
+        return [note] if is_uncompiled(solved(fit.solution).problem) else []
 
     def trouble(self, record: Record) -> Array:
         """Which refits failed."""
@@ -62,8 +74,18 @@ class Refitting(CovarianceMethod):
             results = _refit_batch(solution, np.resize(indices, width), self, repeats=len(wanted))
             return indices, *(np.asarray(result)[: len(indices)] for result in results)
 
+        def on_host(index: np.ndarray) -> tuple[np.ndarray, ...]:
+            flat, outcome = self.refit(solution, index)  # type: ignore[arg-type]
+            return index, (flat - np.asarray(solution.flat))[solution.layout.reported], outcome  # type: ignore[return-value]
+
+        title = f"Refitting for {self.name}"
+        results: Iterator[tuple[np.ndarray, ...]]
+        if is_uncompiled(solved(solution).problem):  # in the caller's thread, as a user's Python may need
+            results = map(on_host, fit.in_batches(wanted.__getitem__, len(wanted), 1, title))
+        else:
+            results = fit.in_batches(batch, len(wanted), width, title)
         changes, status = np.zeros((count, fit.p)), np.zeros(count, np.int32)
-        for indices, change, outcome in fit.in_batches(batch, len(wanted), width, f"Refitting for {self.name}"):
+        for indices, change, outcome in results:
             changes[indices], status[indices] = change, outcome
         return changes, status
 
@@ -91,14 +113,14 @@ class Jackknife(Refitting, ApproximateJackknife):
         return len(solution.sizes)
 
     def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
-        problem = solved(solution).problem.keeping(jnp.arange(len(solution.sizes)) != index)
+        xp = namespace(index)
+        problem = solved(solution).problem.keeping(xp.arange(len(solution.sizes)) != index)
         if self.one_step:
-            flat, status = _sweep(problem, solution.flat)
+            flat, status = _sweep(problem, start := xp.asarray(solution.flat))
             if problem.has_steps:  # ΣU_i only crosses zero, so the whole sample would move too
-                flat += solution.flat - _sweep(solved(solution).problem, solution.flat)[0]
+                flat += start - _sweep(solved(solution).problem, start)[0]
             return flat, status
-        root = refit(solution, problem)
-        return root.flat, root.status
+        return _refit(solution, problem)
 
     def inputs_for(self, fit: FitFacts) -> tuple[np.ndarray, np.ndarray]:
         return fit.remembered(self, lambda: self._run_for(fit, fit.solution, fit.slots))
@@ -131,16 +153,32 @@ class Jackknife(Refitting, ApproximateJackknife):
         return record.xp.where(self.trouble(record).any(), jnp.nan, matrix)
 
 
+def _refit(solution: Solution, problem: Problem) -> tuple[Array, Array]:
+    if is_uncompiled(problem):
+        return refit_on_host(solution, problem)  # type: ignore[return-value]
+    root = refit(solution, problem)
+    return root.flat, root.status
+
+
 def _sweep(problem: Problem, flat: Array) -> tuple[Array, Array]:
     """One scoring step for each block in turn, with its own diagonal block of the bread."""
-    layout, regular = problem.layout, jnp.asarray(True)
+    layout, xp = problem.layout, namespace(flat)
+    diagonal_block = (
+        partial(_diagonal_block, HostProblem(problem)) if is_uncompiled(problem) else problem.diagonal_block
+    )
+    regular = xp.asarray(True)
     # Nuisance blocks after the last reported one cannot change the result.
-    for block in range(layout.owners[layout.reported].max() + 1):
-        total, bread = problem.diagonal_block(flat, block)
+    for block, span in enumerate(layout.spans[: layout.owners[layout.reported].max() + 1]):
+        total, bread = diagonal_block(flat, block)
         inverse, determined = invert(bread)
-        flat, regular = flat.at[layout.spans[block]].add(inverse @ total), regular & determined.all()
-    status = jnp.where(regular, Status.CONVERGED, Status.SINGULAR)
-    return flat, jnp.where(jnp.isfinite(flat).all(), status, Status.NON_FINITE)
+        flat, regular = flat + xp.pad(inverse @ total, (span.start, len(flat) - span.stop)), regular & determined.all()
+    status = xp.where(regular, Status.CONVERGED, Status.SINGULAR)
+    return flat, xp.where(xp.isfinite(flat).all(), status, Status.NON_FINITE)
+
+
+def _diagonal_block(host: HostProblem, flat: Numbers, block: int) -> tuple[PyTree, PyTree]:
+    linear, span = host.linearize(np.asarray(flat)), host.problem.layout.spans[block]
+    return linear.scores[:, span].sum(0), linear.bread[span, span]
 
 
 @dataclass(frozen=True)
@@ -186,14 +224,18 @@ class Bootstrap(Refitting):
         return jnp.zeros_like(slots).at[drawn].add((slots < live.sum()).astype(slots.dtype))
 
     def refit(self, solution: Solution, index: Array) -> tuple[Array, Array]:
-        root = refit(solution, solved(solution).problem.repeating(self._counts(solution, index), len(solution.sizes)))
-        return root.flat, root.status
+        problem = solved(solution).problem
+        if is_uncompiled(problem):
+            counts = _drawn(self, replace(solution, solved=None, stored_omegas=None), np.asarray(index))
+        else:
+            counts = self._counts(solution, index)
+        return _refit(solution, problem.repeating(counts, len(solution.sizes)))
 
     def inputs_for(self, fit: FitFacts) -> tuple[np.ndarray, np.ndarray]:
         def run(solution: Solution = fit.solution) -> tuple[np.ndarray, np.ndarray]:
             if isinstance(solved(solution).problem, JointProblem):
                 # The parts were traced for bootstrap samples of their own clusters only.
-                solution = recorded(solution, lambda each: call_as_bootstrap(solved(each).problem, each.flat))
+                solution = recorded(solution, lambda each: _call_as_bootstrap(solved(each).problem, each.flat))
             return self._run_for(fit, solution, np.arange(self.resamples))
 
         return fit.remembered(self, run)
@@ -216,3 +258,14 @@ class Bootstrap(Refitting):
         matrix = gram(only(good, influences - centre[None, :])) / (good.sum() - 1)
         enough = good.sum() > 1 if self in record.given else good.all()
         return record.xp.where(enough, matrix, jnp.nan)
+
+
+_drawn = Compiled(Bootstrap._counts)  # noqa: SLF001
+
+
+def _call_as_bootstrap(problem: Problem, flat: Array) -> None:
+    if not is_uncompiled(problem):
+        call_as_bootstrap(problem, flat)
+    elif isinstance(problem, JointProblem):
+        for part, own in problem.split(flat):
+            _call_as_bootstrap(part, own)

@@ -8,6 +8,7 @@ import numpy as np
 from gee_jax.checks.diagnosis import faulty_rows, jumps_in, jumps_over_zero, shows_separation
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.problem import Problem
+from gee_jax.engine.psi_problem import is_uncompiled
 from gee_jax.engine.solution import Status, solved
 from gee_jax.engine.traced_system import users_traces
 from gee_jax.errors import ConvergenceError, SeparationError, UnsolvableError, listing
@@ -42,13 +43,25 @@ _FOR_MODELS = {
         "The step limit came before the equations vanished. Raise max_steps; if that fails, use a simpler model."
     ),
 }
+_NOT_NEARER = "No step brings the equations to zero, so they may have no root. Check psi, or try another init."
+_FOR_PSI = {
+    Status.NON_FINITE: "psi or its derivative is not finite at the starting value.",
+    Status.NO_ROOT: _NOT_NEARER,
+    Status.STEP_LIMIT: _NOT_NEARER,
+}
 _AT_RISK_OF_ONE = {
     "log": "A fitted risk reaches 1. For risk ratios use Poisson regression, family='poisson'",
     "identity": "A fitted risk reaches 0 or 1. For risk differences use family='gaussian'",
 }
 
 
+def _is_users(problem: Problem) -> bool:
+    return is_uncompiled(problem) or bool(users_traces(problem))
+
+
 def advice_for(status: Status, problem: Problem) -> str:
+    if is_uncompiled(problem):
+        return _FOR_PSI.get(status, status.message)
     if users_traces(problem):
         return status.message
     family = getattr(problem.system, "family", None) if isinstance(problem, DataProblem) else None
@@ -115,7 +128,7 @@ class Failure(NamedTuple):
             later = ~unsolved & ~order.before & (order.after | ~(unsolved & order.after).any())
             held = np.where(unsolved, start, failure.end)
             return failure._replace(impasse=Impasse(unsolved, later, held, failure.end, failure.status))
-        if not users_traces(host.problem) or host.problem.has_steps or settings.max_steps < MAX_STEPS:
+        if not _is_users(host.problem) or host.problem.has_steps or settings.max_steps < MAX_STEPS:
             return failure
         return failure._replace(impasse=find_impasse(host, start, failure.end, settings))
 
@@ -163,7 +176,7 @@ class Failure(NamedTuple):
     @property
     def _by_user(self) -> bool:
         """Whether the user wrote any of the equations."""
-        return bool(users_traces(self.host.problem))
+        return _is_users(self.host.problem)
 
     @property
     def _advice(self) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from gee_jax.engine.psi_problem import is_uncompiled
 from gee_jax.errors import DataError, confidence_level, whole_number
 from gee_jax.inference.covariances import CovarianceLike, resolve_covariance
 from gee_jax.inference.dependent_clusters import Multiway
@@ -556,6 +557,11 @@ class Fit:
         from gee_jax.results.calibrate import calibrate
 
         require_one_way(self._refitted("calibrate"), "calibrate")
+        if (solved := self._estimates.solution.solved) and is_uncompiled(solved.problem):
+            raise DataError(
+                "calibrate solves the equations on new data, and psi holds its own data. Use wild_test, or write the "
+                "equations in JAX, for gj.fit."
+            )
         if self._estimates.is_averaged:
             raise DataError(
                 "calibrate holds the covariates fixed, and does not apply to means and effects. Calibrate the "

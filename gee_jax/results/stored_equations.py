@@ -20,7 +20,6 @@ from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
 from gee_jax.engine.scores import BoundBlock, Parts
-from gee_jax.engine.solution import profiled_omegas
 from gee_jax.engine.whole_stack import own_blocks
 from gee_jax.errors import DataError
 from gee_jax.limits import require_memory
@@ -29,14 +28,12 @@ from gee_jax.models.gee import GEE, is_plain_gee
 from gee_jax.models.links import LINKS, Link
 from gee_jax.results.archive import Content
 from gee_jax.results.fitted_mean import MEAN_COLUMNS
-from gee_jax.solver.host import HostProblem, bind_on_host
-from gee_jax.tracing.compilation import Compiled
+from gee_jax.solver.host import bind_on_host, in_full
 from gee_jax.tracing.traced import Unkeyed
 from gee_jax.types import Numbers, Theta
 
 _CORRELATIONS = ("independence", "exchangeable", "ar1", "car1", "unstructured", "m-dependent", "nested")
 _BUILT_IN_BLOCKS = {"mean", "scale", "dispersion", "corr", "decay", "association", "outcome_0", "outcome_1", "dropout"}
-_all_omegas = Compiled(profiled_omegas)
 
 
 def refuse_refit(what: str = "This") -> NoReturn:
@@ -111,9 +108,8 @@ def contributions(problem: Problem, flat: np.ndarray) -> Content:
     """U_i and Ω_i, with no block profiled out."""
     size = 16 * len(problem.sizes()) * len(flat) ** 2
     require_memory(size, "Saving every cluster's Ω_i", "Use fewer terms, or pickle the fit.")
-    linear = HostProblem(problem).linearize(flat)
-    omegas = _all_omegas(problem, flat, None) if linear.omegas is None else linear.omegas
-    return {"scores": linear.scores - (0 if linear.penalty is None else linear.penalty.scores), "omegas": omegas}
+    scores, _, omegas, _ = in_full(problem, flat)
+    return {"scores": scores, "omegas": omegas}
 
 
 def equations_content(problem: Problem, flat: np.ndarray, *, has_omegas: bool, most: float) -> Content:
@@ -125,7 +121,7 @@ def equations_content(problem: Problem, flat: np.ndarray, *, has_omegas: bool, m
     if isinstance(problem, StoredProblem):
         return problem.content.value
     assert isinstance(problem, DataProblem)
-    sizes = np.concatenate([np.asarray(group.mask).sum(1) for group in problem.groups])
+    sizes = np.asarray(replace(problem, groups=jax.device_get(problem.groups)).sizes())
     regression, moments, numbers = _regression(problem), [each for each in problem.blocks if each.is_moments], None
     is_known = (regression and regression["is_whole"]) or (has_omegas and problem.layout.is_reported.all())
     found: dict[str, PyTree] = dict.fromkeys(each.block.name for each in moments)

@@ -9,13 +9,15 @@ from typing import Protocol, TypeVar, cast
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from scipy.linalg import block_diag
 
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Model, ModelData, bind
+from gee_jax.engine.joint_problem import JointProblem, Model, ModelData, bind
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.problem import HostLinearization, Linearization, Problem
+from gee_jax.engine.psi_problem import PsiEquations, PsiProblem, is_uncompiled
 from gee_jax.engine.shards import rejoined, shards_of
 from gee_jax.engine.solution import (
     Root,
@@ -80,6 +82,11 @@ class HostProblem:
     def __init__(self, problem: Problem, on_evaluation: Callable[[], None] = lambda: None) -> None:
         self.problem, self.on_evaluation, self._shards = problem, on_evaluation, shards_of(problem)
         self._spare_derivatives = _COMPILATION_IN_DERIVATIVES if problem.work <= _SMALL_WORK else 0
+        self.uncompiled: PsiEquations | _Parts | None = None
+        if isinstance(problem, PsiProblem):
+            self.uncompiled = PsiEquations(problem)
+        elif isinstance(problem, JointProblem) and is_uncompiled(problem):
+            self.uncompiled = _Parts(problem)
 
     @cached_property
     def _linearize(self) -> Calls[Linearization]:
@@ -90,6 +97,9 @@ class HostProblem:
         return _total.on_each(self._shards)
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
+        if self.uncompiled is not None:
+            self.on_evaluation()
+            return self.uncompiled.linearize(flat)
         rest = []
 
         def each_shards_scores() -> Iterator[jax.Array]:  # one at a time, so that later shards reuse their memory
@@ -103,6 +113,9 @@ class HostProblem:
         return HostLinearization(scores, _summed(breads), omegas[0], penalties[0])
 
     def total(self, flat: np.ndarray) -> np.ndarray:
+        if self.uncompiled is not None:
+            self.on_evaluation()
+            return self.uncompiled.total(flat)
         if self._spare_derivatives > 0:
             self._spare_derivatives -= 1
             return self.linearize(flat).scores.sum(0)
@@ -111,6 +124,8 @@ class HostProblem:
         return total
 
     def scores(self, flat: np.ndarray) -> np.ndarray:
+        if isinstance(self.uncompiled, PsiEquations):
+            return self.uncompiled.scores(flat)
         if self.problem.work <= _SMALL_WORK:
             return self.linearize(flat).scores
         return rejoined(self._shards[0], _scores.on_each(self._shards)(_as_float(flat)))
@@ -120,6 +135,8 @@ class HostProblem:
         return {count: _totals.on_each(self._shards) for count in (1, _POINTS_AT_ONCE)}
 
     def totals(self, points: np.ndarray) -> np.ndarray:
+        if self.uncompiled is not None:
+            return np.array([self.total(point) for point in points])
         count = 1 if len(points) == 1 else _POINTS_AT_ONCE
         batches = (np.resize(points[first:], (count, points.shape[1])) for first in range(0, len(points), count))
         totals = np.concatenate([_summed(self._totals[count](_as_float(batch))) for batch in batches])
@@ -150,6 +167,39 @@ class Holding(HostProblem):
 
     def total(self, flat: np.ndarray) -> np.ndarray:
         return np.where(self.moving, super().total(flat), 0)
+
+
+class _Parts:
+    """A joint problem in which some part cannot be compiled. The others still are."""
+
+    def __init__(self, problem: JointProblem) -> None:
+        self._problem, self._hosts = problem, list(map(HostProblem, problem.parts))
+
+    def _split(self, flat: np.ndarray) -> list[tuple[HostProblem, np.ndarray]]:
+        return [(host, own) for host, (_, own) in zip(self._hosts, self._problem.split(flat), strict=True)]
+
+    def total(self, flat: np.ndarray) -> np.ndarray:
+        return np.concatenate([host.total(own) for host, own in self._split(flat)])
+
+    def linearize(self, flat: np.ndarray) -> HostLinearization:
+        parts = [host.linearize(own) for host, own in self._split(flat)]
+        scores = [np.zeros((self._problem.count + 1, len(part.bread))) for part in parts]  # a last row for empty slots
+        for placed, part, slots in zip(scores, parts, self._problem.slots, strict=True):
+            placed[slots] = part.scores
+        return HostLinearization(np.hstack(scores)[:-1], block_diag(*(part.bread for part in parts)))
+
+
+def in_full(problem: Problem, flat: np.ndarray) -> Linearization:
+    """With every Ω_i, and without any penalty."""
+    if isinstance(problem, PsiProblem):
+        return problem.linearize(flat)
+    if isinstance(problem, JointProblem) and is_uncompiled(problem):
+        return jax.device_get(problem.joined([in_full(*part) for part in problem.split(flat)]))
+    linear = HostProblem(problem).linearize(flat)
+    omegas = _omegas(problem, flat, None) if linear.omegas is None else linear.omegas
+    if (penalty := linear.penalty) is None:
+        return Linearization(linear.scores, linear.bread, omegas)  # type: ignore[arg-type]
+    return Linearization(linear.scores - penalty.scores, linear.bread - penalty.bread, omegas)
 
 
 def _as_float(flat: np.ndarray) -> np.ndarray:
@@ -206,6 +256,9 @@ def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solut
     problem = attempt.solved(problem)
     linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas, attempt.linear.penalty)  # type: ignore[arg-type]
     root = Root(attempt.flat, linear, np.int32(attempt.status), np.int32(attempt.steps))  # type: ignore[arg-type]
+    if is_uncompiled(problem):
+        with np.errstate(all="ignore"):
+            return assemble(problem, root._replace(linear=in_full(problem, attempt.flat)), settings)
     if not isinstance(problem, DataProblem):
         return with_problem(_assemble(problem, jax.device_put(root), settings), problem)
     on_host = replace(problem, groups=jax.device_get(problem.groups))

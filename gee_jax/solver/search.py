@@ -148,7 +148,7 @@ def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iter
     one_block = functools.partial(_any_root, settings=settings)
     yield (
         "solving block after block",
-        functools.partial(block_after_block, owners=problem.layout.owners, search=one_block),
+        functools.partial(block_after_block, owners=problem.solved_together, search=one_block),
     )
     yield from _FOR_ANY_EQUATIONS.items()
 

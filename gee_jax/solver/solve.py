@@ -10,14 +10,16 @@ import numpy as np
 from equinox.internal import nondifferentiable
 from jax import Array
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import epsilon, invert, matmul
 from gee_jax.engine.problem import Problem
+from gee_jax.engine.smoothing import spread_over
 from gee_jax.engine.solution import Root, Settings, Solution, Status, assemble, solved
 from gee_jax.engine.traced_system import traced
 from gee_jax.errors import DataError, choose, is_number, whole_number
-from gee_jax.solver.newton import last_state
+from gee_jax.solver.newton import State, last_state
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.steps import any_root
 from gee_jax.solver.warm_start import Optimizer, warm_start
@@ -123,20 +125,31 @@ def _solve(solver: Solver, system: Model, clusters: ModelData) -> Solution:
 
 
 def refit(solution: Solution, problem: Problem) -> Root:
-    """Solves a changed problem, starting from the solution.
+    """Solves a changed problem, starting from the solution."""
+    return refit_from(problem, solution.flat, solved(solution).settings, negligible_changes(solution))
 
-    A resample may be fitted exactly, as when its response is constant. Its scale then shrinks without end, but the
-    reported estimates exist, and leaving them out would flatter.
-    """
+
+def refit_from(problem: Problem, start: Array, settings: Settings, negligible: Array) -> Root:
     if problem.has_steps:
-        return unless_separated(problem, any_root(problem, solution.flat, solved(solution).settings))
-    state = last_state(problem, solution.flat, solved(solution).settings)
-    point, reported = state.point, solution.layout.reported
-    errors = jnp.sqrt(jnp.square(matmul(solution.scores, invert(solution.bread)[0].T)).sum(0))
-    is_exact = point.regular & ((abs(point.correction) + point.spread)[reported] <= epsilon() ** 0.5 * errors).all()
-    return unless_separated(
-        problem, state.root._replace(status=jnp.where(is_exact, Status.CONVERGED, state.status).astype(jnp.int32))
-    )
+        return unless_separated(problem, any_root(problem, start, settings))
+    return unless_separated(problem, counting_exact_fits(last_state(problem, start, settings), negligible))
+
+
+def negligible_changes(solution: Solution) -> Array:
+    """For each parameter. Any is, in a nuisance parameter."""
+    xp = namespace(solution.scores)
+    errors = xp.sqrt(xp.square(matmul(solution.scores, invert(solution.bread)[0].T)).sum(0))
+    return spread_over(solution.layout.is_reported, epsilon() ** 0.5 * errors, np.inf)
+
+
+def counting_exact_fits(state: State, negligible: Array) -> Root:
+    """A resample may be fitted exactly, as when its response is constant.
+
+    Its scale then shrinks without end, but the reported estimates exist, and leaving them out would flatter.
+    """
+    point, xp = state.point, namespace(state.status)
+    is_exact = point.regular & ((abs(point.correction) + point.spread <= negligible) | (negligible == np.inf)).all()
+    return state.root._replace(status=xp.where(is_exact, Status.CONVERGED, state.status).astype(xp.int32))
 
 
 def reported_as(solution: Solution, layout: Layout) -> Solution:
