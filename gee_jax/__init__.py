@@ -29,6 +29,7 @@ if _typing.TYPE_CHECKING:
         InferenceWarning as InferenceWarning,
     )
     from gee_jax.estimators.fit import fit as fit
+    from gee_jax.estimators.from_psi import from_psi as from_psi
     from gee_jax.estimators.from_scores import from_scores as from_scores
     from gee_jax.estimators.joint import joint as joint
     from gee_jax.estimators.pool import pool as pool

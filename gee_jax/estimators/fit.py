@@ -85,7 +85,7 @@ def fit(
     if not isinstance(system, System):
         raise DataError(
             f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
-            "To join models, fit each and use gj.joint."
+            "For a NumPy function of theta, use gj.from_psi. To join models, fit each and use gj.joint."
         )
     solver, source = Solver(derivative, optimizer, tol, max_steps), Source(data)
     members = members_of(system)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from gee_jax.checks.candidate import Candidate
 from gee_jax.checks.coupling import refits_for
 from gee_jax.checks.run import NeedsRefits, check_equations, check_root, notes_on_root
 from gee_jax.engine.clusters import Clusters
@@ -88,26 +90,7 @@ class Job:
             problem = replace(problem, system=with_forward_losses(problem.system))
         _require_forward_mode(problem, start)
         candidate = own_root(problem, start, solver, activity, self._places, self._names)
-        problem, attempt, strategy = candidate.problem, candidate.attempt, candidate.strategy
-        concerns = list(check_equations(candidate))
-        if not attempt.converged:
-            error = _error_of(Failure.of(self._estimates(problem, attempt, solver), start, attempt.unsolved), diagnose)
-            raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
-        concerns += check_root(candidate)
-        for concern in concerns:
-            warn(concern)
-        needs = " ".join(each for each in concerns if isinstance(each, NeedsRefits))
-        advice = (Method.resolve(refits_for(problem)), needs) if needs else None
-        concerns = [each for each in concerns if not isinstance(each, NeedsRefits)]
-        concerns += [*notes_on_root(candidate), *steps_note(candidate.undeclared)]
-        if strategy is not None:
-            concerns.append(
-                f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "
-                "others, confirm it from a plausible init."
-            )
-            # `calibrate` solves by Newton steps alone.
-            problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
-        return replace(self._estimates(problem, attempt, solver), advice=advice).noting(*concerns)
+        return checked(candidate, start, partial(self._estimates, solver=solver), diagnose)
 
     def regression_fit(self, estimates: Estimates, predictor: Predictor) -> RegressionFit:
         """For a model with one regression for the mean, which gives it `predict`, `means` and the rest."""
@@ -154,6 +137,35 @@ class Job:
             formulas=formulas,
             definition=sample.definition(self.event),
         )
+
+
+def checked(
+    candidate: Candidate,
+    start: np.ndarray,
+    labelled: Callable[[DataProblem, Attempt], Estimates],
+    diagnose: Callable[[Failure], None] | None = None,
+) -> Estimates:
+    """Where a search of the user's own equations ended, with what the checks say of it. A failure raises."""
+    problem, attempt, strategy = candidate.problem, candidate.attempt, candidate.strategy
+    concerns = list(check_equations(candidate))
+    if not attempt.converged:
+        error = _error_of(Failure.of(labelled(problem, attempt), start, attempt.unsolved), diagnose)
+        raise UnsolvableError(" ".join([*concerns, str(error)])) if concerns else error
+    concerns += check_root(candidate)
+    for concern in concerns:
+        warn(concern)
+    needs = " ".join(each for each in concerns if isinstance(each, NeedsRefits))
+    advice = (Method.resolve(refits_for(problem)), needs) if needs else None
+    concerns = [each for each in concerns if not isinstance(each, NeedsRefits)]
+    concerns += [*notes_on_root(candidate), *steps_note(candidate.undeclared)]
+    if strategy is not None:
+        concerns.append(
+            f"Newton steps failed from init, and this root was found by {strategy}. If the equations may have "
+            "others, confirm it from a plausible init."
+        )
+        # `calibrate` solves by Newton steps alone.
+        problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
+    return replace(labelled(problem, attempt), advice=advice).noting(*concerns)
 
 
 def _error_of(failure: Failure, diagnose: Callable[[Failure], None] | None) -> Exception:
