@@ -11,6 +11,7 @@ nav:
   - which-correction.md
   - corrections.md
   - equations.md
+  - porting.md
   - blocks.md
   - recipes.md
   - what-works.md
