@@ -27,6 +27,7 @@ BENCHMARKS = {
     "doubly_robust": studies.run_doubly_robust,
     "calibrate": studies.run_calibrate,
     "batch": sweep.run_batch,
+    "gpu": sweep.run_gpu,
     "estimators": estimators.run,
     "large": large.run,
     "stack": stack.run,

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Work, beside_released, measure
+from benchmarks.harness import Work, beside_released, compare, measure
 from benchmarks.released import ROOT, SECOND, released
 
 CONFIG = Path(__file__).parents[1] / "configs" / "fay_graubard_poisson.toml"
 REPLICATES, PEER_REPLICATES = 100_000, 300
-COMMAND_REPLICATES, BATCH_REPLICATES = 300_000, 8192
+COMMAND_REPLICATES, BATCH_REPLICATES, GPU_REPLICATES = 300_000, 8192, 1_000_000
 
 
 @functools.cache  # a config that is loaded again is compiled again, which would spoil the warm time
@@ -90,6 +90,22 @@ def run_batch() -> None:
     batched = beside_released(title, ours, BATCH_REPLICATES, False, 256, repeats=1)
     single = measure(ours, BATCH_REPLICATES, False, 1)
     print(f"  at width 1: {single}\n  warm, width 256 costs {batched.warm / single.warm:.2f}x as much")
+
+
+def on_the_cpu(replicates: int) -> Work:
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+    return ours(replicates, False)
+
+
+def run_gpu() -> None:
+    name = [sys.executable, "-c", "import jax; print(jax.devices('gpu')[0].device_kind)"]
+    if (device := subprocess.run(name, capture_output=True, text=True)).returncode:
+        print("JAX finds no GPU here.")
+        return
+    gpu, cpu = measure(ours, GPU_REPLICATES, False, repeats=1), measure(on_the_cpu, GPU_REPLICATES, repeats=1)
+    compare(f"Sweep: {GPU_REPLICATES:,} replicates on {device.stdout.strip()}", gpu, "its CPU", cpu, compiles=True)
 
 
 def run_memory() -> None:

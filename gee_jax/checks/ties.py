@@ -11,6 +11,7 @@ from gee_jax.solver.host import HostProblem
 
 _DIRECTIONS, _CELLS, _ZOOMS = 2, 31, 3
 _REACH = 3  # windows
+_LEAST_SPREAD = 1e-6  # of what the standard errors move an equation by
 # In standard deviations of ΣU_i. For a quantile the first means fewer than three rows beyond it for each term.
 _LARGE_ALONE, _LARGE_TOGETHER = 0.6, 2.0
 
@@ -27,7 +28,9 @@ def large_steps(candidate: Candidate) -> Iterator[str]:
     if problem.smoothing is None:
         return
     host, order = HostProblem(problem.smoothed(None)), problem.order
-    scale = order.stepped / candidate.linear.lengths
+    # An equation in the parameters alone has no spread, and its rounding would pass for steps.
+    least = _LEAST_SPREAD * np.abs(candidate.linear.bread) @ candidate.resolution.spread
+    scale = order.stepped / np.maximum(candidate.linear.lengths, least)
     mixtures = np.random.default_rng(0).normal(size=(_DIRECTIONS, order.moved.sum()))
     mixtures *= _REACH / np.linalg.norm(mixtures, axis=1, keepdims=True)
     directions = spread_over(order.moved, mixtures @ problem.smoothing.window(order.moved).T, 0.0)  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, only
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import cholesky, epsilon, invert
 
-BANDWIDTH = 1.5  # h, in standard errors
+BANDWIDTH = 1.25  # h, in standard errors; settled by the coverage in configs/quantiles.toml
 
 # For each block, which blocks its equations read.
 Reads = tuple[tuple[bool, ...], ...]
@@ -46,7 +46,7 @@ class Smoothing(NamedTuple):
         return upper_factor(offsets.T @ offsets / len(offsets))
 
     def slope(self, function: Callable[[Array], Array], flat: Array, size: int) -> Array:
-        """`function` takes rows of points, and gives a last axis over them. It keeps at most `size` numbers for each."""
+        """`function` takes rows of points, and gives a last axis over them. It keeps up to `size` numbers for each."""
 
         def share(pairs: Smoothing, fresh: Array) -> Fold:
             changes = function(flat[None, :] + pairs.offsets) - function(flat[None, :] - pairs.offsets)

@@ -104,14 +104,6 @@ class Settings(eqx.Module):
     max_steps: Numbers
 
 
-class Solved(eqx.Module):
-    """What it takes to evaluate or refit the equations behind a solution."""
-
-    problem: Problem
-    settings: Settings
-    profile: Float[Array, "p P"] | None  # [I, −A_βη A_ηη⁻¹], where there are nuisance blocks
-
-
 class Explained(NamedTuple):
     """The fitted values of a regression of the Ω_i."""
 
@@ -120,6 +112,15 @@ class Explained(NamedTuple):
 
     def taken_from(self, omegas: Array) -> Array:
         return omegas - matmul(self.regressors, self.slopes.reshape(len(self.slopes), -1)).reshape(omegas.shape)
+
+
+class Solved(eqx.Module):
+    """What it takes to evaluate or refit the equations behind a solution."""
+
+    problem: Problem
+    settings: Settings
+    profile: Float[Array, "p P"] | None  # [I, −A_βη A_ηη⁻¹], where there are nuisance blocks
+    explained: Explained | None = None  # to be taken from any Ω_i that are derived again
 
 
 class Solution(eqx.Module):
@@ -153,7 +154,6 @@ class Solution(eqx.Module):
     stored_omegas: Float[Array, "K p p"] | None
     solved: Solved | None  # None for a solution made from scores alone
     layout: Layout = eqx.field(static=True)
-    explained: Explained | None = None  # to be taken from any Ω_i that are derived again
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -221,7 +221,7 @@ def fold_omegas(solution: Solution, fn: OmegaFunction, items: PyTree) -> Fold:
     if solution.stored_omegas is not None:
         return fold_stored(solution.stored_omegas, fn, items, matrices_at_once(len(solution.bread)))
 
-    regressors, slopes = solution.explained or (None, None)
+    regressors, slopes = solved(solution).explained or (None, None)
 
     def profiled(omegas: Array, own: tuple[Array, PyTree], fresh: Array) -> Fold:
         omegas = _profiled(solved(solution).profile, omegas, solution.layout)

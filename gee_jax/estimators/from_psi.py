@@ -65,7 +65,7 @@ def from_psi(
         ...     return residual, residual**2 - theta[1]
         >>> fit = gj.from_psi(psi, [0, 1], cluster=pups["litter"], names=["mean", "variance"])
         >>> fit.coef.round(3).to_dict(), fit.se("kc").round(3).to_dict()
-        ({'mean': 6.081, 'variance': 0.418}, {'mean': 0.093, 'variance': 0.083})
+        ({'mean': 6.081, 'variance': 0.418}, {'mean': 0.093, 'variance': 0.092})
     """
     if not callable(psi):
         raise DataError(

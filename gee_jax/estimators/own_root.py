@@ -68,7 +68,7 @@ def own_root(
 def steps_note(blocks: Collection[str]) -> list[str]:
     """For undeclared ones."""
     note = (
-        f"Block {listing(blocks)} has steps in the parameters, so its derivative is found by induced smoothing. "
-        "smooth=False declares that."
+        f"Steps in the parameters were found in {'block' if len(blocks) == 1 else 'blocks'} {listing(blocks)}, so the "
+        "derivative there comes from induced smoothing. smooth=False declares them."
     )
     return [note] if blocks else []

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from gee_jax.checks.candidate import Candidate
-from gee_jax.checks.diagnosis import jumps_in
+from gee_jax.checks.diagnosis import jumps_in, shows_separation
 from gee_jax.checks.psi import jumping, reading, roughness, slope_error
 from gee_jax.checks.run import is_sound
 from gee_jax.checks.steps import departs_from_its_bread, lines_through
@@ -73,6 +73,8 @@ class PsiSearch:
         """And what to note about its derivative. Noise is looked for before steps, which it would pass for."""
         host = HostProblem(self.problem, self.watcher.evaluated)
         first, suspects = newton_alone(host, self.start, solver_for(self._psi), self.watcher), None
+        if first.status == Status.DIVERGED and shows_separation(host, self.start, first.flat):
+            return self._smooth(self.problem, first, host)[0], []  # out there the values are all rounding
         if not first.converged:
             if noise := self._roughness(first.flat, _RIPPLE, _FINE):
                 return self._with_noise(noise, first.flat)

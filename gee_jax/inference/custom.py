@@ -420,7 +420,7 @@ def _shown(record: Record) -> tuple[Solution, np.ndarray]:
 
 def _numbers_of(solution: Solution) -> Solution:
     """Without the data, whose shapes a sweep may change."""
-    return replace(solution, solved=None, stored_omegas=solution.omegas, explained=None)
+    return replace(solution, solved=None, stored_omegas=solution.omegas)
 
 
 def _shapes(solution: Solution) -> list[jax.ShapeDtypeStruct]:

@@ -16,7 +16,7 @@ from gee_jax.engine.arrays import constant, if_needed, namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import cholesky, dots, epsilon, inverse, matmul
-from gee_jax.engine.solution import Explained, Solution, fold_omegas
+from gee_jax.engine.solution import Explained, Solution, fold_omegas, solved
 from gee_jax.engine.whole_stack import Part
 from gee_jax.inference.matrices import LowRank, between, gram
 from gee_jax.inference.record import Record
@@ -105,5 +105,5 @@ def explained_by(solution: Solution, bases: Sequence[tuple[Part, Array]]) -> Exp
 def partialled(solution: Solution, explained: Explained) -> Solution:
     """With Ω̃_i in place of Ω_i."""
     if solution.stored_omegas is None:
-        return replace(solution, explained=explained)
+        return replace(solution, solved=replace(solved(solution), explained=explained))
     return replace(solution, stored_omegas=explained.taken_from(solution.stored_omegas))

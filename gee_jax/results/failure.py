@@ -76,7 +76,7 @@ def _no_crossing(status: Status) -> str:
         return "The search ran out of steps before it found a crossing of zero. Raise max_steps, or give a better init."
     return (
         "No single point was found at which the equations cross zero. Check that each can take both signs, remove "
-        "redundant terms, or try another init."
+        "redundant terms and any that predict some responses perfectly, or try another init."
     )
 
 

@@ -90,6 +90,7 @@ def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, l
     if len(usable):
         error, df = frame["std_error"].to_numpy()[usable], float(frame["df"].iloc[usable].min())
         correlation = found.matrices[0][np.ix_(usable, usable)] / np.outer(error, error)
+        np.fill_diagonal(correlation, 1)  # or rounding would choose the signs of its eigenvectors, and so the draws
         if np.linalg.eigvalsh(correlation)[0] < -1e-6:
             raise DataError(f"The {method.cov.name} covariance is not positive semi-definite. Use fit.test.")
         distribution = MaxT.of(correlation, df, level)

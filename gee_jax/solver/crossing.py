@@ -116,8 +116,10 @@ def _move(equations: Values, now: Crossing, last: Array, widths: Array, max_step
     update = either(is_too_wide, careful._replace(window=careful.window / 2, shrinks=is_too_wide), careful)
     is_late, is_finite = now.steps >= max_steps, xp.isfinite(update.window).all() & xp.isfinite(totals).all()
     settled = is_finite & holds_root & ~update.grows & (~update.shrinks | (is_late & (max_steps > _LONG)))
+    crosses = ((totals.max(0) > 0) & (totals.min(0) < 0)).all()  # under separation an equation only fades to zero
     endings = [
-        (settled, Status.CONVERGED),
+        (settled & crosses, Status.CONVERGED),
+        (is_late & is_finite & ~crosses & (max_steps > _LONG), Status.NO_ROOT),
         ((now.steps == 0) & ~xp.isfinite(scores).all(), Status.NON_FINITE),
         ((widths_of(update.window) > _FAR * widths).any(), xp.where(holds_root, Status.SINGULAR, Status.NO_ROOT)),
         (is_late, xp.where(is_finite, Status.STEP_LIMIT, Status.OUT_OF_DOMAIN)),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.engine.arrays import either, namespace, repeat
+from gee_jax.engine.arrays import either, if_needed, namespace, repeat
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.joint_problem import JointProblem
 from gee_jax.engine.linalg import epsilon, invert, matvec
@@ -81,18 +81,29 @@ def stepped_root(
     some = Some(equations, flat, order.searched)
     window = first_window(some.start) if smoothing is None else smoothing.window(order.searched)
     crossing = find_crossing(some, some.start, window, settings.max_steps * (status == Status.CONVERGED))
-    flat, status, steps, last = advance(some, crossing._replace(flat=_exact_where_smooth(some, crossing)))
+    flat, status, steps, last = advance(some, _using_slopes(some, crossing))
     if order.after.any():
         some = Some(equations, flat, order.after)
         flat, status, steps, last = advance(some, solve_smooth(some, some.start, settings))
     return SteppedRoot(flat, status, steps, crossing, last)
 
 
-def _exact_where_smooth(equations: Some, crossing: Crossing) -> Array:
-    """A share above an estimated mean has a step in that mean, but none in the share. So it has an exact root."""
+def _using_slopes(equations: Some, crossing: Crossing) -> Crossing:
+    """A block with steps may hold smooth equations too, whose own derivative says more than the search can."""
     xp, linear = namespace(crossing.flat), equations.linearize(crossing.flat)
     has_slope = xp.diag(linear.bread) != 0
-    inverse = invert(xp.where(has_slope[:, None] & has_slope[None, :], linear.bread, 0))[0]
+    slope = xp.where(has_slope[:, None] & has_slope[None, :], linear.bread, 0)
+
+    def improved() -> Crossing:
+        status = xp.where(_is_on_a_plateau(equations, crossing, slope, linear.scores), Status.NO_ROOT, crossing.status)
+        return crossing._replace(flat=_exact_where_smooth(equations, crossing, slope), status=status.astype(xp.int32))
+
+    return if_needed(has_slope.any() & (crossing.status == Status.CONVERGED), improved, crossing)
+
+
+def _exact_where_smooth(equations: Some, crossing: Crossing, slope: Array) -> Array:
+    """A share above an estimated mean has a step in that mean, but none in the share. So it has an exact root."""
+    xp, inverse = namespace(crossing.flat), invert(slope)[0]
 
     def correction(flat: Array) -> Array:
         return matvec(inverse, equations.totals(flat[None, :])[0])
@@ -101,6 +112,19 @@ def _exact_where_smooth(equations: Some, crossing: Crossing) -> Array:
     widths = widths_of(crossing.window)
     is_root = (abs(correction(flat)) <= 1e-6 * widths) & (abs(flat - crossing.flat) <= 0.2 * widths)
     return xp.where(is_root.all(), flat, crossing.flat)
+
+
+def _is_on_a_plateau(equations: Some, crossing: Crossing, slope: Array, scores: Array) -> Array:
+    """Under separation the equations are the same twice as far out, in the direction of their least slope."""
+    xp, flat, own = namespace(crossing.flat), crossing.flat, namespace(slope).diag(slope)
+    inverse, reach = invert(slope + epsilon() ** 0.55 * xp.diag(own))[0], abs(flat) + 3 * widths_of(crossing.window)
+    direction = reach * np.cos(1 + np.arange(len(flat)), dtype=flat.dtype)
+    for _ in range(3):  # inverse iteration
+        direction = matvec(inverse, own * direction)
+        direction = direction / abs(direction / reach).max()
+    totals = equations.totals(xp.stack([flat, flat + direction, flat - direction]))
+    negligible = epsilon() ** 0.35 * widths_of(scores.T) + 100 * epsilon() * matvec(abs(slope), abs(flat))
+    return (abs(totals[1:] - totals[:1]) <= negligible[None, :]).all(1).any()
 
 
 class _Round(NamedTuple):

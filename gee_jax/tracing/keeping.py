@@ -28,11 +28,15 @@ def _made(make: Callable[..., T], *key: Hashable) -> T:
     return make(*key)
 
 
+def forget() -> None:
+    _made.cache_clear()
+
+
 def _make_room() -> None:
     """A program takes from a few memory maps to thousands, and XLA crashes once a process may have no more."""
     global _other_maps
     if 2 * _maps() > int(_MOST_MAPS.read_text()) + _other_maps:
-        _made.cache_clear()
+        forget()
         jax.clear_caches()
         gc.collect()
         _other_maps = _maps()

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from gee_jax.errors import DataError, warn
 from gee_jax.tracing.digest import Digest
 from gee_jax.tracing.jaxprs import Code
+from gee_jax.tracing.keeping import forget
 from gee_jax.tracing.trace import Outline, Trace
 from gee_jax.types import ArrayFunction
 
@@ -104,7 +105,11 @@ class _TracedAgain:
         return program.code
 
     def __call__(self) -> Code:
-        return self._code
+        try:
+            return self._code
+        except DataError:
+            forget()  # a kept function now holds this one, and would stand in for an equal one that does load
+            raise
 
 
 def for_pickling(trace: Trace, function: SavedFunction) -> Trace:

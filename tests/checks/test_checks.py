@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import gee_jax as gj
 
@@ -42,30 +43,43 @@ def after_a_mean(fn, **options):
     return gj.stack(mean=mean, next=gj.Equation(lambda t, r, *_: fn(r["y"] - t["mean"], t["next"]), 0.0, **options))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
-    "system",
+    ("fn", "options"),
     [
-        after_a_mean(lambda e, t: (e > 0) - t),
-        after_a_mean(lambda e, t: jnp.sign(e) - t),
-        after_a_mean(lambda e, t: e / jnp.abs(e) - t),
-        after_a_mean(lambda e, t: jnp.tanh(e / 1e-5) - t),
-        after_a_mean(lambda e, t: jnp.floor(e) - t),
-        after_a_mean(lambda e, t: jnp.where(e > 0.5, e - t, 0)),
-        after_a_mean(lambda e, t: TABLE[jnp.searchsorted(jnp.array([-1.0, 0.0]), e)] - t),
-        after_a_mean(lambda e, t: jax.lax.cond(e > 0, lambda: 1.0, lambda: 0.0) - t),
-        after_a_mean(lambda e, t: (e > 0) - t, level="sample"),
+        (lambda e, t: (e > 0) - t, {}),
+        (lambda e, t: jnp.sign(e) - t, {}),
+        (lambda e, t: e / jnp.abs(e) - t, {}),
+        (lambda e, t: jnp.tanh(e / 1e-5) - t, {}),
+        (lambda e, t: jnp.floor(e) - t, {}),
+        (lambda e, t: jnp.where(e > 0.5, e - t, 0), {}),
+        (lambda e, t: TABLE[jnp.searchsorted(jnp.array([-1.0, 0.0]), e)] - t, {}),
+        (lambda e, t: jax.lax.cond(e > 0, lambda: 1.0, lambda: 0.0) - t, {}),
+        (lambda e, t: (e > 0) - t, {"level": "sample"}),
     ],
 )
-def test_a_step_in_another_parameter_is_found(system):
-    with pytest.warns(gj.InferenceWarning, match="Block 'next' has a step.*smooth"):
-        gj.fit(system, DATA)
+def test_a_step_in_another_parameter_is_found(fn, options):
+    fit = gj.fit(after_a_mean(fn, **options), DATA)
+    assert "found in block 'next'" in fit.summary().notes[0]
+    e, estimate = Y - Y.mean(), fit.coef.iloc[0]
+    each = jax.vmap(fn, (0, None))
+    shifts = 1.25 * Y.std() / 200**0.5 * stats.norm.ppf((np.arange(200) + 0.5) / 200)
+    in_mean = np.polyfit(shifts, [each(e - shift, estimate).mean() for shift in shifts], 1)[0]
+    in_own = (each(e, estimate + 1) - each(e, estimate)).mean()
+    assert_allclose(fit.se(), np.std(each(e, estimate) + in_mean * e) / abs(in_own) / 200**0.5, rtol=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:. of 400 bootstrap refits failed")
-def test_the_advised_bootstrap_gives_the_error_that_the_step_hides():
-    with pytest.warns(gj.InferenceWarning, match="step"):
-        fit = gj.fit(after_a_mean(lambda e, t: (e > 0) - t), DATA)
+def test_the_bootstrap_agrees_with_theory_on_a_share_above_the_mean():
+    fit = gj.fit(after_a_mean(lambda e, t: (e > 0) - t), DATA)
     assert_allclose(fit.se(gj.Bootstrap(400)), np.sqrt((1 / 4 - 1 / (2 * np.pi)) / 200), rtol=0.2)
+
+
+def test_a_step_in_moments_gives_a_warning():
+    def moments(t, r):
+        return jnp.array([r["y"] - t[0], r["x"], (r["y"] > t[0]) - t[1]])
+
+    with pytest.warns(gj.InferenceWarning, match="Block 'theta' has a step.*smooth"):
+        gj.fit(gj.Moments(moments, [0, 0]), DATA)
 
 
 @pytest.mark.sampled
@@ -91,8 +105,9 @@ def test_kinks_and_declared_constants_do_not_warn(fn):
 
 
 def test_a_kink_in_a_loss_is_a_step_in_its_gradient():
-    with pytest.warns(gj.InferenceWarning, match="has a step"):
-        gj.fit(gj.Equation.from_loss(lambda t, r: (r["y"] - t) ** 2 + jnp.maximum(r["y"] - t, 0), 0), DATA)
+    fit = gj.fit(gj.Equation.from_loss(lambda t, r: (r["y"] - t) ** 2 + jnp.maximum(r["y"] - t, 0), 0), DATA)
+    assert "induced smoothing" in fit.summary().notes[0]
+    assert_allclose(fit.bread / 200, 2 + stats.norm.pdf(fit.coef.iloc[0], 5, 1.25**0.5), rtol=0.06)
 
 
 @pytest.mark.parametrize(

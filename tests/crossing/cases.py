@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 import gee_jax as gj
+from tests.crossing.table import WITHOUT_A_FORMULA
 
 CLUSTERS, VISITS = 40, 4
 BINOMIAL = {"family": "binomial", "time": "t"}
@@ -72,6 +73,13 @@ def instrumented(theta, row):
 
 
 MOMENTS = gj.Moments(instrumented, [0, 0], names=["Intercept", "x"])
+QUANTILE = gj.Equation(
+    lambda theta, row: (0.4 - (row["y"] <= theta[0] + theta[1] * row["x"])) * jnp.array([1, row["x"]]),
+    [0, 0],
+    names=["Intercept", "x"],
+    smooth=False,
+)
+EQUATIONS = {"moments": MOMENTS, "steps": QUANTILE}
 TERMS = "C(g, levels=[0, 1, 2]) + x + I(x**2)"
 
 
@@ -83,7 +91,7 @@ class Case(NamedTuple):
 
     @property
     def term(self):
-        return {"augmented_gee": "a", "moments": "x"}.get(self.model, "g")
+        return "x" if self.model in WITHOUT_A_FORMULA else "a" if self.model == "augmented_gee" else "g"
 
     @property
     def weights(self):
@@ -99,8 +107,13 @@ def fitted(model, feature, data):
         data = data.assign(x=data["x"].mask(data.index == 7))
     elif feature == "missing":
         data = pd.concat([data.tail(3).assign(x=np.nan, t=9), data, data.head(2).assign(id=-1, x=np.nan)])
-    if model == "moments":
-        return gj.fit(MOMENTS, data, cluster=options["cluster"])
+    if model in EQUATIONS:
+        return gj.fit(EQUATIONS[model], data, cluster=options["cluster"])
+    if model == "psi":
+        x, y = np.array([np.ones(len(data)), data["x"]]), data["event"].to_numpy()
+        return gj.from_psi(
+            lambda theta: (y - expit(theta @ x)) * x, [0, 0], cluster=data[options["cluster"]], names=["Intercept", "x"]
+        )
     if model == "stack":
         cluster = options.pop("cluster")
         return gj.fit(

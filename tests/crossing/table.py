@@ -24,9 +24,12 @@ MODELS = {
     "dropout_gee": "`dropout_gee`",
     "stack": "A `Regression` with estimated weights",
     "moments": "`Moments`",
+    "steps": "An `Equation` with steps",
+    "psi": "`from_psi`",
 }
+WITHOUT_A_FORMULA = {"moments", "steps", "psi"}
 GEES = {"gee", "nested", "car1", "glm", "firth"}
-ALL, FORMULAS = set(MODELS), set(MODELS) - {"moments"}
+ALL, FORMULAS = set(MODELS), set(MODELS) - WITHOUT_A_FORMULA
 
 # Each with its heading, and the models that it applies to.
 QUESTIONS = {
@@ -45,9 +48,9 @@ FEATURES = {
     "trials": ("Trials", GEES | {"clogit", "dropout_gee", "stack"}),
     "missing": ("Missing rows dropped", FORMULAS - {"dropout_gee", "stack"}),
     "spline": ("Splines", FORMULAS),
-    "multiway": ("Multiway clusters", {"glm", "firth", "cox", "stack", "multinomial_gee"}),
+    "multiway": ("Multiway clusters", {"glm", "firth", "cox", "stack", "multinomial_gee", "steps", "psi"}),
     "saved": ("Pickle", ALL),
-    "study": ("`Study`", ALL - {"dropout_gee"}),
+    "study": ("`Study`", ALL - {"dropout_gee", "psi"}),
 }
 # The questions that a feature takes away.
 CLASHES = {

@@ -1,5 +1,7 @@
 """Every question, on every model, with every feature: the right number, or a refusal with its reason."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,7 +14,7 @@ from tests.crossing.cases import CLUSTERS, case
 PAIRS = [(model, feature) for model in table.MODELS for feature in ("plain", *table.FEATURES) if feature != "study"]
 HAS = [(model, feature) for model, feature in PAIRS if feature == "plain" or model in table.FEATURES[feature][1]]
 # A function's own code says how it treats these, so there is no argument to refuse.
-UNSAID = [("moments", feature) for feature in ("weights", "offset", "trials", "spline")] + [("stack", "weights")]
+UNSAID = [*product(table.WITHOUT_A_FORMULA, ("weights", "offset", "trials", "spline")), ("stack", "weights")]
 
 
 def test_the_manual_shows_this_table():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import gee_jax as gj
 from gee_jax.results.fit import estimates_of
 from tests.crossing import table
-from tests.crossing.cases import CLUSTERS, MOMENTS, TERMS, case, weighted
+from tests.crossing.cases import CLUSTERS, EQUATIONS, TERMS, case, weighted
 from tests.crossing.questions import STRATA
 
 METHODS = {
@@ -22,9 +22,9 @@ PAIRS += [("gee", feature) for feature in ("weights", "offset", "trials")] + [("
 
 
 def system_and_columns(own):
-    if own.model in ("stack", "moments"):
+    if own.model in ("stack", *EQUATIONS):
         columns = {name: own.data[name].to_numpy().reshape(CLUSTERS, -1) for name in ("event", "y", "g", "x", "a", "w")}
-        return weighted(f"event ~ {TERMS}") if own.model == "stack" else MOMENTS, columns
+        return weighted(f"event ~ {TERMS}") if own.model == "stack" else EQUATIONS[own.model], columns
     problem = estimates_of(own.fit).data_problem
     return problem.system, {name: column[:CLUSTERS] for name, column in problem.groups[0].columns.items()}
 

@@ -282,9 +282,9 @@ def test_a_percentile_is_found_and_smoothed():
     psi, init = cases.STEPPED["percentile"]
     found, declared = gj.from_psi(psi, init), gj.from_psi(psi, init, smooth=False)
     assert np.mean(found.theta >= cases.Y) == 0.75
-    assert ["has steps" in " ".join(each.summary().notes) for each in (found, declared)] == [True, False]
+    assert ["induced smoothing" in " ".join(each.summary().notes) for each in (found, declared)] == [True, False]
     assert_same_table(found.summary("kc"), declared.summary("kc"))
-    width = 1.5 * found.se().iloc[0]
+    width = 1.25 * found.se().iloc[0]
     assert_allclose(found.bread, stats.norm.pdf(cases.Y, found.theta[0], width).sum(), 0.05)
 
 
@@ -299,7 +299,7 @@ def test_only_the_equations_with_steps_are_smoothed():
 
 def test_a_step_is_found_beside_a_root_that_newton_steps_reach():
     fit = gj.from_psi(lambda theta: (Y - theta[0], (theta[0] < Y) - theta[1]), [0, 0])
-    density = stats.norm.pdf(Y, Y.mean(), 1.5 * Y.std() / N**0.5).sum()
+    density = stats.norm.pdf(Y, Y.mean(), 1.25 * Y.std() / N**0.5).sum()
     assert_allclose(fit.theta, [Y.mean(), np.mean(Y.mean() < Y)])
     assert_allclose(fit.bread, [[N, 0], [density, N]], 0.05)
 

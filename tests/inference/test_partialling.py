@@ -15,6 +15,7 @@ import gee_jax as gj
 from gee_jax.engine import data_problem, shards, solution
 from gee_jax.inference import partialling
 from gee_jax.results import contents, kernels, stored_equations
+from gee_jax.tracing import keeping
 from gee_jax.tracing.stages import stage
 from tests import dense
 
@@ -269,11 +270,6 @@ def test_sweeps_of_other_methods_answer_as_fits_do():
     assert_allclose(frame["variance"].iloc[1:3], [found(fit, "md")[0], found(fit, "kc")[0]])
 
 
-def forget_programs():
-    stage._stage.cache_clear()
-    stage._traced.cache_clear()
-
-
 def as_before_the_correction(folder, design, replicates):
     design.run(replicates, out=folder)
     manifest = json.loads((folder / "manifest.json").read_text())
@@ -288,10 +284,10 @@ def test_only_a_folder_that_the_correction_changes_is_not_extended(tmp_path, mon
     assert first > 32  # beyond those that are always run again
     with monkeypatch.context() as patch:
         patch.setattr(partialling, "_MOST_EXCESS", np.inf)
-        forget_programs()
+        keeping.forget()
         as_before_the_correction(tmp_path / "same", study(0.0), first)
         as_before_the_correction(tmp_path / "changed", study(0.0), first + 1)
-    forget_programs()
+    keeping.forget()
     assert_frame_equal(
         study(0.0).run(first + 9, out=tmp_path / "same").replicates(), design.run(first + 9).replicates()
     )

@@ -153,15 +153,10 @@ def test_without_evidence_the_start_is_named(equation, message):
     assert not any(claim in str(caught.value) for claim in ("separation", "step function", "missing"))
 
 
-def test_a_quantile_is_called_a_step_function():
-    with pytest.raises(gj.ConvergenceError, match="step function"):
-        gj.fit(gj.Equation(lambda t, r: (r["y"] <= t) - 0.25, 0), DATA)
-
-
-def test_a_kink_of_a_loss_at_its_minimum_is_called_a_jump():
+def test_a_kink_of_a_loss_at_its_minimum_leaves_no_density():
     loss = gj.Equation.from_loss(lambda t, r: (r["y"] - t) ** 2 + 100 * jnp.abs(t - 20), 0)
-    with pytest.raises(gj.ConvergenceError, match="jump over zero"):
-        gj.fit(loss, DATA)
+    with pytest.warns(gj.InferenceWarning, match="no density"):
+        assert_allclose(gj.fit(loss, DATA).coef, 20)
 
 
 def test_a_long_fit_shows_progress_and_stops_on_ctrl_c(monkeypatch, capsys):

@@ -97,7 +97,7 @@ def with_gap(values):
         (gj.Equation(lambda t, r: logistic(t["b"], r), np.zeros(3)), {"a": DATA["x"][:, 1] > 0}, r"b\[1\].*separation"),
         (gj.Equation(lambda t, r: (r["y"] - t["b"].sum()) * jnp.ones(2), [0, 0]), {}, "singular.*redundant"),
         (gj.Equation(lambda t, r: r["y"] - t["b"], 0), {"y": with_gap(DATA["y"])}, "not finite.*rows 7, 9"),
-        (gj.Equation(lambda t, r: jnp.sign(r["y"] - t["b"]), 0), {}, "smooth version"),
+        (gj.Equation(lambda t, r: jnp.sign(r["y"] - t["b"]) + 2, 0), {}, "step function.*both signs"),
         (gj.Equation(lambda t, r: r["y"] - t["b"][0], [0, 0]), {}, r"shape \(\).*shape \(2,\)"),
         (gj.Equation(lambda t, r: t["b"] if r["y"] > 0 else 0.0, 0), {}, "jnp.where"),
         (gj.Equation(lambda t, r: np.exp(t["b"]) - r["y"], 0), {}, "jax.numpy"),

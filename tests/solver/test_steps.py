@@ -45,7 +45,7 @@ def smoothed_omegas(data, fit):
     """Σφ(r/s)/s · xx', with s² = h²x'Vx at the fixed point."""
     x, meat, sandwich = data["x"], fit.scores.T @ fit.scores, np.asarray(fit.cov())
     for _ in range(50):
-        width = 1.5 * np.sqrt(((x @ sandwich) * x).sum(1))
+        width = 1.25 * np.sqrt(((x @ sandwich) * x).sum(1))
         density = stats.norm.pdf(data["y"], x @ fit.coef.to_numpy(), width)
         rows = density[:, None, None] * x[:, :, None] * x[:, None, :]
         inverse = np.linalg.inv(rows.sum(0))
@@ -211,6 +211,22 @@ def test_equations_that_never_cross_zero_are_refused(smooth):
     data = regression_data()
     with pytest.raises(gj.DataError, match=r"No single point.*redundant"):
         gj.fit(quantile_equation(0.25, smooth=smooth), data | {"x": data["x"][:, [0, 1, 1]]}, cluster="g")
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("smooth", [False, True])
+def test_separation_is_not_taken_for_a_step(smooth):
+    def equations(theta, row):
+        residual = row["y"] - jax.nn.sigmoid(row["x"] @ theta[:3])
+        return jnp.append(residual * row["x"], (row["z"] <= theta[3]) - 0.5)
+
+    for seed in (1, 2):
+        rng = np.random.default_rng(seed)
+        x = np.column_stack([np.ones(200), rng.integers(0, 2, 200), rng.normal(size=200)])
+        events, z = rng.integers(0, 2, 200), rng.normal(size=200)
+        for y in (np.maximum(events, x[:, 1]), np.maximum(events, 1 - x[:, 1]), np.minimum(events, x[:, 1])):
+            with pytest.raises(gj.ConvergenceError):
+                gj.fit(gj.Equation(equations, np.zeros(4), smooth=smooth), {"x": x, "y": y, "z": z})
 
 
 @pytest.mark.slow

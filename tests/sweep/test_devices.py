@@ -76,6 +76,17 @@ def test_ready_blocks_export():
 
 
 @pytest.mark.slow
+def test_equations_with_steps_export():
+    system = gj.stack(
+        mean=gj.Equation(lambda theta, row: row["y"] - theta["mean"], 0.0),
+        deviation=gj.Equation(
+            lambda theta, row: (abs(row["y"] - theta["mean"]) <= theta["deviation"]) - 0.5, 0.0, smooth=False
+        ),
+    )
+    assert_exports(lambda data: gj.covariance(gj.solve(system, data), "kc"), gj.Clusters({"y": ONES}))
+
+
+@pytest.mark.slow
 def test_every_covariance_and_df_method_exports():
     def everything(clusters):
         solution = gj.solve(m.GLM("poisson"), clusters)

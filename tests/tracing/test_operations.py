@@ -44,7 +44,7 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_a_kind_is_found_however_deep_it_lies(name):
     kind, (function, other) = getattr(operations, name), KINDS[name]
-    nested = trace_of(lambda x: lax.cond(x[0] > 0, jax.jit(function), jax.checkpoint(function), x), X)
+    nested = trace_of(lambda x: lax.cond(x[0] == 0, jax.jit(function), jax.checkpoint(function), x), X)
     assert count({"plain": trace_of(function, X), "nested": nested}, kind) == 3
     assert not uses(trace_of(other, X), kind)
 
