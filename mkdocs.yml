@@ -11,6 +11,7 @@ nav:
   - which-correction.md
   - corrections.md
   - equations.md
+  - steps.md
   - porting.md
   - blocks.md
   - recipes.md

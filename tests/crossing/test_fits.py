@@ -47,7 +47,8 @@ def test_every_question(model, feature):
 def test_no_feature_is_ignored_and_none_does_more_than_it_should(model, feature):
     own, plain = case(model, feature), case(model, "plain")
     found, before = (each.fit.test(each.weights, df="normal").frame[["estimate", "std_error"]] for each in (own, plain))
-    is_same = np.isclose(found, before, rtol=1e-6).all(0).tolist()
+    slack = [0.1 * before["std_error"].min(), 0] if model == "steps" else 0  # a crossing is only so precise
+    is_same = np.isclose(found, before, rtol=1e-6, atol=slack).all(0).tolist()
     assert is_same == {"multiway": [True, False]}.get(feature, [feature in ("missing", "spline", "saved")] * 2)
     if model in table.GEES and feature != "multiway":
         weights = (own.data["w"] if feature == "weights" else 0 * own.data["w"] + 1).to_numpy().reshape(CLUSTERS, -1)
