@@ -181,12 +181,13 @@ def _jumps(along: Along, flat: np.ndarray, direction: np.ndarray, in_errors: np.
             if not np.isfinite(secant).all():
                 break
             nodes, weights = np.polynomial.legendre.leggauss(count)
-            jumps = secant - weights @ np.array([line(reach * node)[1] for node in nodes]) / 2
+            slopes = np.array([line(reach * node)[1] for node in nodes])
+            jumps = secant - weights @ slopes / 2
             if not np.isfinite(jumps).all():
                 break
             size = np.abs(in_errors @ jumps).max()
             steady = before is not None and np.abs(in_errors @ (jumps - before)).max() < 0.02 * size
-            if size < _NEGLIGIBLE or steady:
+            if size < _NEGLIGIBLE or steady or not slopes.any():
                 return jumps
             before = jumps
     return np.zeros(in_errors.shape[1])

@@ -8,8 +8,10 @@ import numpy as np
 from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.smoothing import spread_over
 from gee_jax.solver.host import HostProblem
+from gee_jax.solver.steps import MANY_ROWS
 
-_DIRECTIONS, _CELLS, _ZOOMS = 2, 31, 3
+_DIRECTIONS = 2
+_CELLS_AND_ZOOMS = {False: (31, 3), True: (7, 5)}  # among many rows, a large step stands out even in a wide cell
 _REACH = 3  # windows
 _LEAST_SPREAD = 1e-6  # of what the standard errors move an equation by
 # In standard deviations of ΣU_i. For a quantile the first means fewer than three rows beyond it for each term.
@@ -34,7 +36,7 @@ def large_steps(candidate: Candidate) -> Iterator[str]:
     mixtures = np.random.default_rng(0).normal(size=(_DIRECTIONS, order.moved.sum()))
     mixtures *= _REACH / np.linalg.norm(mixtures, axis=1, keepdims=True)
     directions = spread_over(order.moved, mixtures @ problem.smoothing.window(order.moved).T, 0.0)  # type: ignore[arg-type]
-    steps = (_largest_step(host, candidate.flat, np.asarray(direction), scale) for direction in directions)
+    steps = (_largest_step(host, candidate.flat, np.asarray(each), scale, problem.padded_rows) for each in directions)
     if (step := max(steps, key=lambda each: each.size)).size < _LARGE_ALONE:
         return
     before, after = (host.scores(end) * scale for end in step.ends)
@@ -51,10 +53,11 @@ def large_steps(candidate: Candidate) -> Iterator[str]:
         )
 
 
-def _largest_step(host: HostProblem, flat: np.ndarray, direction: np.ndarray, scale: np.ndarray) -> _Step:
+def _largest_step(host: HostProblem, flat: np.ndarray, direction: np.ndarray, scale: np.ndarray, rows: int) -> _Step:
     ends = np.array([flat - direction, flat + direction])
-    for _ in range(_ZOOMS):
-        points = np.linspace(ends[0], ends[1], _CELLS + 1)
+    cells, zooms = _CELLS_AND_ZOOMS[rows > MANY_ROWS]
+    for _ in range(zooms):
+        points = np.linspace(ends[0], ends[1], cells + 1)
         changes = np.nan_to_num(np.diff(host.totals(points), axis=0) * scale, posinf=0, neginf=0)
         shares = np.abs(changes - np.median(changes, axis=0))  # less the slope of any smooth part
         cell = (sizes := np.linalg.norm(shares, axis=1)).argmax()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -29,6 +30,7 @@ from gee_jax.types import Numbers, Theta
 
 # Up to this much work, one forward pass gives every Ω_i and the model is compiled only once.
 SINGLE_PASS_WORK = 2**22
+_DRAWS_EACH = 8
 
 Chunk = tuple[Rows, Array]  # the columns and the mask of some clusters
 
@@ -89,6 +91,11 @@ class DataProblem(Problem):
         parts = tuple(jax.ShapeDtypeStruct((each.size,), jnp.result_type(float)) for each in self.layout.blocks)
         reads = (depends_on(partial(problem._penalised_total, block), parts) for block in problem.blocks)  # noqa: SLF001
         return replace(problem, dependence=tuple(tuple(each.tolist()) for each in reads))
+
+    def thinned(self, stride: int) -> "DataProblem":
+        """With one cluster in so many. For the host, and a problem that can be divided."""
+        whole = jax.device_get((self.groups, self.prepared))
+        return self._on(*jax.device_put(jax.tree.map(lambda array: np.ascontiguousarray(array[::stride]), whole)))
 
     def _on(self, groups: Sequence[Group], prepared: Sequence[Rows]) -> "DataProblem":
         sample = _whole_sample(self.system, groups, prepared)
@@ -283,11 +290,22 @@ class DataProblem(Problem):
 
     @property
     def work(self) -> int:
-        return sum(len(group.mask) * self._work(group.mask, self.layout.size) for group in self.groups)
+        return sum(len(group.mask) * self._work(group.mask, self._directions) for group in self.groups)
+
+    @property
+    def _directions(self) -> int:
+        """Of a derivative. A smoothed one takes many draws for each parameter."""
+        return self.layout.size * (_DRAWS_EACH if self.has_steps else 1)
 
     @property
     def _is_single_pass(self) -> bool:
         return self.is_indivisible or self.work <= SINGLE_PASS_WORK
+
+    @property
+    def _keeps_omegas(self) -> bool:
+        """A smoothed bread costs nearly as much as every Ω_i, so these are kept if they are not too many."""
+        numbers = sum(len(group.mask) for group in self.groups) * self.layout.size**2
+        return self.smoothing is not None and self.all_clusters is None and numbers <= SINGLE_PASS_WORK
 
     @property
     def is_indivisible(self) -> bool:
@@ -312,6 +330,9 @@ class DataProblem(Problem):
                 slope, total = jax.jacfwd(lambda flat: (self._penalty(flat),) * 2, has_aux=True)(flat)
             penalty = Linearization(self._shared(total), -slope, None)
             return Linearization(scores + penalty.scores, omegas.sum(0) + penalty.bread, omegas, penalty)
+        if self._keeps_omegas:
+            omegas = self.fold_omegas(flat, lambda each, *_: (each, None), None)[0]
+            return Linearization(self.scores(flat), jnp.tensordot(jnp.ones(len(omegas)), omegas, 1), omegas)
 
         def on_chunk(data: Chunk, _: None, fresh: Array) -> tuple[Array, Array]:
             with holding_working_factors(not self.exact):
@@ -357,7 +378,7 @@ class DataProblem(Problem):
         size = self.layout.size
 
         def on_chunk(data: Chunk, *rest: PyTree) -> Fold:
-            length = chunk_length(self._work(data[1], size))
+            length = chunk_length(self._work(data[1], self._directions))
             return fn(fold_chunks(lambda part, _: (self._forward(flat, part)[1], None), data, length)[0], *rest)
 
         return self._fold(on_chunk, items, size, min(size, matrices_at_once(size)))

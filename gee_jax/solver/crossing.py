@@ -26,7 +26,8 @@ _LONG = 80  # moves, after which a window that still shrinks has closed on tied 
 
 _CLOSING_STEPS, _FIRST_GAIN, _LAST_GAIN = 400, 0.3, 0.002
 _MOMENTUM = 0.9  # carries the steps along a nearly flat ridge
-_NEAR, _LEAST_PUSH, _REACH = 0.01, 0.05, 10  # in windows
+_NEAR, _FINE, _LEAST_PUSH, _REACH = 0.01, 0.03, 0.05, 10  # in windows
+_MANY_CLUSTERS = 2**12
 
 
 class Values(Protocol):
@@ -65,7 +66,7 @@ def at_least(window: Array, widths: Array) -> Array:
     return window + xp.diag(xp.maximum(widths - xp.diag(window), 0))
 
 
-def find_crossing(equations: Values, start: Array, window: Array, max_steps: Numbers) -> Crossing:
+def find_crossing(equations: Values, start: Array, window: Array, max_steps: Numbers, rough: bool = False) -> Crossing:
     xp = namespace(start, window)
     widths, zero = widths_of(window), xp.zeros((), xp.int32)
 
@@ -74,7 +75,7 @@ def find_crossing(equations: Values, start: Array, window: Array, max_steps: Num
 
     first = Crossing(start, window, xp.zeros_like(window), zero + _RUNNING, zero)
     found = loop(lambda state: state[0].status == _RUNNING, move, (first, start))[0]
-    found = _closed_in(equations, found)
+    found = found if rough else _closed_in(equations, found)
     is_tied_at_zero = (abs(found.flat) < xp.diag(found.window)) & (xp.diag(found.window) < epsilon() * widths)
     return found._replace(flat=xp.where(is_tied_at_zero, 0, found.flat))
 
@@ -155,12 +156,18 @@ def _closed_in(equations: Values, found: Crossing) -> Crossing:
     status = xp.where((found.status == Status.CONVERGED) & ~determined.all(), Status.SINGULAR, found.status)
     decay = (_LAST_GAIN / _FIRST_GAIN) ** (1 / _CLOSING_STEPS)
 
+    near_enough = 0.0
+    if (
+        len(scores := equations.scores(found.flat)) > _MANY_CLUSTERS
+    ):  # where no step is large, near zero is near the root
+        near_enough = xp.where(abs(scores @ inverse.T).max() < _FINE, _FINE, 0)
+
     def step(now: _Approach) -> _Approach:
         ahead = now.place + _MOMENTUM * now.velocity
         correction = matvec(inverse, equations.totals((found.flat + matvec(found.window, ahead))[None, :])[0])
         size, last = (xp.sqrt(xp.square(each).sum()) for each in (correction, now.correction))
         overlap = (correction * now.correction).sum()
-        has_crossed = (size == 0) | ((overlap < 0) & (xp.maximum(size, last) < _NEAR))
+        has_crossed = (size <= near_enough) | ((overlap < 0) & (xp.maximum(size, last) < _NEAR))
         # Between two steps the equations may be near zero for a long way, without crossing it.
         push = (
             xp.where(overlap > 0.99 * size * last, xp.maximum(size, _LEAST_PUSH), size).clip(max=1) / size * correction

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Protocol, TypeVar, cast
 
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from scipy.linalg import block_diag
 
 from gee_jax.engine.clusters import Clusters
-from gee_jax.engine.data_problem import DataProblem
+from gee_jax.engine.data_problem import SINGLE_PASS_WORK, DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import JointProblem, Model, ModelData, bind
 from gee_jax.engine.layout import Layout
@@ -41,6 +41,7 @@ SomeProblem = TypeVar("SomeProblem", bound=Problem)
 # On a small problem, so many needless derivatives cost less than compiling the equations without them.
 _COMPILATION_IN_DERIVATIVES, _SMALL_WORK = 60, 2**17
 _POINTS_AT_ONCE = 32
+_SEARCH_IN_SOLVES = 40  # roughly what a search for a crossing, or a smoothed derivative, costs
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
@@ -81,7 +82,8 @@ class HostProblem:
 
     def __init__(self, problem: Problem, on_evaluation: Callable[[], None] = lambda: None) -> None:
         self.problem, self.on_evaluation, self._shards = problem, on_evaluation, shards_of(problem)
-        self._spare_derivatives = _COMPILATION_IN_DERIVATIVES if problem.work <= _SMALL_WORK else 0
+        self._work, self._repeats = problem.work, _SEARCH_IN_SOLVES if problem.has_steps else 1
+        self._spare_derivatives = _COMPILATION_IN_DERIVATIVES if self._work <= _SMALL_WORK else 0
         self.uncompiled: PsiEquations | _Parts | None = None
         if isinstance(problem, PsiProblem):
             self.uncompiled = PsiEquations(problem)
@@ -90,11 +92,15 @@ class HostProblem:
 
     @cached_property
     def _linearize(self) -> Calls[Linearization]:
-        return _linearize.on_each(self._shards)
+        return _linearize.on_each(self._shards, self._repeats)
 
     @cached_property
     def _total(self) -> Calls[jax.Array]:
         return _total.on_each(self._shards)
+
+    @cached_property
+    def _scores(self) -> Calls[jax.Array]:
+        return _scores.on_each(self._shards, self._repeats)
 
     def linearize(self, flat: np.ndarray) -> HostLinearization:
         if self.uncompiled is not None:
@@ -126,20 +132,21 @@ class HostProblem:
     def scores(self, flat: np.ndarray) -> np.ndarray:
         if isinstance(self.uncompiled, PsiEquations):
             return self.uncompiled.scores(flat)
-        if self.problem.work <= _SMALL_WORK:
+        if self._work <= _SMALL_WORK:
             return self.linearize(flat).scores
-        return rejoined(self._shards[0], _scores.on_each(self._shards)(_as_float(flat)))
+        return rejoined(self._shards[0], self._scores(_as_float(flat)))
 
     @cached_property
-    def _totals(self) -> dict[int, Calls[jax.Array]]:
-        return {count: _totals.on_each(self._shards) for count in (1, _POINTS_AT_ONCE)}
+    def _totals(self) -> Callable[[int], Calls[jax.Array]]:
+        return cache(lambda count: _totals.on_each(self._shards, count + self._repeats))
 
     def totals(self, points: np.ndarray) -> np.ndarray:
         if self.uncompiled is not None:
             return np.array([self.total(point) for point in points])
-        count = 1 if len(points) == 1 else _POINTS_AT_ONCE
+        # A small problem fills its batches with copies, so as to compile less.
+        count = len(points) if len(points) == 1 or self._work > SINGLE_PASS_WORK else _POINTS_AT_ONCE
         batches = (np.resize(points[first:], (count, points.shape[1])) for first in range(0, len(points), count))
-        totals = np.concatenate([_summed(self._totals[count](_as_float(batch))) for batch in batches])
+        totals = np.concatenate([_summed(self._totals(count)(_as_float(batch))) for batch in batches])
         self.on_evaluation()
         return totals[: len(points)]
 

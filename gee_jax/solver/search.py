@@ -11,9 +11,10 @@ from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.problem import HostLinearization, Problem
 from gee_jax.engine.solution import Settings, Status
 from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
+from gee_jax.solver.pilot import has_pilot, piloted_root
 from gee_jax.solver.solve import MAX_STEPS, Solver
 from gee_jax.solver.some import Some
-from gee_jax.solver.steps import any_root, induced_smoothing, stepped_root
+from gee_jax.solver.steps import any_root, induced_smoothing
 from gee_jax.solver.strategies import (
     block_after_block,
     first_in_order,
@@ -76,12 +77,20 @@ def _crossing(host: HostProblem, start: np.ndarray, settings: Settings) -> Attem
             return first
         return first if (root := _any_root(some, start, settings)) is None else newton(some, root, settings)
 
-    root = stepped_root(host, problem.order, start, settings, None, smooth_root)  # type: ignore[arg-type]
+    root = piloted_root(host, start, settings, smooth_root)  # type: ignore[arg-type]
     flat, status, steps = np.asarray(root.flat), int(root.status), int(root.steps)
     if status != Status.CONVERGED:
         return Attempt(flat, host.linearize(flat), status, steps, unsolved=np.asarray(root.last_solved))
-    smoothing = induced_smoothing(host, problem.order, root, problem.padded_rows)  # type: ignore[arg-type]
-    return Attempt(flat, HostProblem(problem.smoothed(smoothing)).linearize(flat), status, steps, smoothing)
+
+    def smoothed(rough: bool) -> Attempt:
+        smoothing = induced_smoothing(host, problem.order, root, problem.padded_rows, rough=rough)  # type: ignore[arg-type]
+        return Attempt(flat, HostProblem(problem.smoothed(smoothing)).linearize(flat), status, steps, smoothing)
+
+    # Among so many clusters the window hardly matters, if the search has seen every parameter that the steps read.
+    is_enough = has_pilot(problem) and not (problem.order.moved & problem.order.before).any()
+    if is_enough and np.isfinite((attempt := smoothed(rough=True)).linear.bread).all():
+        return attempt
+    return smoothed(rough=False)
 
 
 def newton_or_ascent(host: HostProblem, start: np.ndarray, solver: Solver, watcher: Watcher) -> Attempt:

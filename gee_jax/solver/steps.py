@@ -23,11 +23,13 @@ from gee_jax.solver.newton import find_root
 from gee_jax.solver.point import Equations, loop
 from gee_jax.solver.some import Some
 
-_MANY_ROWS = 2**14  # whose sum is so nearly linear that few draws find its slope, whatever the window
+MANY_ROWS = 2**14  # whose sum is so nearly linear that few draws find its slope, whatever the window
 # The change in the window that counts as none. It grows in later rounds, since a few draws can make the window cycle.
 _SETTLED, _STRICT_ROUNDS, _RELAXING = 0.02, 10, 1.3
 _MOST_WIDENING = 4
 _DETERMINED_SPREAD = 0.2  # of its own width, for a parameter that the others determine
+
+SmoothSolver = Callable[[Equations, Array, Settings], Root]
 
 
 class SteppedEquations(Equations, Values, Protocol):
@@ -54,9 +56,13 @@ def any_root(problem: Problem, start: Array, settings: Settings) -> Root:
     else:
         assert isinstance(problem, DataProblem)
         plain, order = problem.smoothed(None), problem.order
-        flat, status, steps, *_ = root = stepped_root(plain, order, start, settings, problem.smoothing)
+        flat, status, steps, *_ = root = stepped_root(plain, order, start, settings, known_window(problem))
         smoothing = problem.smoothing or induced_smoothing(plain, order, root, problem.padded_rows)
     return Root(flat, problem.smoothed(smoothing).linearize(flat), status, steps, smoothing)
+
+
+def known_window(problem: DataProblem) -> Array | None:
+    return None if problem.smoothing is None else problem.smoothing.window(problem.order.searched)
 
 
 def stepped_root(
@@ -64,10 +70,12 @@ def stepped_root(
     order: Order,
     start: Array,
     settings: Settings,
-    smoothing: Smoothing | None = None,
-    solve_smooth: Callable[[Equations, Array, Settings], Root] = find_root,
+    window: Array | None = None,
+    solve_smooth: SmoothSolver = find_root,
+    *,
+    rough: bool = False,
 ) -> SteppedRoot:
-    """The `smoothing` of a like problem gives the search its first window."""
+    """A like problem may give the search its first `window`. A `rough` root is good to about a standard error."""
     xp = namespace(start)
     flat, status, steps, last = start, xp.zeros((), xp.int32), xp.zeros((), xp.int32), xp.asarray(order.before)
 
@@ -79,8 +87,8 @@ def stepped_root(
         some = Some(equations, flat, order.before)
         flat, status, steps, last = advance(some, solve_smooth(some, some.start, settings))
     some = Some(equations, flat, order.searched)
-    window = first_window(some.start) if smoothing is None else smoothing.window(order.searched)
-    crossing = find_crossing(some, some.start, window, settings.max_steps * (status == Status.CONVERGED))
+    window = first_window(some.start) if window is None else window
+    crossing = find_crossing(some, some.start, window, settings.max_steps * (status == Status.CONVERGED), rough)
     flat, status, steps, last = advance(some, _using_slopes(some, crossing))
     if order.after.any():
         some = Some(equations, flat, order.after)
@@ -134,11 +142,16 @@ class _Round(NamedTuple):
     going: Array
 
 
-def induced_smoothing(equations: SteppedEquations, order: Order, root: SteppedRoot, rows: int) -> Smoothing:
-    """The fixed point, at which the window is `BANDWIDTH` times the sandwich that it gives."""
+def induced_smoothing(
+    equations: SteppedEquations, order: Order, root: SteppedRoot, rows: int, *, rough: bool = False
+) -> Smoothing:
+    """The fixed point, at which the window is `BANDWIDTH` times the sandwich that it gives.
+
+    A `rough` one takes the slope of the search instead, and may have draws outside the equations' domain.
+    """
     xp, moved, linear = namespace(root.flat), order.moved, equations.linearize(root.flat)
-    pairs, settled = max(32, 4 * moved.sum()), _SETTLED
-    pairs, settled = (pairs, 20 * settled) if rows > _MANY_ROWS else (4 * pairs, settled)
+    pairs, settled = max(16 if rough else 32, 4 * moved.sum()), _SETTLED
+    pairs, settled = (pairs, 20 * settled) if rows > MANY_ROWS else (4 * pairs, settled)
 
     def influences(slopes: Array) -> tuple[Array, Array]:
         """On the moved parameters, and whether the bread is regular. `slopes` are read in the rows with steps."""
@@ -164,7 +177,9 @@ def induced_smoothing(equations: SteppedEquations, order: Order, root: SteppedRo
     terms = influences(xp.where(searched[None, :], slopes, linear.bread))[0]
     widths = widths_of(terms.T)
     window = _window_of(terms, xp.diag(xp.where(widths > 0, widths, least_width(1 + abs(root.flat[moved])))))
-    first = _Round(window, xp.ones(pairs, bool), xp.zeros((), xp.int32), root.status == Status.CONVERGED)
+    first = _Round(
+        window, xp.ones(pairs, bool), xp.zeros((), xp.int32), (root.status == Status.CONVERGED) & (not rough)
+    )
     last = loop(lambda now: now.going, one_round, first)
     return Smoothing.over(last.window, moved, pairs, last.usable)
 

@@ -9,7 +9,7 @@ from gee_jax.engine.solution import Settings, Solution, solved
 from gee_jax.solver.host import HostProblem
 from gee_jax.solver.newton import last_state
 from gee_jax.solver.solve import counting_exact_fits, negligible_changes, refit_from
-from gee_jax.solver.steps import stepped_root
+from gee_jax.solver.steps import known_window, stepped_root
 from gee_jax.tracing.compilation import Compiled
 
 _compiled_refit = Compiled(refit_from)
@@ -31,7 +31,7 @@ def _refit(problem: Problem, start: np.ndarray, settings: Settings, negligible: 
         return np.concatenate(flats), max(statuses)
     assert isinstance(problem, PsiProblem)
     if problem.has_steps:
-        found = stepped_root(HostProblem(problem.smoothed(None)), problem.order, start, settings, problem.smoothing)  # type: ignore[arg-type]
+        found = stepped_root(HostProblem(problem.smoothed(None)), problem.order, start, settings, known_window(problem))  # type: ignore[arg-type]
         return np.asarray(found.flat), int(found.status)
     root = counting_exact_fits(last_state(HostProblem(problem), start, settings), negligible)  # type: ignore[arg-type]
     return np.asarray(root.flat), int(root.status)

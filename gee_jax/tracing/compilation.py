@@ -123,11 +123,11 @@ class Compiled(Generic[T]):
         """For many quick calls with the same first arguments. The others, and the result, may hold only arrays."""
         return functools.partial(_jitted(self._fn, _use(first, 1), Outline.of(first)), jax.device_put(arrays_in(first)))
 
-    def on_each(self, alike: Sequence[PyTree]) -> "Calls[T]":
+    def on_each(self, alike: Sequence[PyTree], repeats: int = 1) -> "Calls[T]":
         """Like `given`, for each of several first arguments that differ only in their arrays."""
         arrays, use = list(map(arrays_in, alike)), "repeated"
         if len(alike) == 1:  # shards are on the CPU, and placed already
-            arrays, use = jax.device_put(arrays), _use(arrays, 1)
+            arrays, use = jax.device_put(arrays), _use(arrays, repeats)
         return Calls(_jitted(self._fn, use, Outline.of((alike[0],))), arrays)
 
     def jaxpr(self, first: PyTree, *rest: PyTree) -> Jaxpr:

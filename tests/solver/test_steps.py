@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
+from statsmodels.regression.quantile_regression import QuantReg
 
 import gee_jax as gj
 from gee_jax.engine import data_problem
@@ -268,6 +269,17 @@ def test_a_large_fit_takes_the_same_derivative_in_chunks(monkeypatch):
     fit = gj.fit(quantile_equation(0.25, smooth=False, names=list("abc")), regression_data(), cluster="g")
     assert_allclose(fit.omegas, expected.omegas, atol=1e-8)
     assert_allclose(fit.bread, expected.bread)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_hidden", [False, True], ids=["plain", "a term that the pilot cannot see"])
+def test_many_clusters_start_from_a_pilot(is_hidden):
+    data = regression_data(clusters=30_000, size=1)
+    if is_hidden:
+        data["x"][:, 2] = np.arange(30_000) % 17 == 5
+    fit = gj.fit(quantile_equation(0.25, smooth=False), data)
+    assert (np.abs(fit.coef - QuantReg(data["y"], data["x"]).fit(0.25).params) < 0.1 * fit.se()).all()
+    assert_allclose(fit.se(), np.sqrt(np.diag(smoothed_omegas(data | {"g": np.zeros(30_000)}, fit)[1])), rtol=0.05)
 
 
 @pytest.mark.slow
