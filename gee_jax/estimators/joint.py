@@ -22,6 +22,7 @@ from gee_jax.results.fit import Fit, estimates_of
 from gee_jax.results.indexes import ClusterIndex
 from gee_jax.results.parameters import Derived, Linear, Parameters
 from gee_jax.results.refusals import require_one_way
+from gee_jax.threads import in_turn
 
 
 def joint(fits: Mapping[str, Fit]) -> Fit:
@@ -56,7 +57,10 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         require_one_way(part, "joint")
     _require_same_numbering(names, parts)
     clusters = _all_clusters(names, parts)
-    count, places = round_count(len(clusters)), [clusters.get_indexer(_plain(part.clusters.labels)) for part in parts]
+    count, places = (
+        round_count(len(clusters)),
+        [in_turn(clusters.get_indexer)(_plain(part.clusters.labels)) for part in parts],
+    )
     solution = _joint_solution(names, parts, places, count)
     pieces = list(zip(names, parts, spans_of(len(part.arguments.values) for part in parts), strict=True))
     notes = [
@@ -137,6 +141,7 @@ def _require_same_numbering(names: tuple[str, ...], parts: list[Estimates]) -> N
             )
 
 
+@in_turn
 def _common_order(parts: list[Estimates], clusters: pd.Index) -> pd.Index | None:
     """The order for lags that every part agrees with: that of the labels, or of the longest part. Empty if neither."""
     orders = [part.clusters.labels if part.clusters.order is None else part.clusters.order for part in parts]
@@ -148,11 +153,13 @@ def _common_order(parts: list[Estimates], clusters: pd.Index) -> pd.Index | None
     return clusters[:0]
 
 
+@in_turn
 def _plain(labels: pd.Index) -> pd.Index:
     """As Python objects, so that large integers are never compared as floats."""
     return pd.Index(labels.tolist(), dtype=object)
 
 
+@in_turn
 def _all_clusters(names: tuple[str, ...], parts: list[Estimates]) -> pd.Index:
     labels = [_plain(part.clusters.labels) for part in parts]
     same = {"integer": "number", "floating": "number", "mixed-integer-float": "number", "string": "text"}

@@ -10,6 +10,7 @@ import pandas as pd
 from gee_jax.report import plots
 from gee_jax.report.study_plots import shaded
 from gee_jax.report.table import Printout, Table
+from gee_jax.threads import in_turn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +42,7 @@ class MethodTable(Table):
         super().__init__(frame, heading, notes, draw=partial(_draw, frame=frame, view=view), shown=view.columns)
         self._view = view
 
+    @in_turn
     def _printout_(self) -> Printout:
         view = self._view
         if view.listed is None:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
+from gee_jax.threads import in_turn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -166,6 +167,7 @@ class Printout:
         """All the numbers, with their labels as a column."""
         return _flat(self.frame if self.whole is None else self.whole)
 
+    @in_turn
     def _cells(self, most_rows: int | None = _MOST_ROWS) -> Grid:
         frame = _flat(self.frame) if self.shown is None else _flat(self.frame)[list(self.shown)]
         frame, hidden = frame.iloc[:most_rows], len(frame) - len(frame.iloc[:most_rows])
@@ -223,6 +225,7 @@ class Printout:
         ) + ("" if self.below is None else self.below.html())
 
 
+@in_turn
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(drop=frame.index.name is None)
 

@@ -33,12 +33,14 @@ from gee_jax.results.fitted_mean import Chances, FittedMean, Predictor as Predic
 from gee_jax.results.imputed import require_same_rows
 from gee_jax.results.variances import barnard_rubin, variances
 from gee_jax.results.wald import wald_frame
+from gee_jax.threads import in_turn
 from gee_jax.tracing.compilation import Compiled
 
 if TYPE_CHECKING:
     from gee_jax.calibration.simulator import Simulator
 
 _CONTRASTS_AT_ONCE = 64
+_ENDS = ("estimate", "conf_low", "conf_high")
 _MOST_DF_WORK = 2**32
 
 
@@ -52,6 +54,7 @@ class Predictions(NamedTuple):
     index: pd.Index
 
 
+@in_turn
 def prediction_frame(parts: Sequence[Predictions], level: float) -> tuple[pd.DataFrame, list[str]]:
     """Those of one fit, or of the imputations behind a pooled one."""
     (values, variance, df, _, index), count = parts[0], len(parts)
@@ -148,7 +151,7 @@ class RegressionFit(Fit):
         exact = (frame["std_error"] == 0).to_numpy()
         frame.loc[exact, "conf_low"] = frame.loc[exact, "conf_high"] = frame["estimate"].to_numpy()[exact]
         if on_response:
-            ends = frame[["estimate", "conf_low", "conf_high"]].to_numpy().T
+            ends = np.array([frame[name] for name in _ENDS])
             means, slopes = map(np.asarray, _through_link(self._predictor.family.link, ends))
             low, high = np.minimum(means[1], means[2]), np.maximum(means[1], means[2])
             if (broken := np.isfinite(ends).all(0) & ~((low <= means[0]) & (means[0] <= high))).any():
@@ -296,10 +299,11 @@ class CategoricalFit(Fit):
             require_same_rows(estimates, "Give predict a table of its own.")
         frame, notes = prediction_frame([_predicted(part, data, method) for part in estimates.parts], level)
         frame["std_error"] *= expit(frame["estimate"]) * expit(-frame["estimate"])
-        frame[["estimate", "conf_low", "conf_high"]] = expit(frame[["estimate", "conf_low", "conf_high"]])
+        for name in _ENDS:
+            frame[name] = expit(frame[name])
         labels = estimates.fitted_mean.levels
         assert labels is not None
-        frame.insert(0, "level", pd.Categorical.from_codes(np.arange(len(frame)) % len(labels), labels))
+        in_turn(frame.insert)(0, "level", pd.Categorical.from_codes(np.arange(len(frame)) % len(labels), labels))
         return Table(frame, [*wald.heading(estimates, method, level), "Predicted probability of each level"], notes)
 
 

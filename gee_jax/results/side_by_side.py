@@ -14,6 +14,7 @@ from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.report import plots
 from gee_jax.report.table import Printout, Table, formatted, printout
 from gee_jax.results.fit import Fit, estimates_of
+from gee_jax.threads import in_turn
 
 
 class SideBySide(Table):
@@ -24,6 +25,7 @@ class SideBySide(Table):
         super().__init__(frame, heading, notes, draw=partial(plots.forests, frame=frame, level=level, ratios=ratios))
         self._counts = counts
 
+    @in_turn
     def _printout_(self) -> Printout:
         cells: dict[str, dict[str, str]] = {}
         for term, rows in self.frame.groupby("term", sort=False):  # a term is rounded alike in all the fits
@@ -41,6 +43,16 @@ def _digits(values: pd.Series, widths: pd.Series) -> int:
     """Three, or as many as it takes to show the narrowest interval."""
     narrowness = values.abs().max() / widths.where(widths > 0).min()
     return max(3, 2 + math.ceil(math.log10(narrowness))) if 1 < narrowness < 1e9 else 3
+
+
+@in_turn
+def _stacked(tables: Mapping[str, Table], ratios: Mapping[str, bool]) -> pd.DataFrame:
+    frames = [
+        table.frame.reset_index().assign(model=name, exponentiated=ratios[name]) for name, table in tables.items()
+    ]
+    frame = pd.concat(frames, ignore_index=True)
+    frame.insert(0, "model", frame.pop("model"))
+    return frame
 
 
 def side_by_side(
@@ -79,11 +91,7 @@ def side_by_side(
     parts = {name: estimates_of(fit) for name, fit in named.items()}
     ratios = {name: part.are_logs or (exponentiate and part.may_be_logs) for name, part in parts.items()}
     tables = {name: fit.summary(cov, df, level, ratios[name]) for name, fit in named.items()}
-    frames = [
-        table.frame.reset_index().assign(model=name, exponentiated=ratios[name]) for name, table in tables.items()
-    ]
-    frame = pd.concat(frames, ignore_index=True)
-    frame.insert(0, "model", frame.pop("model"))
+    frame = _stacked(tables, ratios)
     if terms is not None:
         frame = _chosen(frame, [terms] if isinstance(terms, str) else list(dict.fromkeys(terms)))
 

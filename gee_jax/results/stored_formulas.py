@@ -23,6 +23,7 @@ from gee_jax.formulas.functions import meaning
 from gee_jax.formulas.matrices import Design
 from gee_jax.formulas.terms import Terms, dotted_name, label_of, quoted_name, syntax_of
 from gee_jax.results.archive import Content
+from gee_jax.threads import in_turn
 
 # All that a stored term may name. Nothing here imports, opens a file, or looks a method up by a text, as `apply` does.
 _UFUNCS = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
@@ -218,6 +219,7 @@ def _safe_scope(factor: Factor, content: Content) -> dict[str, object] | None:
     return values if is_plain and is_public and allowed >= set(_free_names(tree, content["columns"])) else None
 
 
+@in_turn
 def _form(content: Content, places: pd.Index) -> Values:
     """Values with a factor's levels and contrasts, or its number of columns."""
     spans, zeros = content["spans_intercept"], np.zeros(len(places))

@@ -14,6 +14,7 @@ from gee_jax.results.caveats import caveats
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
 from gee_jax.results.variances import Variances, variances_of
+from gee_jax.threads import in_turn
 
 
 def heading(estimates: Estimates, method: Method, level: float | None = None) -> list[str]:
@@ -59,7 +60,7 @@ def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: f
     frame = wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index)
     if (known := ~(estimates.slopes(hypothesis.contrasts)).any(1) & (frame["std_error"] == 0).to_numpy()).any():
         frame.loc[known, "conf_low"] = frame.loc[known, "conf_high"] = estimate[known]
-    return frame if found.missing is None else frame.assign(fmi=found.missing[0]), found
+    return frame if found.missing is None else in_turn(frame.assign)(fmi=found.missing[0]), found
 
 
 def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> Table:

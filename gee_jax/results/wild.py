@@ -19,6 +19,7 @@ from gee_jax.results.kernels import Kernel
 from gee_jax.results.refusals import require_one_way
 from gee_jax.results.score import restricted_fit
 from gee_jax.results.wald import as_ratios
+from gee_jax.threads import in_turn
 
 _terms_at = Kernel(wild.terms_at)
 _HALVINGS = 44
@@ -90,6 +91,7 @@ def _obstacles(estimates: Estimates, hypothesis: Hypothesis, terms: wild.WildTer
     return []
 
 
+@in_turn
 def _interval_concerns(frame: pd.DataFrame, centre: float, far: float) -> list[str]:
     """`centre` is one Newton step from the fit under the hypothesis."""
     estimate, low, high = frame[["estimate", "conf_low", "conf_high"]].iloc[0]

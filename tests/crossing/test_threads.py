@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gee_jax as gj
+from gee_jax import threads
 from gee_jax.errors import warn, withholding_warnings
 from tests import samples
 
@@ -29,6 +30,25 @@ def test_fits_and_effects_in_threads_leave_the_filters_as_they_were():
         sys.setswitchinterval(interval)
     assert warnings.filters == before
     assert all(each.equals(expected) for each in found)
+
+
+@pytest.mark.slow
+def test_every_question_swaps_the_filters_only_in_its_turn(monkeypatch):
+    def ask():
+        fit = gj.glm("y ~ g + x", FRAME, cluster="id")
+        tables = [fit.summary("kc"), fit.anova(), fit.predict(FRAME.head()), fit.compare("x"), fit.wild_test("x")]
+        made = [fit.means("g"), gj.pool([fit, fit]), gj.joint({"a": fit, "b": fit})]
+        return list(map(str, [*tables, *made, gj.side_by_side([fit, fit])]))
+
+    def watched(self):
+        in_turn.append(threads._TURN._is_owned())
+        return enter(self)
+
+    in_turn, enter = [], warnings.catch_warnings.__enter__
+    ask()  # importing swaps them too
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
+    ask()
+    assert in_turn and all(in_turn)
 
 
 def test_one_thread_does_not_withhold_the_warnings_of_another():
