@@ -277,6 +277,11 @@ def as_before_the_correction(folder, design, replicates):
     (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
+def forget_traces():
+    keeping.forget()
+    stage._traced.cache_clear()
+
+
 @pytest.mark.slow
 def test_only_a_folder_that_the_correction_changes_is_not_extended(tmp_path, monkeypatch):
     design = study(0.0)
@@ -284,10 +289,10 @@ def test_only_a_folder_that_the_correction_changes_is_not_extended(tmp_path, mon
     assert first > 32  # beyond those that are always run again
     with monkeypatch.context() as patch:
         patch.setattr(partialling, "_MOST_EXCESS", np.inf)
-        keeping.forget()
+        forget_traces()
         as_before_the_correction(tmp_path / "same", study(0.0), first)
         as_before_the_correction(tmp_path / "changed", study(0.0), first + 1)
-    keeping.forget()
+    forget_traces()
     assert_frame_equal(
         study(0.0).run(first + 9, out=tmp_path / "same").replicates(), design.run(first + 9).replicates()
     )

@@ -37,7 +37,7 @@ def test_what_a_fit_refuses(system, target, message):
     ("fn", "message"),
     [
         (lambda t, r: jnp.array([1.0, 2.0])[r["g"]] + r["y"] - t, "out of range"),
-        (lambda t, r: r["y"] + 3 * (r["y"] > t) - t, "step in the parameters"),
+        (lambda t, r: jnp.tanh((r["y"] - t) / 0.002), "step in the parameters"),
         (lambda t, r: (r["up"] + r["far"]) - t, "adds boolean columns"),
     ],
 )
