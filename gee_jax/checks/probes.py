@@ -22,7 +22,7 @@ from gee_jax.engine.linalg import epsilon
 from gee_jax.engine.traced_system import users_traces
 from gee_jax.errors import DataError, listing
 from gee_jax.tracing.compilation import Compiled
-from gee_jax.tracing.operations import BOOLEAN_PRODUCT, CASTS, INTEGER_XOR, INTEGERS, READS, WRITES, Kind, Rewrite
+from gee_jax.tracing.operations import BOOLEAN_PRODUCT, HIDDEN_NANS, INTEGER_XOR, INTEGERS, READS, WRITES, Kind, Rewrite
 from gee_jax.tracing.traced import recorded, rewritten, uses
 
 INDEX_ADVICE = "Indices count from 0, so subtract 1 from codes that start at 1. To clamp on purpose, use jnp.clip."
@@ -75,10 +75,11 @@ def doubtful_operations(candidate: Candidate) -> Iterator[str]:
             f"Block {candidate.blocks(changed.any(0))} writes at an index that is out of range, in "
             f"{candidate.places(changed.any(1))}, and JAX drops the value. {INDEX_ADVICE}"
         )
-    if _may_cast_nan(candidate.problem) and (changed := _changed_by(CASTS, candidate)).any():
+    if _may_hide_nan(candidate.problem) and (changed := _changed_by(HIDDEN_NANS, candidate)).any():
         yield (
-            f"Block {candidate.blocks(changed.any(0))} takes a missing value as the integer 0 or as true, in "
-            f"{candidate.places(changed.any(1))}. Drop those rows, or treat them by jnp.isnan."
+            f"Block {candidate.blocks(changed.any(0))} takes a missing value as an ordinary one, in "
+            f"{candidate.places(changed.any(1))}. To JAX, NaN is not above, below or equal to any number, it is true "
+            "as a condition, and it is 0 as an integer. Drop those rows, or treat them by jnp.isnan."
         )
     if blocks := _blocks_using(BOOLEAN_PRODUCT, candidate.problem):
         yield (
@@ -98,9 +99,9 @@ def _dropped_writes(candidate: Candidate) -> np.ndarray:
     return changed
 
 
-def _may_cast_nan(problem: DataProblem) -> bool:
+def _may_hide_nan(problem: DataProblem) -> bool:
     columns = (column for group in problem.groups for column in group.columns.values())
-    return uses(problem.system, CASTS.applies) and any(np.isnan(column).any() for column in columns)
+    return uses(problem.system, HIDDEN_NANS.applies) and any(np.isnan(column).any() for column in columns)
 
 
 def _blocks_using(kind: Kind, problem: DataProblem) -> list[str]:

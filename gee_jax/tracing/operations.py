@@ -56,17 +56,20 @@ def _wrap_otherwise(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
     return [jnp.where(jnp.abs(exact) > float(jnp.iinfo(value.dtype).max), value // 2 + 1, value)]
 
 
-def _casts_a_float(operation: JaxprEqn) -> bool:
-    """As a condition, a float is compared with zero."""
-    if operation.primitive.name == "ne":
-        return is_float(operation.invars[0]) and isinstance(other := operation.invars[1], Literal) and other.val == 0
-    is_cast = operation.primitive.name == "convert_element_type"
-    return is_cast and is_float(operation.invars[0]) and not is_float(operation.outvars[0])
+def _may_hide_nan(operation: JaxprEqn) -> bool:
+    """Casts and comparisons give an ordinary value for NaN, and so does the derivative of a kink in a loss."""
+    name, operands = operation.primitive.name, operation.invars
+    if name == "convert_element_type":
+        return is_float(operands[0]) and not is_float(operation.outvars[0])
+    if name in ("eq", "ne"):  # jnp.isnan and jnp.isinf are written with these
+        is_infinite = any(isinstance(atom, Literal) and np.isinf(atom.val).all() for atom in operands)
+        return is_float(operands[0]) and operands[0] is not operands[1] and not is_infinite
+    return name in ("lt", "le", "gt", "ge", "abs", "max", "min") and is_float(operands[0])
 
 
-def _cast_otherwise(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
-    (value,) = as_recorded(operation, operands)
-    return [jnp.where(jnp.isnan(operands[0]), ~value if value.dtype == bool else value + 1, value)]
+def _nan_otherwise(operation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    (value,), is_nan = as_recorded(operation, operands), jnp.isnan(operands[0]) | jnp.isnan(operands[-1])
+    return [jnp.where(is_nan, ~value if value.dtype == bool else 2 * value + 1, value)]
 
 
 def _is_unguarded_read(operation: JaxprEqn) -> bool:
@@ -106,7 +109,7 @@ def _with(operation: JaxprEqn, **params: object) -> JaxprEqn:
 
 # Probes. Each gives another answer wherever an operation has no right one, and the usual answer elsewhere.
 INTEGERS = Rewrite(_may_wrap, _wrap_otherwise)  # that overflow, or are raised to a negative power
-CASTS = Rewrite(_casts_a_float, _cast_otherwise)  # of NaN to an integer or a boolean
+HIDDEN_NANS = Rewrite(_may_hide_nan, _nan_otherwise)  # that are cast or compared
 READS = Rewrite(_is_unguarded_read, _read_otherwise)  # at an index out of range
 WRITES = Rewrite(_is_dropping_write, _write_otherwise)  # likewise
 

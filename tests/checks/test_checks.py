@@ -219,6 +219,24 @@ def test_a_missing_value_is_not_taken_for_a_code_or_for_true():
         assert not gj.fit(guarded, data).summary().notes
 
 
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    ("kind", "function"),
+    [
+        (gj.Equation, lambda t, y: 0.5 - (y <= t)),
+        (gj.Equation, lambda t, y: (y > np.median(Y)) - t),
+        (gj.Equation.from_loss, lambda t, y: abs(y - t)),
+    ],
+)
+def test_a_missing_value_does_not_pass_through_a_comparison(kind, function):
+    y = np.where(X > 0.5, np.nan, Y)
+    with pytest.warns(gj.InferenceWarning, match="takes a missing value as"):
+        gj.fit(kind(lambda t, r: function(t, r["y"]), 0), {"y": y})
+    guarded = gj.fit(kind(lambda t, r: jnp.where(jnp.isnan(r["y"]), 0, function(t, r["y"])), 0), {"y": y})
+    complete = gj.fit(kind(lambda t, r: function(t, r["y"]), 0), {"y": y[X <= 0.5]})
+    assert_allclose(guarded.coef, complete.coef, atol=0.3 * complete.se().iloc[0])
+
+
 def test_a_matrix_product_of_conditions_is_named():
     counted = gj.Equation(lambda t, r, mask: mask @ (r["x"] > 0) - t, 0, level="cluster")
     with pytest.warns(gj.InferenceWarning, match="matrix product of booleans"):
