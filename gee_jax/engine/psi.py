@@ -29,9 +29,10 @@ class Psi:
     precision: float
 
     @classmethod
-    def of(cls, function: Callable[[np.ndarray], object], init: np.ndarray, order: np.ndarray) -> Self:
-        values = _as_table(_called(function, init), len(init))
-        _require_shape(values.shape, len(init))
+    def of(cls, function: Callable[[np.ndarray], object], result: object, order: np.ndarray) -> Self:
+        """`result` is the function's at the start, from `called`."""
+        values = _as_table(result, len(order))
+        _require_shape(values.shape, len(order))
         if values.dtype.kind == "c":
             raise DataError("psi returns complex numbers at init. Choose an init inside the domain.")
         precision = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
@@ -49,7 +50,7 @@ class Psi:
         theta = np.empty(len(flat))
         theta[self.order] = flat
         try:
-            values = _as_table(_called(self.function, theta), len(theta))
+            values = _as_table(called(self.function, theta), len(theta))
         except DataError:
             raise
         except (ArithmeticError, ValueError):
@@ -82,7 +83,7 @@ def differ(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
     return not np.isclose(first, second, rtol=0, atol=slack, equal_nan=True).all()
 
 
-def _called(function: Callable[[np.ndarray], object], theta: np.ndarray) -> object:
+def called(function: Callable[[np.ndarray], object], theta: np.ndarray) -> object:
     given = theta.copy()
     with np.errstate(all="ignore"):  # the solver reads NaN and infinity as signs of a step too far
         result = function(given)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.linalg import invert
-from gee_jax.engine.psi import Psi
+from gee_jax.engine.psi import Psi, called
 from gee_jax.engine.psi_problem import Grouping, PsiProblem, in_users_order
 from gee_jax.engine.solution import Status
 from gee_jax.errors import DataError, UnsolvableError, is_number, listing, unknown
@@ -77,10 +77,11 @@ def from_psi(
     labels = _labels(names, len(theta))
     is_nuisance = _flags(nuisance, labels)
     order = np.argsort(~is_nuisance, kind="stable")
-    function, labels = Psi.of(psi, theta, order), [labels[place] for place in order]
+    result = called(psi, theta)
+    function, labels = Psi.of(psi, result, order), [labels[place] for place in order]
     if function.is_overidentified and not smooth:
         raise DataError(STEPS_IN_MOMENTS)
-    grouping, clusters = _clusters(cluster, function)
+    grouping, clusters = _clusters(cluster, function, _row_labels(result, cluster))
     problem = PsiProblem.of(function, grouping, labels, int(is_nuisance.sum()))
     require_memory(32 * problem.work, "Every cluster's Ω_i", "Write the equations in JAX, for gj.fit.")
     return Fit(_fitted(problem, theta[order], labels, clusters, smooth))
@@ -129,11 +130,9 @@ def _require_nuisance_equations(problem: PsiProblem, bread: np.ndarray) -> None:
 
 
 def _places(clusters: ClusterIndex, slots: Flags) -> str:
-    return (
-        f"rows {clusters.naming(slots)} (counting from 0)"
-        if clusters.are_rows
-        else f"clusters {clusters.naming(slots)}"
-    )
+    if clusters.are_rows:
+        return f"rows {listing(np.flatnonzero(slots).tolist())} (counting from 0)"
+    return f"clusters {clusters.naming(slots)}"
 
 
 def _starting_values(init: ArrayLike) -> np.ndarray:
@@ -173,10 +172,32 @@ def _flags(nuisance: ArrayLike | slice | None, labels: list[str]) -> np.ndarray:
     return flags
 
 
-def _clusters(cluster: ArrayLike | pd.DataFrame | None, psi: Psi) -> tuple[Grouping, ClusterIndex]:
+def _row_labels(result: object, cluster: ArrayLike | pd.DataFrame | None) -> pd.Index | None:
+    """Those of any pandas objects in psi's result. Rows go by position, which is wrong for a table sorted anew."""
+    parts = result[:100] if isinstance(result, list | tuple) else [result]
+    indexes = [part.axes[-1] for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    if not indexes or not (own := indexes[0]).is_unique:
+        return None
+    others = [("another part of it", index) for index in indexes[1:]]
+    others += [("cluster", cluster.index)] if isinstance(cluster, pd.Series | pd.DataFrame) else []
+    for subject, index in others:
+        if not own.equals(index) and len(own) == len(index) and own.isin(index).all():
+            raise DataError(
+                f"The result of psi and {subject} have the same row labels in different orders. Rows are matched by "
+                "position, so take both from the same table. If the positions are right, use .to_numpy()."
+            )
+    return own
+
+
+def _clusters(
+    cluster: ArrayLike | pd.DataFrame | None, psi: Psi, row_labels: pd.Index | None
+) -> tuple[Grouping, ClusterIndex]:
     rows = psi.shape[1]
     if cluster is None:
-        index = ClusterIndex(pd.RangeIndex(rows), np.arange(rows), RowNumbers(rows, False, {}), are_rows=True)
+        labels, numbers = pd.RangeIndex(rows), RowNumbers(rows, False, {})
+        is_numbered = row_labels is None or row_labels.equals(labels)
+        labels = labels if row_labels is None else row_labels.to_flat_index()
+        index = ClusterIndex(labels, np.arange(rows), numbers if is_numbered else None, are_rows=True)
         return Grouping(None, np.ones(rows, int)), index
     if isinstance(cluster, Mapping):
         cluster = pd.DataFrame({name: pd.Series(labels).array for name, labels in cluster.items()})

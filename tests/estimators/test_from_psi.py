@@ -188,6 +188,17 @@ def test_a_joint_fit_is_that_of_the_same_stack_in_jax(ours, traced, tmp_path):
     assert_same_table(found.wild_test("a.mean = 8 * b.z"), expected.wild_test("a.mean = 8 * b.z"))
 
 
+def test_rows_of_a_sorted_table_keep_their_labels():
+    table = pd.DataFrame(TABLE)
+    other = table.sort_values("z")
+    fits = {name: gj.from_psi(lambda t, d=d: d["y"] - t[0], [0]) for name, d in {"a": table, "b": other}.items()}
+    assert_allclose(gj.joint(fits).cov(), np.full((2, 2), Y.var() / N))
+    with pytest.raises(gj.DataError, match="and cluster have the same row labels in different orders"):
+        gj.from_psi(lambda t: other["y"] - t[0], [0], cluster=table["clinic"])
+    with pytest.raises(gj.DataError, match="another part of it have the same row labels"):
+        gj.from_psi(lambda t: (other["y"] - t[0], table["z"] - t[1]), [0, 0])
+
+
 def test_clusters_may_have_any_labels_and_several_ways():
     expected = gj.from_psi(poisson, [0, 0], cluster=CLINIC).se("md")
     text = pd.Series([f"site {each}" for each in CLINIC], index=np.arange(N)[::-1])
