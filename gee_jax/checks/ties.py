@@ -16,6 +16,9 @@ _REACH = 3  # windows
 _LEAST_SPREAD = 1e-6  # of what the standard errors move an equation by
 # In standard deviations of ΣU_i. For a quantile the first means fewer than three rows beyond it for each term.
 _LARGE_ALONE, _LARGE_TOGETHER = 0.6, 2.0
+_FEW, _MOST_RARE = 100, 4  # clusters in an equation, and such equations that are tried one by one
+_RADII = 4.0 ** np.r_[0:10, 11:26:3]  # in reaches; a window may have shrunk to rounding
+_TIED, _TOO_FEW = "many values are tied at the root", "too few rows lie beyond the root"
 
 
 class _Step(NamedTuple):
@@ -33,24 +36,57 @@ def large_steps(candidate: Candidate) -> Iterator[str]:
     # An equation in the parameters alone has no spread, and its rounding would pass for steps.
     least = _LEAST_SPREAD * np.abs(candidate.linear.bread) @ candidate.resolution.spread
     scale = order.stepped / np.maximum(candidate.linear.lengths, least)
+    window = np.asarray(problem.smoothing.window(order.moved))
     mixtures = np.random.default_rng(0).normal(size=(_DIRECTIONS, order.moved.sum()))
     mixtures *= _REACH / np.linalg.norm(mixtures, axis=1, keepdims=True)
-    directions = spread_over(order.moved, mixtures @ problem.smoothing.window(order.moved).T, 0.0)  # type: ignore[arg-type]
-    steps = (_largest_step(host, candidate.flat, np.asarray(each), scale, problem.padded_rows) for each in directions)
-    if (step := max(steps, key=lambda each: each.size)).size < _LARGE_ALONE:
-        return
+    directions = np.asarray(spread_over(order.moved, mixtures @ window.T, 0.0))  # type: ignore[arg-type]
+    rare = _rare_terms(candidate)
+    widths = np.asarray(spread_over(order.moved, np.linalg.norm(window, axis=1), 0.0))  # type: ignore[arg-type]
+    lines = [*directions, *(_REACH * np.diag(widths)[rare][:_MOST_RARE])]
+    steps = (_largest_step(host, candidate.flat, line, scale, problem.padded_rows) for line in lines)
+    cause, affected = _cause_of(max(steps, key=lambda each: each.size), host, scale, rare)
+    if not affected.any():
+        cause, affected = _TIED, _level_off_early(host, candidate.flat, directions, scale)
+    if affected.any():
+        yield (
+            f"In block {candidate.blocks(affected)}, {cause}, so there is no density to estimate. Standard errors that "
+            f"depend on {candidate.terms(affected)} may be far off. Use cov='bootstrap'."
+            + " An estimate may count a part of the tied rows on each side."
+            * (cause == _TIED and len(scale) > 1)
+        )
+
+
+def _rare_terms(candidate: Candidate) -> np.ndarray:
+    """Flags the equations with steps that few clusters enter, as for a rare category."""
+    entering = np.count_nonzero(candidate.linear.scores, axis=0)
+    return (entering < min(_FEW, entering.max() / 2)) & candidate.problem.order.stepped
+
+
+def _cause_of(step: _Step, host: HostProblem, scale: np.ndarray, rare: np.ndarray) -> tuple[str, np.ndarray]:
+    """With the equations in which the step is too large."""
+    if step.size < _LARGE_ALONE:
+        return "", np.zeros(len(scale), bool)
     before, after = (host.scores(end) * scale for end in step.ends)
     moves, affected = np.abs(after - before).max(1), step.shares > 0.01 * step.shares.max()
     if np.count_nonzero(moves > 0.01 * moves.max()) > 1:
-        cause, is_large = "many values are tied at the root", step.size > _LARGE_TOGETHER
-    else:  # a row of high leverage has a large share in some equations, but not in all
-        cause = "too few rows lie beyond the root"
-        is_large = step.shares[affected].min() * affected.sum() ** 0.5 > _LARGE_ALONE
-    if is_large:
-        yield (
-            f"In block {candidate.blocks(affected)}, {cause}, so there is no density to estimate. Standard errors that "
-            f"depend on {candidate.terms(affected)} may be far too small. Use cov='bootstrap'."
-        )
+        return _TIED, affected & (step.size > _LARGE_TOGETHER)
+    # A row of high leverage has a large share in some equations, but not in all.
+    is_large = step.shares[affected].min() * affected.sum() ** 0.5 > _LARGE_ALONE
+    return _TOO_FEW, affected if is_large else rare & (step.shares > _LARGE_ALONE)
+
+
+def _level_off_early(host: HostProblem, flat: np.ndarray, directions: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Flags the equations that stop changing as the parameters move away, and start again much further out.
+
+    Rows that are tied in a regression, as at a ceiling, meet in one point. Just beside it they cross one by one, and
+    the window shrinks to that scale.
+    """
+    offsets = _RADII[:, None, None] * directions[None, :, :]
+    ahead, behind = (host.totals((flat + sign * offsets).reshape(-1, len(flat))) for sign in (1, -1))
+    changes = np.nan_to_num(np.abs(ahead - behind) * scale, posinf=0).reshape(offsets.shape)
+    changes = np.maximum.accumulate(changes)
+    near, far = changes[:-2], changes[2:]
+    return ((near > _REACH) & (far < 1.15 * near) & (changes[-1] > 2 * far)).any((0, 1))
 
 
 def _largest_step(host: HostProblem, flat: np.ndarray, direction: np.ndarray, scale: np.ndarray, rows: int) -> _Step:

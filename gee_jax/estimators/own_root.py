@@ -45,7 +45,9 @@ def own_root(
         if not suspects or (trial := crossing(suspects)) is None:
             return None
         found = stepped_blocks(replace(trial, problem=problem), is_trial=True)
-        return trial if found == suspects else crossing(found) if found else None
+        if not found:
+            return None
+        return trial if found == suspects else crossing(found) or trial  # between tied values a step can be missed
 
     def completed(root: Candidate) -> Candidate:
         if not (more := stepped_blocks(root)):

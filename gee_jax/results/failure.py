@@ -76,7 +76,8 @@ def _no_crossing(status: Status) -> str:
         return "The search ran out of steps before it found a crossing of zero. Raise max_steps, or give a better init."
     return (
         "No single point was found at which the equations cross zero. Check that each can take both signs, remove "
-        "redundant terms and any that predict some responses perfectly, or try another init."
+        "redundant terms and any that predict some responses perfectly, or try another init. Many tied values can "
+        "leave none either, as for the share above the median of a count."
     )
 
 
@@ -249,7 +250,8 @@ class Failure(NamedTuple):
             return UnsolvableError(f"{self._naming(flat)}: the equation is a step function. {advice}")
         return UnsolvableError(
             f"{self._naming(flat)} could not move{self._from_start(flat)}, where the derivative is zero and the bread "
-            "singular. Try another init, and check that the equation uses these parameters."
+            "singular. Try another init, and check that the equation uses these parameters. If it is flat away from "
+            "its root, as Huber's is with a small cut-off, smooth=False searches by its values alone."
         )
 
     def _singular(self) -> Exception:

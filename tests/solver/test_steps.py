@@ -196,6 +196,41 @@ def test_ties_name_the_bootstrap(mean):
     assert_allclose(fit.coef, np.median(y), rtol=1e-9)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_regression_that_lies_on_a_ceiling_names_the_bootstrap(seed):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(200), rng.integers(20, 70, 200), rng.normal(size=200)])
+    with pytest.warns(gj.InferenceWarning, match="tied.*cov='bootstrap'"):
+        gj.fit(quantile_equation(0.9, smooth=False), {"x": x, "y": np.minimum(rng.lognormal(10, 0.5, 200), 30_000)})
+
+
+def test_a_rare_category_names_the_bootstrap():
+    data = regression_data()
+
+    def fit(rows):
+        x = np.column_stack([data["x"][:, :2], np.arange(200) < rows])
+        return gj.fit(quantile_equation(0.5, smooth=False), {"x": x, "y": data["y"]})
+
+    fit(30)
+    with pytest.warns(gj.InferenceWarning, match=r"too few rows.*on 'theta\[2\]' may"):
+        fit(4)
+
+
+@pytest.mark.filterwarnings("ignore:.*tied at the root")
+def test_a_trimmed_mean_of_whole_numbers():
+    y = np.random.default_rng(1).integers(20, 70, 400)
+    system = gj.stack(
+        low=gj.Equation(lambda t, r: 0.1 - (r["y"] <= t["low"]), 0),
+        high=gj.Equation(lambda t, r: 0.9 - (r["y"] <= t["high"]), 0),
+        mean=gj.Equation(lambda t, r: ((r["y"] > t["low"]) & (r["y"] <= t["high"])) * (r["y"] - t["mean"]), 0),
+    )
+    low, high, mean = gj.fit(system, {"y": y}).coef
+    assert_allclose(low, np.quantile(y, 0.1), atol=0.01)
+    assert (y <= high).mean() == 0.9
+    with_ties, without = (y[(y > round(low) + side) & (y <= high)].mean() for side in (-0.5, 0.5))
+    assert with_ties - 1e-6 <= mean <= without + 1e-6
+
+
 def test_a_far_quantile_names_the_bootstrap():
     def fit(q):
         return gj.fit(gj.Equation(lambda theta, row: (row["y"] <= theta) - q, 0.0, smooth=False), {"y": Y})
