@@ -106,7 +106,11 @@ def ods_with_zero(rows):
     return ods(rows, 'office:value-type="float" office:value="0"')
 
 
-@pytest.mark.parametrize("write", [csv, xlsx, xls, xlsb, ods, ods_with_zero])
+def ods_with_mark(rows):
+    return ods(rows, 'office:value-type="string" office:string-value="" calcext:value-type="error"')
+
+
+@pytest.mark.parametrize("write", [csv, xlsx, xls, xlsb, ods, ods_with_zero, ods_with_mark])
 @pytest.mark.parametrize("error", ERRORS)
 def test_error_cells_are_named_in_every_format(write, error):
     raw = write([[None] * 3, [None, "g", "y"], [None, "a", 1.5], [None, "b", error], [None, error, 2.5]])
