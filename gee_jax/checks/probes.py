@@ -101,7 +101,7 @@ def _dropped_writes(candidate: Candidate) -> np.ndarray:
 
 def _may_hide_nan(problem: DataProblem) -> bool:
     columns = (column for group in problem.groups for column in group.columns.values())
-    return uses(problem.system, HIDDEN_NANS.applies) and any(np.isnan(column).any() for column in columns)
+    return uses(users_traces(problem.system), HIDDEN_NANS.applies) and any(np.isnan(each).any() for each in columns)
 
 
 def _blocks_using(kind: Kind, problem: DataProblem) -> list[str]:

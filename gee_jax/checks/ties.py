@@ -7,6 +7,7 @@ import numpy as np
 
 from gee_jax.checks.candidate import Candidate
 from gee_jax.engine.smoothing import spread_over
+from gee_jax.solver.crossing import widths_of
 from gee_jax.solver.host import HostProblem
 from gee_jax.solver.steps import MANY_ROWS
 
@@ -36,12 +37,12 @@ def large_steps(candidate: Candidate) -> Iterator[str]:
     # An equation in the parameters alone has no spread, and its rounding would pass for steps.
     least = _LEAST_SPREAD * np.abs(candidate.linear.bread) @ candidate.resolution.spread
     scale = order.stepped / np.maximum(candidate.linear.lengths, least)
-    window = np.asarray(problem.smoothing.window(order.moved))
+    window = problem.smoothing.window(order.moved)
     mixtures = np.random.default_rng(0).normal(size=(_DIRECTIONS, order.moved.sum()))
     mixtures *= _REACH / np.linalg.norm(mixtures, axis=1, keepdims=True)
     directions = np.asarray(spread_over(order.moved, mixtures @ window.T, 0.0))  # type: ignore[arg-type]
     rare = _rare_terms(candidate)
-    widths = np.asarray(spread_over(order.moved, np.linalg.norm(window, axis=1), 0.0))  # type: ignore[arg-type]
+    widths = np.asarray(spread_over(order.moved, widths_of(window), 0.0))
     lines = [*directions, *(_REACH * np.diag(widths)[rare][:_MOST_RARE])]
     steps = (_largest_step(host, candidate.flat, line, scale, problem.padded_rows) for line in lines)
     cause, affected = _cause_of(max(steps, key=lambda each: each.size), host, scale, rare)

@@ -24,10 +24,9 @@ from gee_jax.limits import require_memory
 from gee_jax.report.progress import Activity
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fit import Fit
-from gee_jax.results.indexes import ClusterIndex
+from gee_jax.results.indexes import ClusterIndex, places_of
 from gee_jax.results.parameters import Parameters
 from gee_jax.solver.host import Attempt, solution_of
-from gee_jax.types import Flags
 
 
 def from_psi(
@@ -90,7 +89,8 @@ def from_psi(
 def _fitted(
     problem: PsiProblem, start: np.ndarray, labels: list[str], clusters: ClusterIndex, smooth: bool
 ) -> Estimates:
-    psi, search = problem.psi.value, PsiSearch(problem, start, Activity(), labels, partial(_places, clusters))
+    places = partial(places_of, clusters.labels, clusters.are_rows)
+    psi, search = problem.psi.value, PsiSearch(problem, start, Activity(), labels, places)
     psi.require_repeatable(start + 1e-6 * (1 + np.abs(start)))  # a zero would hide what it multiplies
     candidate, notes = search.root() if smooth else (search.declared_steps(), [])
     if candidate.attempt.status == Status.NON_FINITE:
@@ -127,12 +127,6 @@ def _require_nuisance_equations(problem: PsiProblem, bread: np.ndarray) -> None:
             "The equations in the nuisance parameters' places do not determine those parameters, so they cannot be "
             "profiled out. Return the equations in the order of theta, or leave nuisance out."
         )
-
-
-def _places(clusters: ClusterIndex, slots: Flags) -> str:
-    if clusters.are_rows:
-        return f"rows {listing(np.flatnonzero(slots).tolist())} (counting from 0)"
-    return f"clusters {clusters.naming(slots)}"
 
 
 def _starting_values(init: ArrayLike) -> np.ndarray:
@@ -194,11 +188,9 @@ def _clusters(
 ) -> tuple[Grouping, ClusterIndex]:
     rows = psi.shape[1]
     if cluster is None:
-        labels, numbers = pd.RangeIndex(rows), RowNumbers(rows, False, {})
-        is_numbered = row_labels is None or row_labels.equals(labels)
-        labels = labels if row_labels is None else row_labels.to_flat_index()
-        index = ClusterIndex(labels, np.arange(rows), numbers if is_numbered else None, are_rows=True)
-        return Grouping(None, np.ones(rows, int)), index
+        labels = pd.RangeIndex(rows) if row_labels is None else row_labels.to_flat_index()
+        numbers = RowNumbers(rows, False, {}) if labels.equals(pd.RangeIndex(rows)) else None
+        return Grouping(None, np.ones(rows, int)), ClusterIndex(labels, np.arange(rows), numbers, are_rows=True)
     if isinstance(cluster, Mapping):
         cluster = pd.DataFrame({name: pd.Series(labels).array for name, labels in cluster.items()})
     elif isinstance(cluster, list | tuple) and all(isinstance(each, tuple) for each in cluster):

@@ -26,7 +26,7 @@ from gee_jax.report.labels import parameter_labels
 from gee_jax.report.progress import Activity
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import Failure, refuse_separation
-from gee_jax.results.indexes import ClusterIndex, RowIndex
+from gee_jax.results.indexes import ClusterIndex, RowIndex, places_of
 from gee_jax.results.parameters import Parameters
 from gee_jax.results.regression import Predictor, RegressionFit
 from gee_jax.solver.host import Attempt, HostProblem, bind_on_host, solution_of
@@ -111,10 +111,7 @@ class Job:
         return {block: each.basis for block, each in self.blocks.items() if each.basis is not None}
 
     def _places(self, slots: Flags) -> str:
-        flagged = np.asarray(slots)[self.packing.slots]
-        if not self.sample.are_rows:
-            return f"clusters {listing(self.labels[flagged])}"
-        return f"rows {listing(np.flatnonzero(flagged).tolist())} (counting from 0)"
+        return places_of(self.labels, self.sample.are_rows, np.asarray(slots)[self.packing.slots])
 
     def _estimates(self, problem: DataProblem, attempt: Attempt, solver: Solver) -> Estimates:
         sample, layout, slots = self.sample, problem.layout, self.packing.slots

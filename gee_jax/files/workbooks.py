@@ -19,7 +19,8 @@ def sheets_of(raw: bytes) -> dict[str, list[Row]]:
             return str(int(value)) if value.is_integer() else StoredNumber(value)
         return value.value if isinstance(value, CellError) else str(value)
 
-    if raw.startswith(b"PK") and "content.xml" in (members := _members(raw)):
+    members = _members(raw) if raw.startswith(b"PK") else {}  # read for every archive, to check it
+    if "content.xml" in members:
         raw = _ods_with_errors_as_text(members)
     book, sheets = CalamineWorkbook.from_filelike(io.BytesIO(raw)), {}
     for name in book.sheet_names:

@@ -37,6 +37,13 @@ class ClusterIndex:
         return listing(self.labels[flagged])
 
 
+def places_of(labels: pd.Index, are_rows: bool, flagged: Flags) -> str:
+    """Words for the flagged clusters, or for rows where each is its own cluster."""
+    if are_rows:
+        return f"rows {listing(np.flatnonzero(flagged).tolist())} (counting from 0)"
+    return f"clusters {listing(labels[flagged])}"
+
+
 @dataclass(frozen=True)
 class RowIndex:
     packing: Packing
