@@ -53,11 +53,25 @@ def in_order(submit: Callable[[Task], Future], tasks: Iterable[Task], window: Ca
 
 def threaded(fn: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None) -> Iterator[Result]:
     """Each task sees the caller's context variables, such as `np.errstate`."""
-    if isinstance(tasks, Sized) and len(tasks) == 1:
-        yield from map(fn, tasks)
-        return
     workers = workers or cores()
     with ThreadPoolExecutor(workers) as pool:
-        yield from in_order(
-            lambda task: pool.submit(contextvars.copy_context().run, fn, task), tasks, lambda: 2 * workers
-        )
+        yield from _on(pool, workers, fn, tasks)
+
+
+def briefly(fn: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """`threaded`, for tasks of milliseconds that start no others. Starting threads would take as long as they do."""
+    return _on(_standing_pool(os.getpid(), workers := cores()), workers, fn, tasks)
+
+
+@functools.cache
+def _standing_pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads."""
+    return ThreadPoolExecutor(workers)
+
+
+def _on(
+    pool: ThreadPoolExecutor, workers: int, fn: Callable[[Task], Result], tasks: Iterable[Task]
+) -> Iterator[Result]:
+    if isinstance(tasks, Sized) and len(tasks) == 1:
+        return map(fn, tasks)
+    return in_order(lambda task: pool.submit(contextvars.copy_context().run, fn, task), tasks, lambda: 2 * workers)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gee_jax.engine.arrays import namespace
-from gee_jax.threads import threaded
+from gee_jax.threads import briefly
 
 # Arrays with an entry for each item, and arrays that are totals over the items.
 Fold = tuple[PyTree, PyTree]
@@ -100,7 +100,7 @@ def cross_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         first, second = (each[rows].reshape(-1, length, each.shape[1]) for each in (left, right))
         return (first.swapaxes(1, 2) @ second).sum(0)
 
-    return sum(threaded(from_row, range(0, whole, step)), left[whole:].T @ right[whole:])
+    return sum(briefly(from_row, range(0, whole, step)), left[whole:].T @ right[whole:])
 
 
 def join_folds(results: list[Fold]) -> Fold:

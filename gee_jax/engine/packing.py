@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from gee_jax.engine.clusters import Group, Packed, Rows
-from gee_jax.threads import threaded
+from gee_jax.threads import briefly
 from gee_jax.tracing.compilation import aligned_empty
 from gee_jax.types import Numbers
 
@@ -123,5 +123,5 @@ def _gathered(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> Rows:
                 in_sequence = jumps[start] == jumps[start + len(own) - 1]  # as in a sorted, balanced table
                 out[name][start : start + len(own)] = column[own[0] : own[-1] + 1] if in_sequence else column[own]
 
-    list(threaded(gather, range(0, len(cells), _CELLS_IN_A_TASK)))
+    list(briefly(gather, range(0, len(cells), _CELLS_IN_A_TASK)))
     return Rows({name: array.reshape(*rows.shape, *array.shape[1:]) for name, array in out.items()})

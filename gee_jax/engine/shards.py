@@ -19,6 +19,7 @@ from gee_jax.tracing.compilation import ALIGNMENT, aligned_empty
 from gee_jax.types import Numbers
 
 _SHARDS = 8
+_MANY_ROWS = 2**17
 
 
 def shards_of(problem: Problem) -> list[Problem]:
@@ -45,7 +46,8 @@ def _adoptable(view: np.ndarray) -> Numbers:
 
 
 def _is_worth_cutting(problem: DataProblem) -> bool:
-    if problem.work <= _SHARDS * SINGLE_PASS_WORK or jax.default_backend() != "cpu":
+    is_long = problem.padded_rows >= _MANY_ROWS and not problem.has_steps
+    if problem.work <= (1 if is_long else _SHARDS) * SINGLE_PASS_WORK or jax.default_backend() != "cpu":
         return False
     return not problem.is_indivisible and all(len(group.mask) % _SHARDS == 0 for group in problem.groups)
 

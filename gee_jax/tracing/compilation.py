@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
-from gee_jax.threads import threaded
+from gee_jax.threads import briefly
 from gee_jax.tracing.keeping import kept
 from gee_jax.tracing.trace import Outline, arrays_in, in_full_precision
 from gee_jax.types import Numbers
@@ -37,10 +37,10 @@ _OPTIONS: dict[str, Options] = {
     # The caller has a thread on every core.
     "repeated": _SMALL_STEPS | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512},
 }
-_OPTIONS["stage"] = _OPTIONS["repeated"] | {
-    "xla_backend_optimization_level": 1,  # more compiles for longer, and runs no faster
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+_OPTIONS["shard"] = _OPTIONS["repeated"] | {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"
 }
+_OPTIONS["stage"] = _OPTIONS["shard"] | {"xla_backend_optimization_level": 1}  # more compiles longer, and is no faster
 # A GPU otherwise adds up scattered terms in the order that they arrive.
 _REPEATABLE: Options = {"xla_gpu_deterministic_ops": True, "xla_gpu_exclude_nondeterministic_ops": True}
 _SMALL = 2**18  # numbers in the data, up to which optimising a program costs more than it saves
@@ -51,7 +51,7 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 @functools.cache
 def compiler_options(use: str) -> Options:
-    """For `"once"`, `"large"`, `"repeated"` or `"stage"`: those that this XLA knows."""
+    """For one of `_OPTIONS`: those that this XLA knows."""
     wanted = _OPTIONS[use] if jax.default_backend() == "cpu" else _REPEATABLE
     return wanted if _accepted(wanted) else {name: value for name, value in wanted.items() if _accepted({name: value})}
 
@@ -125,7 +125,7 @@ class Compiled(Generic[T]):
 
     def on_each(self, alike: Sequence[PyTree], repeats: int = 1) -> "Calls[T]":
         """Like `given`, for each of several first arguments that differ only in their arrays."""
-        arrays, use = list(map(arrays_in, alike)), "repeated"
+        arrays, use = list(map(arrays_in, alike)), "shard"
         if len(alike) == 1:  # shards are on the CPU, and placed already
             arrays, use = jax.device_put(arrays), _use(arrays, repeats)
         return Calls(_jitted(self._fn, use, Outline.of((alike[0],))), arrays)
@@ -151,7 +151,7 @@ class Calls(Generic[T]):
             with jax.enable_x64(x64):
                 return jax.block_until_ready(program(arrays, *rest))
 
-        return threaded(run, self._arrays)
+        return briefly(run, self._arrays)
 
     def compile_in(self, background: Executor, *rest: PyTree) -> T:
         """Traces now, and returns zeros like the result. A call finds the compilation once that has ended."""
