@@ -19,6 +19,8 @@ from gee_jax.types import Numbers
 T = TypeVar("T")
 # In the name of a column that a ready block made for itself.
 PRIVATE = "::"
+# Tells the clusters apart among all rows.
+SLOT = f"{PRIVATE}slot"
 
 
 class UnknownColumnError(DataError):

@@ -16,12 +16,12 @@ from jaxtyping import PyTree
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, matrices_at_once, only
-from gee_jax.engine.clusters import AllClusters, Clusters, Group, Rows, all_rows, split_by_group
-from gee_jax.engine.equation import Start, System, is_built_in, is_start_function
+from gee_jax.engine.clusters import SLOT, AllClusters, Clusters, Group, Rows, all_rows, split_by_group
+from gee_jax.engine.equation import AssembledEquation, ExactForm, Start, System, is_built_in, is_start_function
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import invert, matmul, transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
-from gee_jax.engine.scores import BoundBlock, Parts, combine, replaced
+from gee_jax.engine.scores import BoundBlock, Parts, combine_each, replaced
 from gee_jax.engine.smoothing import Order, Reads, Smoothing, spread_over
 from gee_jax.errors import DataError
 from gee_jax.tracing.dependence import depends_on
@@ -121,7 +121,9 @@ class DataProblem(Problem):
     @property
     def order(self) -> Order:
         assert self.dependence is not None
-        return Order.of(self.layout, [not block.equation.smooth for block in self.blocks], self.dependence)
+        equations = self.system.blocks().values()
+        exact = [each.exact_form is not None for each in equations]
+        return Order.of(self.layout, [not each.smooth for each in equations], self.dependence, exact)
 
     def smoothed(self, smoothing: Smoothing | None) -> "DataProblem":
         return replace(self, smoothing=smoothing)
@@ -148,9 +150,10 @@ class DataProblem(Problem):
         if not block.is_combination:
             scores = self._on_chunk(block, parts, *data)
             return jnp.ones(len(scores)) @ only(fresh, scores), scores  # XLA vectorises a product, but not a sum
-        design, values = jax.vmap(block.factors, (None, 0, 0))(parts, *data)
-        total = combine(design.reshape(values.size, -1), only(fresh, values).ravel())
-        return total, jax.vmap(combine)(design, values)
+        designs, values = jax.vmap(block.factors, (None, 0, 0))(parts, *data)
+        stacked = [design.reshape(data[1].size, -1) for design in designs]
+        total = combine_each(stacked, [only(fresh, each).ravel() for each in values])
+        return total, jax.vmap(combine_each)(designs, values)
 
     def _adjusted(self, block: BoundBlock, parts: Parts, scores: Array, live: Array) -> Array:
         if block.equation.adjustment is None:
@@ -299,7 +302,7 @@ class DataProblem(Problem):
 
     @property
     def _is_single_pass(self) -> bool:
-        return self.is_indivisible or self.work <= SINGLE_PASS_WORK
+        return self.is_indivisible or (self.work <= SINGLE_PASS_WORK and self.all_clusters is None)
 
     @property
     def _keeps_omegas(self) -> bool:
@@ -353,8 +356,9 @@ class DataProblem(Problem):
             return slope, total(flat)[1]
         try:
             if block.is_combination:
-                return self._combined_slope(block, flat, data, fresh)
-            slope, scores = jax.jacrev(total, has_aux=True)(flat)
+                slope, scores = self._combined_slope(block, flat, data, fresh)
+            else:
+                slope, scores = jax.jacrev(total, has_aux=True)(flat)
         except ValueError:  # a while loop has no reverse mode; any other fault comes up again
             return jax.jacfwd(total, has_aux=True)(flat)
         if block.selects:  # a NaN that `where` discards spoils only reverse mode
@@ -365,11 +369,17 @@ class DataProblem(Problem):
     def _combined_slope(self, block: BoundBlock, flat: Array, data: Chunk, fresh: Array) -> tuple[Array, Array]:
         """X'∂v/∂θ', by pulling back each column of X."""
 
-        def values_and_design(flat: Array) -> tuple[Array, Array]:
+        def values_and_designs(flat: Array) -> tuple[list[Array], list[Array]]:
             return jax.vmap(block.factors, (None, 0, 0))(self.layout.split(flat), *data)[::-1]
 
-        values, pull_back, design = jax.vjp(values_and_design, flat, has_aux=True)
-        return jax.vmap(lambda column: pull_back(only(fresh, column))[0], -1)(design), jax.vmap(combine)(design, values)
+        values, pull_back, designs = jax.vjp(values_and_designs, flat, has_aux=True)
+
+        def pulled(predictor: int, column: Array) -> Array:
+            own = only(fresh, column)
+            return pull_back([own if each == predictor else jnp.zeros_like(own) for each in range(len(designs))])[0]
+
+        slopes = [jax.vmap(partial(pulled, predictor), -1)(design) for predictor, design in enumerate(designs)]
+        return jnp.concatenate(slopes), jax.vmap(combine_each)(designs, values)
 
     def fold_omegas(self, flat: Array, fn: OmegaFunction, items: PyTree) -> Fold:
         if self._is_single_pass:
@@ -425,6 +435,20 @@ class DataProblem(Problem):
             loss = jnp.concatenate([losses(*data) for data in self.data()]).sum()
         return (loss if bound.equation.adjustment is None else loss + bound.adjustment_as_loss(parts, anchor)) / count
 
+    def exact_form(self, block: BoundBlock, parts: Parts) -> ExactForm:
+        """Of all rows."""
+        assert block.equation.exact_form is not None
+        groups = [jax.vmap(partial(block.equation.exact_form, block.theta(parts)))(*data) for data in self.data()]
+        return jax.tree.map(lambda *each: jnp.concatenate([a.reshape(-1, *a.shape[2:]) for a in each]), *groups)
+
+    def made_exact(self, flat: Array) -> Array:
+        """With each block that has an `exact_form` at its root, after the blocks that it reads."""
+        parts, reads = self.layout.split(flat), np.array(self.dependence)
+        for number in np.argsort(np.linalg.matrix_power(reads, len(reads)).sum(1), kind="stable"):
+            if (block := self.blocks[number]).equation.exact_form is not None:
+                parts = replaced(parts, number, self.exact_form(block, parts).root(parts[number]))
+        return jnp.concatenate(parts)
+
     def keeping(self, kept: Array) -> "DataProblem":
         pieces = zip(self.groups, split_by_group(self.groups, kept), strict=True)
         return self._on([replace(group, mask=group.mask & keep[:, None]) for group, keep in pieces], self.prepared)
@@ -443,9 +467,11 @@ class DataProblem(Problem):
 def _whole_sample(
     system: System, groups: Sequence[Group], prepared: Sequence[Rows]
 ) -> tuple[Rows, Array, Array] | None:
-    if not any(equation.level == "sample" for equation in system.blocks().values()):
+    if not (equations := [equation for equation in system.blocks().values() if equation.level == "sample"]):
         return None
     rows, mask, slot = all_rows(list(map(Group.with_columns, groups, prepared)))
+    if any(isinstance(equation, AssembledEquation) for equation in equations):
+        rows[SLOT] = slot
     return Rows({**rows, **_prepare(system, "sample", rows, mask)}), mask, slot
 
 
@@ -473,7 +499,8 @@ def _repeated_slots(counts: Array, room: int) -> tuple[Array, Array]:
 def _prepare(system: System, level: str, rows: Rows, mask: Array) -> Rows:
     columns = Rows()
     for name, equation in system.blocks().items():
-        if equation.prepare is not None and equation.level == level:
+        prepare = equation.prepare if equation.level == level else equation.fill if level == "cluster" else None
+        if prepare is not None:
             with explaining(name):
-                columns.update((jax.vmap(equation.prepare) if level == "cluster" else equation.prepare)(rows, mask))
+                columns.update((jax.vmap(prepare) if level == "cluster" else prepare)(rows, mask))
     return columns

@@ -4,8 +4,8 @@ import abc
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -70,6 +70,12 @@ class Separable(NamedTuple):
     has_false_roots: bool
 
 
+class ExactForm(Protocol):
+    """A pytree with an entry for each row, from which a block's root follows exactly, given the other blocks."""
+
+    def root(self, near: jax.Array) -> jax.Array: ...
+
+
 class System(eqx.Module):
     """Anything that `solve` accepts: one equation, a stack or a built-in model.
 
@@ -105,6 +111,10 @@ class System(eqx.Module):
         """Whether its work may grow with the square of a cluster's size. Only a ready function can deny that."""
         functions = [equation.fn for equation in self.blocks().values() if equation.level == "cluster"]
         return any(not isinstance(function, ReadyFunction) or function.pairs_rows for function in functions)
+
+    def beside(self, columns: Collection[str]) -> "System":
+        """For data with these columns. In a formula, their names win over those of blocks."""
+        return self
 
     def resolved(self) -> "System":
         """With equations in place of whatever is only `Declared`, for data that are arrays."""
@@ -162,6 +172,10 @@ class Equation(System):
     written_order: tuple[int, ...] | None = eqx.field(static=True)
     # For a loss. Forward mode is slower, but there a NaN that `where` discards does no harm.
     forward_mode: bool = eqx.field(static=True)
+    # Only a regression block sets these three.
+    loss: ArrayFunction | None  # called like `fn`, which is minus its gradient
+    exact_form: Callable[[Theta, Rows, jax.Array], ExactForm] | None  # called like `fn`, for a block with steps
+    fill: ArrayFunction | None  # a `prepare` for each cluster, where the block itself sees the whole sample
 
     def __init__(
         self,
@@ -193,6 +207,7 @@ class Equation(System):
         self.symmetric = bool(symmetric)
         self.smooth = bool(smooth)
         self.forward_mode = False
+        self.loss = self.exact_form = self.fill = None
         if prepare is not None and self.level == "row":
             raise DataError("prepare applies to cluster-level and sample-level equations. Add the column to the data.")
 
@@ -227,7 +242,11 @@ class LossEquation(Equation):
     """An equation whose `fn` is a loss. The engine takes its gradient, since only it knows the block's name."""
 
 
-class ReadyEquation(Equation):
+class AssembledEquation(Equation):
+    """This package's code around a user's functions of one row. So its mask and its risk sets need no check."""
+
+
+class ReadyEquation(AssembledEquation):
     """One whose functions are all this package's own, so that the checks of a user's code pass it by."""
 
 
@@ -237,6 +256,13 @@ class ReadyFunction:
     @property
     def pairs_rows(self) -> bool:
         return True
+
+
+class Assembly(eqx.Module, ReadyFunction):
+    """This package's code around other functions, which are its leaves. Only those are traced."""
+
+    def changed(self, change: Callable[[ArrayFunction], ArrayFunction]) -> Self:
+        return jax.tree.map(change, self, is_leaf=lambda node: callable(node) and not isinstance(node, Assembly))
 
 
 class Moments(Equation):
@@ -337,29 +363,41 @@ def all_blocks(theta: Mapping[str, Theta]) -> Theta:
 class Declared(System):
     """A block that becomes equations only once its neighbours are known.
 
-    `Regression` is the only kind, and `blocks/` relies on that. This class lets `stack` accept it without importing it.
+    Regressions are the only kind, and `blocks/` relies on that. This class lets `stack` accept them without an import.
     """
 
     @abc.abstractmethod
-    def among(self, members: Mapping[str, "Equation | Declared"]) -> System:
+    def among(self, stack: "Draft") -> System:
         """The equations of a whole stack that holds this block."""
+
+    @abc.abstractmethod
+    def with_steps(self) -> Self:
+        """As if it had `smooth=False`."""
 
     def blocks(self) -> Mapping[str, Equation]:
         return self.resolved().blocks()
 
 
 class Draft(System):
-    """A stack in which some blocks are only declared."""
+    """A stack in which some blocks are only declared. `columns` are those of its data that look like a block's name.
+
+    Until they are known, every name in a formula is taken for a column.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     parts: tuple[Equation | Declared, ...]
+    columns: frozenset[str] | None = eqx.field(static=True, default=None)
+
+    def beside(self, columns: Collection[str]) -> System:
+        stems = tuple(f"{name}." for name in self.names)
+        return Draft(self.names, self.parts, frozenset(each for each in columns if f"{each}.".startswith(stems)))
 
     @property
     def members(self) -> dict[str, Equation | Declared]:
         return dict(zip(self.names, self.parts, strict=True))
 
     def resolved(self) -> System:
-        return next(part for part in self.parts if isinstance(part, Declared)).among(self.members)
+        return next(part for part in self.parts if isinstance(part, Declared)).among(self)
 
     def blocks(self) -> Mapping[str, Equation]:
         return self.resolved().blocks()
@@ -371,7 +409,7 @@ def stack(**blocks: Equation | Declared) -> System:
     Each block's function gets `theta`, a dict of every block's value. Equations may depend on each other both ways.
 
     Args:
-        **blocks: An `Equation`, `Moments` or `Regression` for each name.
+        **blocks: An `Equation`, `Moments`, a regression or a block from `gj.equations` for each name.
 
     Returns:
         A system for `gj.fit`, `gj.solve` or `gj.Study`.

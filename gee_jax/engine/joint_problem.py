@@ -168,7 +168,7 @@ def bind(system: Model, clusters: ModelData, exact: bool) -> tuple[Problem, Arra
     if isinstance(system, System):
         if not isinstance(clusters, Clusters):
             raise DataError(f"The data must be gj.Clusters, not {type(clusters).__name__}. For a table, use gj.fit.")
-        return DataProblem.bind(system.resolved(), clusters, exact)
+        return DataProblem.bind(system.beside(clusters.groups[0].columns).resolved(), clusters, exact)
     if not isinstance(system, Joint):
         raise DataError(f"Expected an Equation, a stack or a system from gj.models, not {type(system).__name__}.")
     if not isinstance(clusters, Mapping) or set(clusters) != set(system.names):

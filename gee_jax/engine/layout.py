@@ -56,7 +56,8 @@ class Block:
         if any(map(eqx.is_array, constants)):
             raise DataError(f"Block {name!r}: init holds an integer array. Make it a float array or a static field.")
         options = (equation.names, equation.nuisance, equation.information, start.written_order)
-        block = cls(name, structure, shapes, constants, *options, is_loss=isinstance(equation, LossEquation))
+        is_loss = isinstance(equation, LossEquation) or equation.loss is not None
+        block = cls(name, structure, shapes, constants, *options, is_loss=is_loss)
         if block.size == 0:
             raise DataError(f"Block {name!r} has no parameters. Give init at least one number or float array.")
         if block.names is not None and not len(block.names) == len(set(block.names)) == block.size:

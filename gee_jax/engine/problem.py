@@ -48,6 +48,14 @@ class HostLinearization:
         return np.sqrt(self.meat.diagonal() + len(self.scores) * limits.tiny / limits.eps)
 
 
+class Sums(NamedTuple):
+    """All that a Newton step needs of a linearization, without the U_i of so many clusters."""
+
+    total: np.ndarray
+    meat: np.ndarray
+    bread: np.ndarray
+
+
 class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)
 

@@ -1,7 +1,7 @@
 """Evaluates one block of equations on a cluster or on the whole sample."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,16 @@ from jaxtyping import Array, Float, PyTree
 from gee_jax.engine.advice import explaining
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows, never_empty
-from gee_jax.engine.equation import Equation, Moments, ReadyEquation, System
+from gee_jax.engine.equation import (
+    AssembledEquation,
+    Assembly,
+    Equation,
+    LossEquation,
+    Moments,
+    ReadyEquation,
+    ReadyFunction,
+    System,
+)
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import FUSED_SIZE
 from gee_jax.errors import DataError, counted
@@ -40,19 +49,24 @@ def combine(design: Array, values: Array) -> Array:
     return jnp.stack([(values * design[:, column]).sum() for column in range(columns)])
 
 
+def combine_each(designs: Sequence[Array], values: Sequence[Array]) -> Array:
+    return jnp.concatenate(list(map(combine, designs, values)))
+
+
 class Combination(NamedTuple):
     """One cluster's U_i = X'v/φ, a combination of the rows of a design. X must not depend on θ.
 
     Over many clusters ΣU_i is then one product, and autodiff of that gives the bread as products of matrices: X'WX for
     independent rows. Summing the U_i themselves would differentiate rows × p numbers in each of p directions.
+    With several linear predictors, U_i has a part for each.
     """
 
-    design: Float[Array, "n p"]
-    values: Float[Array, " n"]
+    designs: tuple[Float[Array, "n p"], ...]
+    values: tuple[Float[Array, " n"], ...]
     scale: Float[Array, ""]
 
     def score(self) -> Array:
-        return self.unscaled(combine(self.design, self.values))
+        return self.unscaled(combine_each(self.designs, self.values))
 
     def unscaled(self, values: Array) -> Array:
         return values / jnp.where(self.scale > 0, self.scale, jnp.nan)
@@ -65,11 +79,14 @@ class Combining(abc.ABC):
     def combination(self, theta: Theta, rows: Rows, mask: Array) -> Combination: ...
 
 
-@dataclass(frozen=True)
-class Combined(Combining):
+class Combined(Assembly, Combining):
     """The `fn` whose U_i has these factors."""
 
     factors: Callable[[Theta, Rows, Array], Combination]
+
+    @property
+    def pairs_rows(self) -> bool:
+        return not isinstance(self.factors, ReadyFunction) or self.factors.pairs_rows
 
     def combination(self, theta: Theta, rows: Rows, mask: Array) -> Combination:
         return self.factors(theta, rows, mask)
@@ -100,6 +117,15 @@ class BoundBlock:
         return self.block.is_loss
 
     @property
+    def is_gradient(self) -> bool:
+        """Whether `fn` is the loss itself."""
+        return isinstance(self.equation, LossEquation)
+
+    @property
+    def is_assembled(self) -> bool:
+        return isinstance(self.equation, AssembledEquation)
+
+    @property
     def is_moments(self) -> bool:
         return isinstance(self.equation, Moments)
 
@@ -114,8 +140,8 @@ class BoundBlock:
 
     @property
     def selects(self) -> bool:
-        """Whether a user's function chooses between numbers, as `jnp.where` does."""
-        return not self.is_ready_made and uses(self.equation.fn, SELECTION)
+        """Whether a user's function chooses between numbers, as `jnp.where` does, or has rows chosen for it."""
+        return not self.is_ready_made and (self.is_assembled or uses(self.equation.fn, SELECTION))
 
     def theta(self, parts: Parts) -> Theta:
         return self.system.expose(
@@ -124,7 +150,7 @@ class BoundBlock:
 
     def loss(self, parts: Parts, *data: PyTree) -> Array:
         with explaining(self.block.name):
-            value = jnp.asarray(self.equation.fn(self.theta(parts), *data))
+            value = jnp.asarray((self.equation.loss or self.equation.fn)(self.theta(parts), *data))
         shape = data[1].shape if self.equation.level == "sample" else ()
         if value.shape not in (shape, (*shape, 1)):
             raise DataError(f"The loss of block {self.block.name!r} has shape {value.shape}. It must be {shape}.")
@@ -133,7 +159,7 @@ class BoundBlock:
     def contribution(self, parts: Parts, *data: PyTree) -> Array:
         """The equation's value for one row, one cluster or every row, according to its level."""
         whole_sample = self.equation.level == "sample"
-        if self.is_loss:
+        if self.is_gradient:
             forward = whole_sample or self.equation.forward_mode or uses(self.equation.fn, WHILE_LOOP)
             gradient = jax.jacfwd if forward else jax.grad
             with holding_working_factors():
@@ -164,15 +190,16 @@ class BoundBlock:
     def is_combination(self) -> bool:
         """Whether `factors` give the whole of U_i."""
         equation = self.equation
-        is_plain = equation.level == "cluster" and equation.adjustment is None and not (self.is_loss or self.is_moments)
-        return is_plain and isinstance(equation.fn, Combining)
+        is_plain = equation.level == "cluster" and equation.adjustment is None
+        return is_plain and not (self.is_gradient or self.is_moments) and isinstance(equation.fn, Combining)
 
-    def factors(self, parts: Parts, rows: Rows, mask: Array) -> tuple[Array, Array]:
-        """X_i and v_i, where U_i = X_i'v_i."""
+    def factors(self, parts: Parts, rows: Rows, mask: Array) -> tuple[list[Array], list[Array]]:
+        """X_i and v_i for each linear predictor, whose part of U_i is X_i'v_i."""
         assert isinstance(self.equation.fn, Combining)
         with explaining(self.block.name):
             found = self.equation.fn.combination(self.theta(parts), rows, never_empty(mask))
-        return found.design.astype(found.values.dtype), jnp.where(mask.any(), found.unscaled(found.values), 0)
+        values = [jnp.where(mask.any(), found.unscaled(each), 0) for each in found.values]
+        return [design.astype(values[0].dtype) for design in found.designs], values
 
     def adjustment(self, parts: Parts) -> Array:
         if self.equation.adjustment is None:

@@ -93,14 +93,20 @@ class Order(NamedTuple):
     before: np.ndarray  # smooth, and independent of any step
     after: np.ndarray  # smooth, and read by no block with steps
     reads: np.ndarray  # [P, P]: those that each equation with steps may read
+    exact: np.ndarray  # their block has an `exact_form`
 
     @classmethod
-    def of(cls, layout: Layout, stepped: list[bool], reads: Reads) -> Self:
+    def of(cls, layout: Layout, stepped: list[bool], reads: Reads, exact: list[bool] | None = None) -> Self:
         flags, direct, owners = np.array(stepped), np.array(reads) | np.eye(len(stepped), dtype=bool), layout.owners
         reaches = np.linalg.matrix_power(direct, len(direct))
         before = np.asarray(~reaches[:, flags].any(1))
         after = ~before & ~reaches[flags].any(0)
-        return cls(flags[owners], before[owners], after[owners], (direct & flags[:, None])[np.ix_(owners, owners)])
+        read, is_exact = (direct & flags[:, None])[np.ix_(owners, owners)], np.array(exact or [False] * len(flags))
+        return cls(flags[owners], before[owners], after[owners], read, is_exact[owners])
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.exact[self.searched].all())
 
     @property
     def searched(self) -> np.ndarray:

@@ -12,8 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from gee_jax.engine.clusters import Clusters
+from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import (
+    Assembly,
     Composite,
+    Declared,
     Draft,
     Equation,
     ReadyEquation,
@@ -26,7 +30,7 @@ from gee_jax.engine.equation import (
     lone_block,
     with_fields,
 )
-from gee_jax.engine.joint_problem import Joint, Model, ModelData, bind
+from gee_jax.engine.joint_problem import Joint, JointProblem, Model, ModelData, bind
 from gee_jax.engine.problem import Problem
 from gee_jax.errors import DataError
 from gee_jax.tracing.marks import holding_working_factors
@@ -36,12 +40,24 @@ from gee_jax.tracing.traced import Frozen, Traced, recorded, to_trace
 from gee_jax.types import ArrayFunction, Theta
 
 SomeModel = TypeVar("SomeModel", bound=Model)
-Member = TypeVar("Member")
+_FUNCTIONS = ("fn", "adjustment", "prepare", "penalty", "loss", "exact_form", "fill")
 
 
 def traced(system: SomeModel, data: ModelData, exact: bool) -> SomeModel:
     """Traces the system's functions for these data. A fault in one of them is raised here."""
-    return recorded((to_be_traced(system), data), lambda pair: call_everything(*pair, exact), (traced, exact))[0]
+    return recorded(
+        (to_be_traced(beside(system, data)), data), lambda pair: call_everything(*pair, exact), (traced, exact)
+    )[0]
+
+
+def beside(system: SomeModel, data: ModelData) -> SomeModel:
+    """`System.beside`, for any model. Binding will say if the data do not suit it."""
+    if isinstance(system, Joint) and isinstance(data, Mapping) and set(data) == set(system.names):
+        parts = zip(system.systems, system.names, strict=True)
+        return with_fields(system, {"systems": tuple(beside(part, data[name]) for part, name in parts)})
+    if isinstance(system, System) and isinstance(data, Clusters):
+        return cast(SomeModel, system.beside(data.groups[0].columns))
+    return system
 
 
 def to_be_traced(system: SomeModel) -> SomeModel:
@@ -67,9 +83,13 @@ def with_functions(system: System, change: Callable[[ArrayFunction], ArrayFuncti
 
 def changing(equation: Equation, change: Callable[[str, ArrayFunction], ArrayFunction]) -> Equation:
     """`change` gets each of the equation's functions, after the name of its argument."""
-    names = [name for name in ("fn", "adjustment", "prepare", "penalty") if getattr(equation, name) is not None]
+    names = [name for name in _FUNCTIONS if getattr(equation, name) is not None]
     names += ["init"] if is_start_function(equation.init) else []
-    return with_fields(equation, {name: change(name, getattr(equation, name)) for name in names})
+
+    def changed(name: str, function: ArrayFunction) -> ArrayFunction:
+        return function.changed(partial(change, "fn")) if isinstance(function, Assembly) else change(name, function)
+
+    return with_fields(equation, {name: changed(name, getattr(equation, name)) for name in names})
 
 
 def with_forward_losses(system: System) -> System:
@@ -77,14 +97,19 @@ def with_forward_losses(system: System) -> System:
 
 
 def with_steps(system: System, blocks: Collection[str]) -> System:
-    """Those blocks as if they had `smooth=False`. A stack's regressions stay as they were declared."""
+    """Those blocks as if they had `smooth=False`. Regressions stay declared."""
 
-    def marked(name: str, block: Member) -> Member:
-        return with_fields(block, {"smooth": False}) if name in blocks else block
+    def marked(name: str, equation: Equation) -> Equation:
+        return with_fields(equation, {"smooth": False}) if name in blocks else equation
 
+    def member(name: str, block: Equation | Declared) -> Equation | Declared:
+        return marked(name, block) if isinstance(block, Equation) else block.with_steps() if name in blocks else block
+
+    if not blocks:
+        return system
     if isinstance(system, Draft):
-        return dataclasses.replace(system, parts=tuple(map(marked, system.names, system.parts)))
-    return _with_equations(system, marked) if blocks else system
+        return dataclasses.replace(system, parts=tuple(map(member, system.names, system.parts)))
+    return system.with_steps() if isinstance(system, Declared) else _with_equations(system, marked)
 
 
 def starting_from(system: System, theta: Mapping[str, Theta]) -> System:
@@ -121,6 +146,7 @@ def call_everything(system: Model, data: ModelData, exact: bool) -> None:
     with holding_working_factors(not exact):  # for a derivative that the function takes itself
         problem, start = bind(system, data, exact)
         problem.scores(start)
+        _call_regressions(problem, start)
         with suppress(DataError):  # a function may be written for one number of rows
             call_as_bootstrap(problem, start)
 
@@ -130,6 +156,19 @@ def call_as_bootstrap(problem: Problem, flat: Array) -> None:
     if problem.has_sample_level or problem.has_penalty:
         counts = jnp.ones_like(problem.sizes())
         problem.repeating(counts, len(counts)).scores(flat)
+
+
+def _call_regressions(problem: Problem, flat: Array) -> None:
+    """Their functions that no score needs."""
+    if isinstance(problem, JointProblem):
+        for part in problem.split(flat):
+            _call_regressions(*part)
+    elif isinstance(problem, DataProblem):
+        for block in problem.blocks:
+            if block.equation.loss is not None:
+                problem.objective(flat, block.number, flat[block.span])
+            if block.equation.exact_form is not None:
+                problem.exact_form(block, problem.layout.split(flat))
 
 
 @singledispatch
