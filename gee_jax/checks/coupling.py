@@ -138,7 +138,8 @@ def misplaced_rows(problem: Problem, flat: np.ndarray, *, resampling: bool) -> I
 
 def _sample_level(problem: DataProblem) -> list[BoundBlock]:
     """The user's own."""
-    return [block for block in problem.blocks if block.equation.level == "sample" and users_traces(block.equation)]
+    blocks = (block for block in problem.blocks if block.equation.level == "sample" and not block.is_assembled)
+    return [block for block in blocks if users_traces(block.equation)]
 
 
 def _sample_level_scores(problem: DataProblem, flat: Array) -> Array:

@@ -38,7 +38,7 @@ def require_mask_is_honoured(candidate: Candidate) -> None:
         sees_clusters = equation.level == "cluster" or equation.penalty is not None
         return equation.level == "sample" or (sees_clusters and candidate.is_padded)
 
-    at_risk = [block for block in candidate.problem.blocks if sees_padding(block.equation) and not block.is_ready_made]
+    at_risk = [block for block in candidate.problem.blocks if sees_padding(block.equation) and not block.is_assembled]
     if not at_risk:
         return
     problem, wider = candidate.problem, None

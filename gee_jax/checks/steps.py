@@ -17,6 +17,7 @@ from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.psi_problem import PsiProblem
 from gee_jax.engine.smoothing import BANDWIDTH
 from gee_jax.solver.host import HostProblem
+from gee_jax.solver.steps import MANY_ROWS
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.dependence import may_jump
 from gee_jax.tracing.operations import CUSTOM_DERIVATIVE, HELD_CONSTANT, WITHOUT_STOP_GRADIENT
@@ -129,7 +130,7 @@ def _total_and_slope(problem: DataProblem) -> Along:
 
 
 def _holds_factors_constant(problem: DataProblem) -> bool:
-    return uses(problem.system, HELD_CONSTANT) or any(each.is_ready_made or each.is_moments for each in problem.blocks)
+    return uses(problem.system, HELD_CONSTANT) or any(each.is_assembled or each.is_moments for each in problem.blocks)
 
 
 @Compiled
@@ -147,9 +148,12 @@ def _scores_of(block: tuple[DataProblem, int], flat: Array) -> Array:
 def _departs_from_its_bread(candidate: Candidate, directions: np.ndarray, in_errors: np.ndarray) -> bool:
     """A quick look for a step of any kind. Curvature may be the cause too."""
     host, flat = HostProblem(candidate.problem), candidate.flat
+    has_many = len(candidate.linear.scores) > MANY_ROWS  # their steps would lie on both sides of the root
     for direction in _mixed(directions, 2):
-        secant = (host.total(flat + direction) - host.total(flat - direction)) / 2
-        if np.abs(in_errors @ (secant + candidate.linear.bread @ direction)).max() > _MATERIAL:
+        ahead, slope = host.total(flat + direction), -candidate.linear.bread @ direction
+        if has_many and np.abs(in_errors @ (ahead - slope)).max() < _MATERIAL / 2:
+            continue
+        if np.abs(in_errors @ ((ahead - host.total(flat - direction)) / 2 - slope)).max() > _MATERIAL:
             return True
     return False
 

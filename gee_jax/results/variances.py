@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.engine.solution import Solution, Status, given_solution
+from gee_jax.engine.solution import Solution, Status, are_worth_storing, given_solution
 from gee_jax.errors import DataError, listing, warn
 from gee_jax.inference.analysis import Analysis
 from gee_jax.inference.contract import SANDWICH, CovarianceMethod, Need
@@ -59,6 +59,8 @@ def variances(
         quiet: Otherwise every concern is also issued as a warning, and notes are added.
     """
     methods, by_solution = [fitted_to(estimates, method) for method in methods], dict[tuple[bool, bool], list[Method]]()
+    if tests or not all(method.cov.is_plain for method in methods) or _hints_at_leverage_one(estimates):
+        estimates.store_omegas()
     for method in methods:
         if reason := refusal(estimates, method):
             raise DataError(reason)
@@ -80,6 +82,16 @@ def variances(
             concerns += [*cov.notes(FitReader(estimates)), *_joined_factor(estimates, cov, _WORTH_A_NOTE)]
         concerns += estimates.leverage_notes if _may_switch(methods, tests) else []
     return Variances([matrices[m] for m in methods], [df[m] for m in methods if tests], concerns)
+
+
+def _hints_at_leverage_one(estimates: Estimates) -> bool:
+    """What one cluster alone determines, it fits exactly. Some combination of the scores is then zero in all."""
+    if estimates.solution.stored_omegas is not None or not are_worth_storing(*estimates.solution.scores.shape):
+        return False  # there is nothing to store
+    resolution = estimates.resolution
+    with np.errstate(all="ignore"):
+        scaled = resolution.covariance / np.outer(resolution.spread, resolution.spread)
+    return not np.isfinite(scaled).all() or resolution.zero_errors.any() or np.linalg.eigvalsh(scaled)[0] < 1e-8
 
 
 def _may_switch(methods: Sequence[Method], tests: bool) -> bool:

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy.linalg import block_diag
 
+from gee_jax.engine.chunks import cross_products
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import SINGLE_PASS_WORK, DataProblem
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import JointProblem, Model, ModelData, bind
 from gee_jax.engine.layout import Layout
-from gee_jax.engine.problem import HostLinearization, Linearization, Problem
+from gee_jax.engine.problem import HostLinearization, Linearization, Problem, Sums
 from gee_jax.engine.psi_problem import PsiEquations, PsiProblem, is_uncompiled
 from gee_jax.engine.shards import rejoined, shards_of
 from gee_jax.engine.solution import (
@@ -31,7 +32,7 @@ from gee_jax.engine.solution import (
     with_problem,
 )
 from gee_jax.solver.newton import find_root
-from gee_jax.solver.point import Point, point_at
+from gee_jax.solver.point import Point, are_clear_of_rounding, point_at
 from gee_jax.tracing.compilation import Calls, Compiled
 from gee_jax.tracing.trace import Outline
 from gee_jax.types import Numbers
@@ -41,12 +42,14 @@ SomeProblem = TypeVar("SomeProblem", bound=Problem)
 # On a small problem, so many needless derivatives cost less than compiling the equations without them.
 _COMPILATION_IN_DERIVATIVES, _SMALL_WORK = 60, 2**17
 _POINTS_AT_ONCE = 32
+_MANY_CLUSTERS = 2**15
 _SEARCH_IN_SOLVES = 40  # roughly what a search for a crossing, or a smoothed derivative, costs
 
 _linearize = Compiled(lambda problem, flat: problem.linearize(flat))
 _total = Compiled(lambda problem, flat: problem.total(flat))
 _scores = Compiled(lambda problem, flat: problem.scores(flat))
 _totals = Compiled(lambda problem, points: problem.totals(points))
+_made_exact = Compiled(lambda problem, flat: problem.made_exact(flat))
 _omegas = Compiled(profiled_omegas)
 _outlines: set[int] = set()
 
@@ -118,6 +121,19 @@ class HostProblem:
         self.on_evaluation()
         return HostLinearization(scores, _summed(breads), omegas[0], penalties[0])
 
+    @property
+    def is_sharded(self) -> bool:
+        return len(self._shards) > 1
+
+    def sums(self, flat: np.ndarray) -> Sums:
+        """For a sharded problem."""
+        parts = []
+        for scores, bread, *_ in self._linearize(_as_float(flat)):
+            own = np.asarray(scores)
+            parts.append((np.ones(len(own), own.dtype) @ own, cross_products(own, own), bread))
+        self.on_evaluation()
+        return Sums(*map(_summed, zip(*parts, strict=True)))
+
     def total(self, flat: np.ndarray) -> np.ndarray:
         if self.uncompiled is not None:
             self.on_evaluation()
@@ -149,6 +165,9 @@ class HostProblem:
         totals = np.concatenate([_summed(self._totals(count)(_as_float(batch))) for batch in batches])
         self.on_evaluation()
         return totals[: len(points)]
+
+    def made_exact(self, flat: np.ndarray) -> np.ndarray:
+        return np.asarray(_made_exact(self.problem, _as_float(flat)))
 
     def compile_in(self, background: Executor, flat: np.ndarray) -> None:
         """Each program that a fit will need is compiled while the next is traced."""
@@ -218,9 +237,21 @@ def _summed(parts: Iterable[jax.Array]) -> np.ndarray:
         return np.sum([np.asarray(part) for part in parts], axis=0)
 
 
+class _StartingFromSums:
+    """A start is seldom the root, so its U_i would be put together in vain."""
+
+    def __init__(self, host: HostProblem) -> None:
+        self._host, self._is_first, self.total = host, True, host.total
+
+    def linearize(self, flat: np.ndarray) -> HostLinearization | Sums:
+        is_first, self._is_first = self._is_first, False
+        return sums if is_first and are_clear_of_rounding(sums := self._host.sums(flat)) else self._host.linearize(flat)
+
+
 def newton(equations: HostEquations, start: np.ndarray, settings: Settings) -> Attempt:
-    flat, linear, status, steps, _ = find_root(equations, _as_float(start), jax.device_get(settings))  # type: ignore[arg-type]
-    return Attempt(flat, linear, int(status), int(steps))  # type: ignore[arg-type]
+    quick = _StartingFromSums(equations) if type(equations) is HostProblem and equations.is_sharded else equations
+    flat, linear, status, steps, _ = find_root(quick, _as_float(start), jax.device_get(settings))  # type: ignore[arg-type]
+    return Attempt(flat, equations.linearize(flat) if isinstance(linear, Sums) else linear, int(status), int(steps))  # type: ignore[arg-type]
 
 
 def point_on_host(flat: np.ndarray, linear: HostLinearization) -> Point:
@@ -259,7 +290,8 @@ def _bind_without_data(arguments: tuple[System, Clusters, bool]) -> tuple[DataPr
     return replace(problem, system=None, groups=()), start  # type: ignore[arg-type]
 
 
-def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solution:
+def solution_of(problem: Problem, attempt: Attempt, settings: Settings, *, defers: bool = False) -> Solution:
+    """One that `defers` leaves out the Ω_i of many clusters, until `with_omegas`."""
     problem = attempt.solved(problem)
     linear = Linearization(attempt.linear.scores, attempt.linear.bread, attempt.linear.omegas, attempt.linear.penalty)  # type: ignore[arg-type]
     root = Root(attempt.flat, linear, np.int32(attempt.status), np.int32(attempt.steps))  # type: ignore[arg-type]
@@ -269,9 +301,22 @@ def solution_of(problem: Problem, attempt: Attempt, settings: Settings) -> Solut
     if not isinstance(problem, DataProblem):
         return with_problem(_assemble(problem, jax.device_put(root), settings), problem)
     on_host = replace(problem, groups=jax.device_get(problem.groups))
+    is_deferred = defers and len(linear.scores) >= _MANY_CLUSTERS and not problem.has_steps
+    derive = (lambda *_: None) if is_deferred else partial(_derived_omegas, problem)
     with np.errstate(all="ignore"):
-        solution = assemble(on_host, jax.device_get(root), settings, partial(_derived_omegas, problem))
+        solution = assemble(on_host, jax.device_get(root), settings, derive)
     return with_problem(jax.device_put(_without_problem(solution)), problem)
+
+
+def with_omegas(solution: Solution) -> Solution:
+    """With any that `solution_of` deferred."""
+    own = solution.solved
+    if solution.stored_omegas is not None or own is None or type(own.problem) is not DataProblem:
+        return solution
+    if not are_worth_storing(*solution.scores.shape):
+        return solution
+    omegas = _derived_omegas(own.problem, *jax.device_get((solution.flat, own.profile)))
+    return replace(solution, stored_omegas=jax.device_put(omegas))
 
 
 def reported_as_on_host(solution: Solution, layout: Layout) -> Solution:

@@ -12,7 +12,7 @@ from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import chunk_length, cross_products
 from gee_jax.engine.layout import Layout
 from gee_jax.engine.linalg import cholesky, epsilon, invert, matmul, matvec
-from gee_jax.engine.problem import HostLinearization, Linearization
+from gee_jax.engine.problem import HostLinearization, Linearization, Sums
 
 State = TypeVar("State")
 
@@ -52,7 +52,7 @@ class Point(NamedTuple):
     leading: Array  # the parameters that wait for no unsettled one
 
 
-def point_at(flat: Array, linear: Linearization) -> Point:
+def point_at(flat: Array, linear: Linearization | Sums) -> Point:
     xp, bread = namespace(flat), linear.bread
     inverse, determined = invert(bread)
     total, correction, squares = _column_sums(linear, inverse)
@@ -62,8 +62,10 @@ def point_at(flat: Array, linear: Linearization) -> Point:
     return Point(flat, total, bread, inverse, correction, spread, rounding, determined.all(), leading)
 
 
-def _column_sums(linear: Linearization | HostLinearization, inverse: Array) -> tuple[Array, Array, Array]:
+def _column_sums(linear: Linearization | HostLinearization | Sums, inverse: Array) -> tuple[Array, Array, Array]:
     """Of the U_i, the B U_i and their squares."""
+    if isinstance(linear, Sums):  # which serve only where the squares are clear of rounding
+        return linear.total, inverse @ linear.total, ((inverse @ linear.meat) * inverse).sum(1)  # type: ignore[return-value]
     if isinstance(linear, HostLinearization) and linear.scores.size > _MANY_SCORES:
         return _from_the_meat(linear, inverse)  # type: ignore[arg-type, return-value]
     terms = matmul(linear.scores, inverse.T)  # type: ignore[arg-type]
@@ -81,6 +83,12 @@ def _from_the_meat(linear: HostLinearization, inverse: np.ndarray) -> tuple[np.n
         pieces = (rows @ scores[start : start + length].T for start in range(0, len(scores), length))
         squares[doubtful] = sum(np.square(terms).sum(1) for terms in pieces)
     return total, inverse @ total, squares
+
+
+def are_clear_of_rounding(sums: Sums) -> bool:
+    inverse = np.asarray(invert(sums.bread)[0])  # type: ignore[arg-type]
+    size = abs(inverse) @ np.sqrt(sums.meat.diagonal())
+    return bool((((inverse @ sums.meat) * inverse).sum(1) > epsilon() ** 0.5 * size**2).all())
 
 
 def rounding_of(flat: Array, bread: Array, inverse: Array, spread: Array, xp: ModuleType) -> Array:

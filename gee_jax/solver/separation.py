@@ -6,6 +6,7 @@ usually at once: the residuals that a step leaves are orthogonal to the design, 
 is no such direction (Stiemke, 1915). If there is one, the steps come to point along it.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from gee_jax.engine.arrays import constant, either, if_needed, namespace
 from gee_jax.engine.chunks import cross_products, only
@@ -54,25 +56,51 @@ def _is_separated(design: Array, side: Array, used: Array) -> Array:
 
 def separating(problem: Problem) -> tuple[str, np.ndarray, np.ndarray] | None:
     """On the host: the block, its design and the direction, if there is one."""
-    for block, design, side, used, _ in _regressions(jax.device_get(problem)):
-        # If some of the rows determine every coefficient and overlap, then all of them do.
-        some = slice(None, None, len(design) // (_SUBSAMPLE + 50 * design.shape[1]) | 1)
-        with np.errstate(all="ignore"):
-            search = _search(design[some], side[some], used[some])
-            if search.overlaps:
-                continue
-            search = search if some.step == 1 else _search(design, side, used)
-            if (direction := _direction(search, design, side, used)).any():
-                return block, np.asarray(design[used]), np.asarray(direction)
+    problem = jax.device_get(problem)
+    if isinstance(problem, DataProblem) and (stride := _stride(problem.padded_rows, problem.layout.size)) > 1:
+        with np.errstate(all="ignore"):  # most large tables are cleared before a design is made of all their rows
+            few = _regressions(problem, min(stride, *(len(group.mask) // 100 | 1 for group in problem.groups)))
+            if all(_search(*_some_rows(each.design, each.side, each.used)).overlaps for each in few):
+                return None
+    for block, design, side, used, _ in _regressions(problem):
+        if (direction := separating_direction(design, side, used)).any():
+            return block, np.asarray(design[used]), direction
     return None
 
 
-def _regressions(problem: Problem) -> Iterator[Separable]:
+@np.errstate(all="ignore")
+def separating_direction(design: PyTree, side: PyTree, used: PyTree) -> np.ndarray:
+    """On the host, for the arrays of a `Separable` with one leading axis. Zero if there is none."""
+    if (search := _search(*(some := _some_rows(design, side, used)))).overlaps:
+        return np.zeros(design.shape[1])
+    search = search if len(some[0]) == len(design) else _search(design, side, used)
+    return np.asarray(_direction(search, design, side, used))
+
+
+def _some_rows(design: Array, side: Array, used: Array) -> tuple[Array, Array, Array]:
+    """If some of the rows determine every coefficient and overlap, then all of them do."""
+    some = slice(None, None, _stride(*design.shape))
+    return design[some], side[some], used[some]
+
+
+def _stride(rows: int, coefficients: int) -> int:
+    """With no small factor, so as to keep out of step with visits and levels."""
+    least = rows // (_SUBSAMPLE + 50 * coefficients)
+    return (
+        1
+        if least < 2
+        else next(each for each in itertools.count(least) if all(each % k for k in range(2, min(each, 20))))
+    )
+
+
+def _regressions(problem: Problem, stride: int = 1) -> Iterator[Separable]:
+    """Of one cluster in so many."""
     if isinstance(problem, JointProblem):
         for part in problem.parts:
             yield from _regressions(part)
     elif isinstance(problem, DataProblem):
-        for groups in zip(*(problem.system.separable(*data) for data in problem.data()), strict=True):
+        chunks = problem.data() if stride == 1 else jax.tree.map(lambda array: array[::stride], problem.data())
+        for groups in zip(*(problem.system.separable(*data) for data in chunks), strict=True):
             blocks, designs, sides, used, has_false_roots = zip(*groups, strict=True)
             yield Separable(blocks[0], _rows(designs), _rows(sides), _rows(used), has_false_roots[0])
 

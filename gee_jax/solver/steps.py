@@ -36,6 +36,10 @@ class SteppedEquations(Equations, Values, Protocol):
     """`linearize` may give anything in the rows with steps. `totals` need be right only where `Order.searched`."""
 
 
+class _WholeEquations(SteppedEquations, Protocol):
+    def made_exact(self, flat: Array) -> Array: ...
+
+
 class SteppedRoot(NamedTuple):
     flat: Array
     status: Array
@@ -66,7 +70,7 @@ def known_window(problem: DataProblem) -> Array | None:
 
 
 def stepped_root(
-    equations: SteppedEquations,
+    equations: _WholeEquations,
     order: Order,
     start: Array,
     settings: Settings,
@@ -86,10 +90,18 @@ def stepped_root(
     if order.before.any():
         some = Some(equations, flat, order.before)
         flat, status, steps, last = advance(some, solve_smooth(some, some.start, settings))
+    # Where the root is known exactly, the search only finds the window.
+    flat = equations.made_exact(flat) if order.is_exact else flat
     some = Some(equations, flat, order.searched)
-    window = first_window(some.start) if window is None else window
-    crossing = find_crossing(some, some.start, window, settings.max_steps * (status == Status.CONVERGED), rough)
-    flat, status, steps, last = advance(some, _using_slopes(some, crossing))
+    window, most = (
+        first_window(some.start) if window is None else window,
+        settings.max_steps * (status == Status.CONVERGED),
+    )
+    crossing = find_crossing(some, some.start, window, most, rough or order.is_exact)
+    found = crossing._replace(flat=some.start) if order.is_exact else _using_slopes(some, crossing)
+    flat, status, steps, last = advance(some, found)
+    if order.exact.any() and not (rough or order.is_exact):
+        flat = either(status == Status.CONVERGED, equations.made_exact(flat), flat)
     if order.after.any():
         some = Some(equations, flat, order.after)
         flat, status, steps, last = advance(some, solve_smooth(some, some.start, settings))
