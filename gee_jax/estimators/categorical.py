@@ -15,13 +15,13 @@ from gee_jax.engine.solution import Status
 from gee_jax.errors import DataError, UnsolvableError, listing
 from gee_jax.estimators.arguments import explaining_arguments
 from gee_jax.estimators.job import Job
-from gee_jax.formulas.model_inputs import ModelInputs
-from gee_jax.formulas.responses import read_levels, require_spare_rows
+from gee_jax.formulas.model_inputs import ModelInputs, for_each_logit, require_estimable
+from gee_jax.formulas.responses import read_levels
 from gee_jax.formulas.sample import Coefficients, Sample, read_sample
 from gee_jax.formulas.source import Column, Data
 from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.formulas.working_correlation import visit_labels
-from gee_jax.limits import COEFFICIENTS, PAIRWISE_ROWS, TIME_POINTS, require_memory
+from gee_jax.limits import PAIRWISE_ROWS, TIME_POINTS, require_memory
 from gee_jax.models.categorical import CategoricalGEE, MultinomialGEE, OrdinalGEE
 from gee_jax.results.failure import Failure
 from gee_jax.results.fitted_mean import Chances, FittedMean
@@ -117,13 +117,10 @@ def _fit(
     sample = read_sample(formula, data, roles, missing, why_one_way=None if is_independent else _USE_INDEPENDENCE)
     (y, levels), right = read_levels(sample, ordered=is_ordinal), sample.formula.right
     terms, x = sample.design(right.with_intercept() if is_ordinal else right)
-    mean, note = (_with_thresholds if is_ordinal else _for_each_logit)(terms, levels)
-    if (count := len(mean.names)) > COEFFICIENTS:
-        raise DataError(f"That is {count:,} coefficients, over the limit of {COEFFICIENTS:,}. Use fewer terms.")
-    if len(set(mean.names)) < count:
-        raise DataError(f"Two terms have the same label among {listing(mean.names)}. Rename the columns or the levels.")
+    mean, note = (_with_thresholds if is_ordinal else for_each_logit)(terms, levels)
+    count = len(mean.names)
     sizes, points = np.bincount(sample.clusters()[0]), None
-    require_spare_rows(len(y) * (len(levels) - 1), count)
+    require_estimable(mean, len(y), levels)
 
     columns, notes = {"y": y, "x": x[:, int(is_ordinal) :]}, [note]
     if sizes.max() == 1 and not is_independent:
@@ -152,14 +149,6 @@ def _with_thresholds(terms: Coefficients, levels: pd.Index) -> tuple[Coefficient
     placed = PlacedDesign.of(terms.design, intercepts=len(thresholds))
     note = f"A positive coefficient means higher levels, in the order {listing(levels, 12)}."
     return Coefficients([*thresholds, *terms.names[1:]], basis, placed), note
-
-
-def _for_each_logit(terms: Coefficients, levels: pd.Index) -> tuple[Coefficients, str]:
-    names = [f"{level}.{term}" for level in levels[1:] for term in terms.names]
-    # Beyond the limit the model is refused, and this basis would not fit in memory.
-    basis = None if terms.basis is None or len(names) > COEFFICIENTS else np.kron(np.eye(len(levels) - 1), terms.basis)
-    placed = PlacedDesign.of(terms.design, copies=len(levels) - 1)
-    return Coefficients(names, basis, placed), f"The logits are against the level {listing(levels[:1])}."
 
 
 def _visits(sample: Sample) -> tuple[np.ndarray, int]:

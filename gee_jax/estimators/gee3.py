@@ -15,7 +15,6 @@ from gee_jax.engine.layout import Blocks
 from gee_jax.engine.solution import Status
 from gee_jax.errors import DataError, UnsolvableError, choose, listing
 from gee_jax.estimators.arguments import explaining_arguments
-from gee_jax.estimators.gee import describe
 from gee_jax.estimators.job import Job
 from gee_jax.estimators.working_correlation import require_positive_definite
 from gee_jax.formulas import columns as kinds
@@ -27,7 +26,7 @@ from gee_jax.formulas.source import Column, Data, Source
 from gee_jax.formulas.terms import one_sided
 from gee_jax.formulas.working_correlation import distinct_times, pairs_by_wave, time_points
 from gee_jax.limits import require_pairs_fit
-from gee_jax.models.families import FamilyLike, resolve_family
+from gee_jax.models.families import FamilyLike, describe, resolve_family
 from gee_jax.models.gee3 import GEE3, STRUCTURES, pair_correlations, row_scales
 from gee_jax.models.links import LinkLike
 from gee_jax.results.failure import Failure

@@ -89,8 +89,7 @@ def read_cases(sample: Sample, column: pd.Series, *, whole: bool, role: str = "T
             f"{role} {column.name!r} must lie between 0 and 1, but is {values[outside][0]:g} in "
             f"{kinds.rows_of(column, outside)}. Recode it{counts}."
         )
-    fractional = (values % 1 != 0) | (trials % 1 != 0)
-    if whole and fractional.any():
+    if whole and (fractional := (values != np.floor(values)) | (trials != np.floor(trials))).any():
         raise DataError(
             f"{role} {column.name!r} must count whole events, but does not in {kinds.rows_of(column, fractional)}."
         )

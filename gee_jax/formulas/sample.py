@@ -34,11 +34,13 @@ class Coefficients(NamedTuple):
         names: One for each.
         basis: As in `Parameters`.
         placed: The terms behind them, if they come from a formula.
+        further: Those of any further linear predictors.
     """
 
     names: Sequence[str]
     basis: np.ndarray | None = None
     placed: PlacedDesign | None = None
+    further: Sequence[PlacedDesign] = ()
 
     @classmethod
     def of(
@@ -59,8 +61,13 @@ class Coefficients(NamedTuple):
         assert self.placed is not None
         return self.placed.design
 
+    @property
+    def formulas(self) -> list[PlacedDesign]:
+        return [self.placed, *self.further] if self.placed else []
+
     def for_solver(self, matrix: np.ndarray) -> np.ndarray:
-        return matrix if self.basis is None else matrix @ self.basis
+        """A multinomial model's one design serves each logit in turn."""
+        return matrix if self.basis is None else matrix @ self.basis[: matrix.shape[1], : matrix.shape[1]]
 
 
 @dataclass(frozen=True)
@@ -299,14 +306,16 @@ def read_sample(
     return _RowRules(fix, drops_weightless).applied(_whole_table(parsed, sides, extra))
 
 
-def block_sample(formula: Formula, used: np.ndarray, fix_for_missing: str) -> Sample:
+def block_sample(
+    formula: Formula, used: np.ndarray, fix_for_missing: str, further: Sequence[Terms], extra: Iterable[str]
+) -> Sample:
     """The rows that enter one block of a stack, in a table from which no row may be dropped.
 
     Knots and other state are learnt on every row that has the covariate, as under R's `subset=`.
     """
-    rules, whole, values = _RowRules(fix_for_missing, is_block=True), _whole_table(formula), {}
+    rules, whole, values = _RowRules(fix_for_missing, is_block=True), _whole_table(formula, further, extra), {}
     sample = rules.complete(whole if used.all() else whole.taking(used))
-    for factor in (factor for factor in formula.right.factors if not is_column(factor)):
+    for factor in (factor for side in whole.sides for factor in side.factors if not is_column(factor)):
         covariate = whole.covariates[factor]
         present = complete_rows((whole.data[name] for name in covariate.columns), len(used))
         data = {name: whole.data[name][present] for name in covariate.columns}

@@ -52,41 +52,63 @@ class Cox(System):
         }
 
     def _prepare(self, rows: Rows, mask: Array) -> dict[str, Array]:
-        if not self.sampling_weights:
-            return _risk_sets(rows, mask)
-        columns = _risk_sets(rows, mask & (rows["sampling_weights"] != 0))
-        weight = jnp.zeros(len(mask)).at[columns["rank"]].set(only(mask, 1.0 * rows["sampling_weights"]))
-        weight = jnp.where(weight < 0, jnp.nan, weight)[:, None]
-        # Under Efron's rule, tied events share their weights equally.
-        of_ties = _range_sums(weight)(columns["tie_start"], columns["tie_end"]) / columns["tie_count"][:, None]
-        return {**columns, "weight": weight, "step_weight": of_ties if self.efron else weight}
+        columns = risk_sets(rows, mask)
+        return columns | in_exit_order(self, Rows({**rows, **columns}), mask)
 
     def _residuals(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        """Works in exit order, where every set that it sums over is a range of rows."""
-        x, died, real = rows["sorted_x"], rows["died"], rows["real"]
-        eta = linear(x, theta["mean"])
-        peak = jax.ops.segment_max(jnp.where(real, jax.lax.stop_gradient(eta), -jnp.inf), rows["first"], len(x))
-        risk = only(real, jnp.exp(only(real, eta - peak[rows["first"]])))[:, None]
-        weight, step_weight = (rows["weight"], rows["step_weight"]) if self.sampling_weights else (1, 1)
-        moments = weight * risk * jnp.concatenate([jnp.ones_like(risk), x], axis=1)
-        between = _range_sums(moments)
-        at_risk = between(rows["tie_start"], rows["end"])
-        if "entry" in rows:
-            at_risk -= _range_sums(moments[rows["entry_order"]])(rows["not_yet"], rows["end"])
-        if self.efron:
-            at_risk -= rows["share"][:, None] * between(rows["tie_start"], rows["tie_end"])
+        return score_residuals(self, theta, rows, mask)
 
-        # Each event carries one step of the baseline hazard, and that step times the mean covariate.
-        hazard = only(died, 1 / jnp.where(died, at_risk[:, 0], 1))[:, None]
-        mean = at_risk[:, 1:] * hazard
-        steps = step_weight * hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
-        exposure = _range_sums(steps)(rows["from"], rows["seen_end"])
-        if self.efron:
-            left_early = rows["share"][:, None] * steps
-            tied = _range_sums(jnp.concatenate([left_early, mean], axis=1))(rows["tie_start"], rows["tie_end"])
-            exposure -= only(died, tied[:, : steps.shape[1]])
-            mean = tied[:, steps.shape[1] :] / rows["tie_count"][:, None]
-        return (weight * (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:])))[rows["rank"]]
+
+def in_exit_order(model: Cox, rows: Rows, mask: Array) -> dict[str, Array]:
+    """What depends on the design and the weights, given the `risk_sets`. In a stack, those may move with θ."""
+    order, counts = rows["order"], mask
+    if model.sampling_weights:
+        counts = mask & (rows["sampling_weights"] != 0)
+    died = (counts & (rows["event"] != 0))[order]
+    deaths = jnp.pad(jnp.cumsum(died), (1, 0))
+    tie_count = jnp.maximum(deaths[rows["tie_end"]] - deaths[rows["tie_start"]], 1)
+    columns = {
+        "sorted_x": rows["x"][order] - only(counts, rows["x"]).sum(0, keepdims=True) / counts.sum(),
+        "real": counts[order],
+        "died": died,
+        "tie_count": tie_count,
+        "share": only(died, (deaths[:-1] - deaths[rows["tie_start"]]) / tie_count),
+    }
+    if not model.sampling_weights:
+        return columns
+    weight = only(mask, 1.0 * rows["sampling_weights"])[order]
+    weight = jnp.where(weight < 0, jnp.nan, weight)[:, None]
+    # Under Efron's rule, tied events share their weights equally.
+    of_ties = _range_sums(weight)(rows["tie_start"], rows["tie_end"]) / tie_count[:, None]
+    return {**columns, "weight": weight, "step_weight": of_ties if model.efron else weight}
+
+
+def score_residuals(model: Cox, theta: Blocks, rows: Rows, mask: Array) -> Array:
+    """Works in exit order, where every set that it sums over is a range of rows."""
+    x, died, real = rows["sorted_x"], rows["died"], rows["real"]
+    eta = linear(x, theta["mean"])
+    peak = jax.ops.segment_max(jnp.where(real, jax.lax.stop_gradient(eta), -jnp.inf), rows["first"], len(x))
+    risk = only(real, jnp.exp(only(real, eta - peak[rows["first"]])))[:, None]
+    weight, step_weight = (rows["weight"], rows["step_weight"]) if model.sampling_weights else (1, 1)
+    moments = weight * risk * jnp.concatenate([jnp.ones_like(risk), x], axis=1)
+    between = _range_sums(moments)
+    at_risk = between(rows["tie_start"], rows["end"])
+    if "entry" in rows:
+        at_risk -= _range_sums(moments[rows["entry_order"]])(rows["not_yet"], rows["end"])
+    if model.efron:
+        at_risk -= rows["share"][:, None] * between(rows["tie_start"], rows["tie_end"])
+
+    # Each event carries one step of the baseline hazard, and that step times the mean covariate.
+    hazard = only(died, 1 / jnp.where(died, at_risk[:, 0], 1))[:, None]
+    mean = at_risk[:, 1:] * hazard
+    steps = step_weight * hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
+    exposure = _range_sums(steps)(rows["from"], rows["seen_end"])
+    if model.efron:
+        left_early = rows["share"][:, None] * steps
+        tied = _range_sums(jnp.concatenate([left_early, mean], axis=1))(rows["tie_start"], rows["tie_end"])
+        exposure -= only(died, tied[:, : steps.shape[1]])
+        mean = tied[:, steps.shape[1] :] / rows["tie_count"][:, None]
+    return (weight * (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:])))[rows["rank"]]
 
 
 def _range_sums(values: Array) -> Callable[[Array, Array], Array]:
@@ -97,7 +119,7 @@ def _range_sums(values: Array) -> Callable[[Array, Array], Array]:
     return lambda start, end: (high[end] - high[start]) + (low[end] - low[start])
 
 
-def _risk_sets(rows: Rows, mask: Array) -> dict[str, Array]:
+def risk_sets(rows: Rows, mask: Array) -> dict[str, Array]:
     """Sorts by stratum and exit, events before censorings, and finds the ranges that `Cox` sums over."""
     count, died = len(mask), mask & (rows["event"] != 0)
     place = jnp.arange(count)
@@ -114,21 +136,15 @@ def _risk_sets(rows: Rows, mask: Array) -> dict[str, Array]:
     first, end = runs(new_stratum)
     tie_start, seen_end = runs(new_stratum | (time[1:] != time[:-1]))
     deaths = jnp.pad(jnp.cumsum(died), (1, 0))
-    tie_count = deaths[seen_end] - deaths[tie_start]
-    x = rows["x"][order]
     columns = {
-        "sorted_x": x - only(mask, rows["x"]).sum(0, keepdims=True) / mask.sum(),
+        "order": order,
         "rank": jnp.zeros_like(order).at[order].set(place),
-        "real": mask[order],
-        "died": died,
         "first": first,
         "end": end,
         "from": first,
         "tie_start": tie_start,
-        "tie_end": tie_start + tie_count,
+        "tie_end": tie_start + deaths[seen_end] - deaths[tie_start],
         "seen_end": seen_end,
-        "tie_count": jnp.maximum(tie_count, 1),
-        "share": only(died, (place - tie_start) / jnp.maximum(tie_count, 1)),
     }
     if "entry" in rows:
         # In one sort of exits and entries together, an exit goes before an entry at the same time.

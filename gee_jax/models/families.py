@@ -85,6 +85,10 @@ class Family:
 FamilyLike: TypeAlias = str | Family
 
 
+def describe(family: Family) -> str:
+    return f"{family.name}, {family.link.name} link"
+
+
 @dataclass(frozen=True)
 class Polynomial:
     """μ^power (1 + quadratic·μ), for positive μ."""

@@ -156,7 +156,7 @@ class GEE(System):
         scale = theta["scale"] if self.scale is None else self.scale
         slope, precision, alpha, scale = working((fit.slope, fit.precision, self.corr.parameters(theta), scale))
         whitened = self.corr.solve(alpha, rows, mask, only(mask, precision * residual))
-        return Combination(design, slope * precision * whitened, jnp.asarray(scale))
+        return Combination((design,), (slope * precision * whitened,), jnp.asarray(scale))
 
     def _factors(self, theta: Blocks, rows: Rows, mask: Array) -> Combination:
         fit = fitted(self.family, theta["mean"], rows)
