@@ -3,7 +3,7 @@
 import ast
 import inspect
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -172,7 +172,7 @@ class ArrayDesign:
         cells = [cells_of(term, {factor: each.width for factor, each in self._wide.items()}) for term in terms.terms]
         design, matrix = self._coded(terms, [cell for own in cells for cell in own])
         by_term = np.split(matrix, np.cumsum([len(own) for own in cells])[:-1])
-        self.names = design.names
+        self.names, self.owners = design.names, design.owners
         self._tables = [
             rows[:, [owner == term for owner in design.owners]] for rows, term in zip(by_term, terms.terms, strict=True)
         ]
@@ -203,23 +203,23 @@ class ArrayDesign:
             columns.append(cells * table if len(table) == 1 else cells @ table)
         return jnp.concatenate(columns, axis=1)
 
-    def number_for(self, column: str, value: object) -> float:
-        """What a column holds when it is set to a value."""
-        for category in self._categories.values():
-            if category.column == column and value in category.levels:
-                return float(category.codes[category.levels.index(value)])
-            if category.column == column:
-                raise DataError(f"at= sets {column!r} to {value!r}, but its levels are {listing(category.levels)}.")
-        if not isinstance(value, bool | np.bool_) and not is_number(value):
-            raise DataError(f"at= sets {column!r} to {value!r}. For a factor, write C({column}, levels=[...]).")
-        return float(value)
+
+def number_for(column: str, value: object, sides: Iterable[Terms]) -> float:
+    """What a column holds when it is set to a value."""
+    for category in (each for side in sides for each in categories_of(side).values() if each.column == column):
+        if value in category.levels:
+            return float(category.codes[category.levels.index(value)])
+        raise DataError(f"at= sets {column!r} to {value!r}, but its levels are {listing(category.levels)}.")
+    if not isinstance(value, bool | np.bool_) and not is_number(value):
+        raise DataError(f"at= sets {column!r} to {value!r}. For a factor, write C({column}, levels=[...]).")
+    return float(value)
 
 
 def categories_of(terms: Terms) -> dict[Factor, Category]:
-    return {factor: category for factor in terms.factors if (category := _category(factor))}
+    return {factor: category for factor in terms.factors if (category := category_of(factor))}
 
 
-def _category(factor: Factor) -> Category | None:
+def category_of(factor: Factor) -> Category | None:
     call = syntax_of(factor)
     if not isinstance(call, ast.Call) or dotted_name(call.func) not in DECLARING:
         return None

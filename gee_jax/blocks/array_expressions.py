@@ -134,8 +134,12 @@ def either(*flags: Flags) -> Flags:
     return functools.reduce(operator.or_, possible) if possible else False
 
 
+class WholeColumnError(DataError):
+    """A term cannot be computed from each row alone."""
+
+
 def cannot_hold(code: str, fix: str = "Have the generator compute that column.") -> DataError:
-    return DataError(
+    return WholeColumnError(
         f"On arrays, as in a Study, a formula cannot hold {code}. It may have whatever works on numbers row by row, "
         f"splines with fixed knots, and C(x, levels=[...]). {fix}"
     )

@@ -4,7 +4,6 @@ What a table is refused for, a data set of arrays fails for: its regression gets
 function of a block that sees all rows once, so it weighs what each cluster has prepared.
 """
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,26 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gee_jax.blocks.array_design import ArrayDesign
+from gee_jax.blocks.array_design import ArrayDesign, number_for
 from gee_jax.blocks.array_expressions import Flags, Reader, either
-from gee_jax.blocks.regression_block import PlacedModel, RegressionBlock
+from gee_jax.blocks.chain import Chain, Names, rotated
+from gee_jax.blocks.gee_kind import STAND_IN, GeeKind
+from gee_jax.blocks.regression_block import Mover, PlacedModel, RegressionBlock
+from gee_jax.blocks.row_functions import Rule, by_row, value_of
 from gee_jax.blocks.specification import Place, Specification
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
-from gee_jax.engine.equation import ReadyFunction
 from gee_jax.errors import DataError, unknown, warn
 from gee_jax.formulas.columns import ROUNDING
 from gee_jax.formulas.formula import Formula
-from gee_jax.formulas.functions import meaning
-from gee_jax.formulas.responses import (
-    EXACT_FIT,
-    are_proportions,
-    beyond_trials,
-    has_known_variance,
-    may_fit_exactly,
-    too_low,
-)
 from gee_jax.formulas.source import Source
+from gee_jax.formulas.survival import NO_EVENT
 from gee_jax.formulas.terms import Terms, computed, has_dot, possible_columns, two_sided
 from gee_jax.formulas.working_correlation import lacks_pairs, lacks_unit_gaps
 from gee_jax.models.correlations import (
@@ -47,9 +40,9 @@ from gee_jax.models.correlations import (
     lags,
     pair_mask,
 )
-from gee_jax.models.families import Polynomial
-from gee_jax.models.mean import least_squares, linear
 from gee_jax.types import ArrayFunction, Theta
+
+_COLUMN_OF = {"strata": "stratum"}
 
 
 def _evidence(corr: Correlation, rows: Rows, used: Array, is_continuous: bool) -> dict[str, Array]:
@@ -65,75 +58,49 @@ def _evidence(corr: Correlation, rows: Rows, used: Array, is_continuous: bool) -
     return found
 
 
-@dataclass(frozen=True)
-class _CheckedStart(ReadyFunction):
+def _checked_start(placed: PlacedModel, is_continuous: bool, theta: Theta, rows: Rows, mask: Array) -> Array:
     """That of the coefficients. `is_continuous` is as in `Pilot`.
 
     It reads `_evidence`; `"refused"`, the rows that a table would be refused for; and `"bits"`, for each column that
     `&`, `|` or `~` took as whole numbers, the rows that show it to be no flag.
     """
-
-    placed: PlacedModel
-    is_continuous: bool
-
-    def __call__(self, theta: Theta, rows: Rows, mask: Array) -> Array:
-        return _traced_once(self, theta, rows, mask)
-
-    def value(self, theta: Theta, rows: Rows, mask: Array) -> Array:
-        start, (own, used) = self.placed.start("mean", theta, rows, mask), self.placed.spanned(rows, mask)
-        faults = either(
-            own["refused"].any(),
-            "bits" in own and ~own["bits"].any(0).all(),
-            "trials" in own and are_proportions(only(used, own["y"]), only(used, own["trials"])),
-            self._lacks_residuals(start, own, used),
-            "time" in own and self._has_faulty_times(own, used),
-            "pairs" in own and self._lacks_pairs(own, used, len(start)),
-        )
-        return jnp.where(faults, jnp.nan, start)
-
-    def _lacks_residuals(self, start: Array, rows: Rows, used: Array) -> Flags:
-        model, spare = self.placed.model, used.sum() - len(start)
-        may_be_saturated = self.placed.place.is_main and has_known_variance(model)
-        too_few = spare < 0 if may_be_saturated else spare <= 0
-        if not may_fit_exactly(model.family):
-            return too_few
-        target = only(used, model.family.link.forward(rows["y"]) - rows.get("offset", 0))
-        is_linear = model.family.link.name == "identity"  # then the start fits whatever can be fitted exactly
-        closest = start if is_linear else least_squares(rows["x"], target, 1.0 * used)
-        residuals = only(used, jnp.abs(target - linear(rows["x"], closest)))
-        is_exact = jnp.isfinite(target).all() & (residuals <= EXACT_FIT * jnp.abs(target).max()).all()
-        return too_few | (is_exact & (spare > 0))
-
-    def _has_faulty_times(self, rows: Rows, used: Array) -> Flags:
-        corr = self.placed.model.corr
-        if not corr.needs_time:
-            return False
-        gaps = jnp.where(rows["follows"], rows["gap"], jnp.inf) if isinstance(corr, Markov) else rows["nearest"]
-        tied = gaps.min() <= TIME_TOLERANCE * jnp.minimum(1, only(jnp.isfinite(gaps), gaps).max())
-        return either(tied, isinstance(corr, FixedMatrix) and ~only(used, rows["waves"]).any(0).all())
-
-    def _lacks_pairs(self, rows: Rows, used: Array, p: int) -> Flags:
-        """Or else a table would estimate AR(1) in the other way than the pilot did."""
-        corr, pairs = self.placed.model.corr, rows["pairs"].sum(0)
-        if not isinstance(corr, Markov):
-            return jnp.any(lacks_pairs(corr, pairs, rows["size"].max(), p))
-        neighbours = rows["follows"].sum()
-        share = (rows["follows"] & (jnp.abs(rows["gap"] - 1) <= TIME_TOLERANCE)).sum() / neighbours
-        return ((neighbours > 0) & lacks_unit_gaps(share, pairs[0], p)) != self.is_continuous
+    start, (own, used), kind = placed.call("mean", "init", theta, rows, mask), placed.spanned(rows, mask), placed.kind
+    faults = either(
+        own["refused"].any(),
+        "bits" in own and ~own["bits"].any(0).all(),
+        kind.is_refused(start, own, used, is_main=placed.place.is_main),
+        "time" in own and _has_faulty_times(kind.corr, own, used),
+        "pairs" in own and _lacks_pairs(kind.corr, is_continuous, own, len(start)),
+    )
+    return jnp.where(faults, jnp.nan, start)
 
 
-_traced_once = jax.jit(_CheckedStart.value, static_argnums=0, inline=True)
+def _has_faulty_times(corr: Correlation, rows: Rows, used: Array) -> Flags:
+    if not corr.needs_time:
+        return False
+    gaps = jnp.where(rows["follows"], rows["gap"], jnp.inf) if isinstance(corr, Markov) else rows["nearest"]
+    tied = gaps.min() <= TIME_TOLERANCE * jnp.minimum(1, only(jnp.isfinite(gaps), gaps).max())
+    return either(tied, isinstance(corr, FixedMatrix) and ~only(used, rows["waves"]).any(0).all())
 
 
-def block_on_arrays(place: Place, specification: Specification) -> RegressionBlock:
-    with place.blamed(), names_of(specification):
-        columns = _PrivateColumns(place, specification)
-    corr, pilot = _adapted(specification), specification.pilot
-    return _ArrayBlock(place, specification, corr, columns.design.names, columns, pilot.basis)
+def _lacks_pairs(corr: Correlation, is_continuous: bool, rows: Rows, p: int) -> Flags:
+    """Or else a table would estimate AR(1) in the other way than the pilot did."""
+    pairs = rows["pairs"].sum(0)
+    if not isinstance(corr, Markov):
+        return jnp.any(lacks_pairs(corr, pairs, rows["size"].max(), p))
+    neighbours = rows["follows"].sum()
+    share = (rows["follows"] & (jnp.abs(rows["gap"] - 1) <= TIME_TOLERANCE)).sum() / neighbours
+    return ((neighbours > 0) & lacks_unit_gaps(share, pairs[0], p)) != is_continuous
 
 
-def names_of(specification: Specification) -> AbstractContextManager[None]:
-    return meaning({"jnp": jnp, **specification.scope}, alone=True)
+def block_on_arrays(place: Place, specification: Specification, names: Names) -> RegressionBlock:
+    with place.blamed(), specification.own_names():
+        chain = Chain.of(specification, formula_on_arrays(specification), names)
+        columns = _PrivateColumns(place, chain)
+    kind, first = columns.kind, 1 - specification.kind.has_intercept
+    labels = kind.labels([design.names[first:] for design in columns.designs])
+    owners = [design.owners[first:] for design in columns.designs]
+    return _ArrayBlock(place, chain, _adapted(specification), kind, labels, owners, columns, specification.pilot.basis)
 
 
 def formula_on_arrays(specification: Specification) -> Formula:
@@ -154,38 +121,56 @@ def _adapted(specification: Specification) -> Correlation:
 class _PrivateColumns:
     """Gives a block's private columns from those of one cluster."""
 
-    def __init__(self, place: Place, specification: Specification) -> None:
-        self._place, self._specification, formula = place, specification, formula_on_arrays(specification)
-        if formula.roles["trials"] is not None and specification.family.name != "binomial":
-            raise DataError(f"trials applies to the binomial family, not to {specification.family.name}.")
-        for concern in formula.right.concerns:
+    def __init__(self, place: Place, chain: Chain) -> None:
+        specification, formula = chain.specification, chain.formula
+        self._place, self._specification, self._chain = place, specification, chain
+        self.kind = kind = specification.kind.with_response(formula.left.factors[0])
+        if isinstance(kind, GeeKind) and formula.roles["trials"] is not None and kind.family.name != "binomial":
+            raise DataError(f"trials applies to the binomial family, not to {kind.family.name}.")
+        if "event" in formula.roles and formula.roles["event"] is None:
+            raise DataError(NO_EVENT)
+        sides = [formula.right if kind.has_intercept else formula.right.with_intercept(), *chain.further]
+        for concern in (concern for side in sides for concern in side.concerns):
             warn(concern)
-        given = {role: each for role, each in {"y": formula.left, **formula.roles}.items() if each is not None}
+        given = {_COLUMN_OF.get(role, role): each for role, each in formula.roles.items() if each is not None}
         self._roles = {role: each.factors[0] if isinstance(each, Terms) else str(each) for role, each in given.items()}
-        self._offset, self.design = self._roles.pop("offset", None), ArrayDesign(formula.right)
-        covariates, offset = possible_columns(formula.right.factors), formula.roles["offset"]
+        self._offset, self.designs = self._roles.pop("offset", None), list(map(ArrayDesign, sides))
+        covariates = possible_columns([*(factor for side in sides for factor in side.factors), *chain.factors])
+        offset = formula.roles.get("offset")
         covariates += possible_columns(offset.factors) if isinstance(offset, Terms) else [str(offset)] * bool(offset)
-        self._settings = {}
-        for name, setting in specification.at.items():
-            if strangers := [column for column in setting if column not in covariates]:
-                raise unknown("covariate in at=", strangers[0], covariates)
-            self._settings[str(name)] = {column: self.design.number_for(column, v) for column, v in setting.items()}
+        if strangers := [name for setting in specification.at.values() for name in setting if name not in covariates]:
+            raise unknown("covariate in at=", strangers[0], covariates)
+        self._settings: dict[str, dict[str, Rule | float]] = {
+            part: {name: v if callable(v) else number_for(name, v, sides) for name, v in chain.still(part).items()}
+            for part in map(str, specification.at)
+        }
 
     def __call__(self, rows: Rows, mask: Array) -> dict[str, Array]:
-        with names_of(self._specification):
-            columns = self._place.stored(self._own(rows, mask))
+        ones = dict.fromkeys(self._chain.labels, jnp.ones(len(mask)))
+        with self._specification.own_names():
+            columns = self._place.stored(self._own(rows, ones, mask))
             for name, setting in self._settings.items():
-                changed = {column: _constant(value, rows.get(column), len(mask)) for column, value in setting.items()}
-                reader = Reader(Rows(rows | changed), self._specification.pilot.not_flags)
+                changed = {
+                    column: by_row(partial(value_of, v), rows)
+                    if callable(v)
+                    else _constant(v, rows.get(column), len(mask))
+                    for column, v in setting.items()
+                }
+                reader = Reader(Rows(rows | changed | ones), self._specification.pilot.not_flags)
                 columns |= self._place.stored(self._predictors(reader, len(mask)), name)
+        if cumulative := self._specification.cumulative:
+            columns |= self._place.stored(cumulative.on_arrays(rows))
         return columns
 
-    def _own(self, rows: Rows, mask: Array) -> dict[str, Array]:
-        """With `"refused"` and `"bits"`, as `_CheckedStart` reads them."""
+    def _own(self, rows: Rows, ones: dict[str, Array], mask: Array) -> dict[str, Array]:
+        """With `"refused"` and `"bits"`, as `_checked_start` reads them. `ones` stand in for moving factors."""
         pilot = self._specification.pilot
-        covariates, roles = Reader(rows, pilot.not_flags), Reader(rows, pilot.not_flags)
+        covariates, roles = Reader(Rows(rows | ones), pilot.not_flags), Reader(rows, pilot.not_flags)
         condition = Reader(rows, pilot.not_flags | pilot.incomplete)
         own = self._predictors(covariates, len(mask)) | {role: roles.factor(each) for role, each in self._roles.items()}
+        own["y"] = jnp.full(len(mask), STAND_IN)
+        if self._chain.response is None:
+            own["y"] = self.kind.response_on_arrays(roles, self._chain.formula.left.factors[0])
         chosen, undecided = self._chosen(condition, mask)
         used = chosen & (own["trials"] != 0) if "trials" in own else chosen
         if "sampling_weights" in own:  # a row without weight still shapes V, unless its whole cluster has none
@@ -196,7 +181,12 @@ class _PrivateColumns:
             at_point = jnp.abs(own["time"][:, None] - points[None, :]) <= ROUNDING * np.median(points - points[0])
             own["time"] = jnp.where(at_point.any(1), at_point.argmax(1), jnp.nan)
         anywhere = either(undecided, covariates.unreadable(), condition.unreadable(sees_missing=True))
-        if_chosen = either(covariates.missing(), roles.missing(), roles.unreadable(), self._out_of_range(own, used))
+        out_of_range = either(
+            "sampling_weights" in own and own["sampling_weights"] < 0,
+            "event" in own and (own["event"] != 0) & (own["event"] != 1),
+            self.kind.refused_rows(Rows(own), used),
+        )
+        if_chosen = either(covariates.missing(), roles.missing(), roles.unreadable(), out_of_range)
         own["refused"] = mask & either(anywhere, chosen & if_chosen)
         spans = {covariates: mask, roles: mask & used, condition: mask}
         if bits := [seen & (each != 0) & (each != 1) for r, seen in spans.items() for each in r.as_bits.values()]:
@@ -204,9 +194,11 @@ class _PrivateColumns:
         return own
 
     def _predictors(self, reader: Reader, count: int) -> dict[str, Array]:
-        design, basis = self.design(reader, count), self._specification.pilot.basis
+        design = jnp.concatenate([each(reader, count) for each in self.designs], axis=1)[
+            :, 1 - self.kind.has_intercept :
+        ]
         offset = {} if self._offset is None else {"offset": reader.factor(self._offset)}
-        return {"x": design if basis is None else design @ basis, **offset}
+        return {"x": design if self._chain.covariates else rotated(design, self._specification.pilot.basis), **offset}
 
     def _chosen(self, reader: Reader, mask: Array) -> tuple[Array, Flags]:
         """The rows that meet `where`, and those where it is neither true nor false."""
@@ -219,13 +211,6 @@ class _PrivateColumns:
             values = reader.factor(factor, sees_missing=True)
         return values != 0, (values != 0) & (values != 1)
 
-    def _out_of_range(self, own: dict[str, Array], used: Array) -> Flags:
-        family = self._specification.family
-        negative = "sampling_weights" in own and own["sampling_weights"] < 0
-        if family.name == "binomial":
-            return either(negative, beyond_trials(own["y"], own.get("trials", 1)))
-        return either(negative, isinstance(family.variance, Polynomial) and used & too_low(own["y"], family.variance))
-
 
 def _constant(value: float, column: Array | None, count: int) -> Array:
     """In the column's type, if that holds it."""
@@ -237,10 +222,10 @@ def _constant(value: float, column: Array | None, count: int) -> Array:
 class _ArrayBlock(RegressionBlock):
     fill: _PrivateColumns  # type: ignore[assignment]
 
-    def start(self, own: str) -> ArrayFunction:
-        return (
-            _CheckedStart(self.placed, self.specification.pilot.is_continuous) if own == "mean" else super().start(own)
-        )
+    def start(self, own: str, starting: Mover) -> ArrayFunction:
+        if own != "mean":
+            return super().start(own, starting)
+        return self.method(_checked_start, self.specification.pilot.is_continuous, mover=starting)
 
     def prepare(self) -> ArrayFunction:
         return self._prepare

@@ -11,8 +11,9 @@ import pandas as pd
 from jax import Array
 
 from gee_jax.blocks.array_design import categories_of
-from gee_jax.blocks.array_inputs import formula_on_arrays, names_of
-from gee_jax.blocks.regression import Regression, members_of
+from gee_jax.blocks.array_inputs import formula_on_arrays
+from gee_jax.blocks.chain import Chain
+from gee_jax.blocks.regression import DeclaredRegression, members_of, names_in
 from gee_jax.blocks.specification import Pilot, Place, Specification
 from gee_jax.blocks.table_inputs import SharedInputs, TableBlock, block_on_table
 from gee_jax.engine.advice import explaining
@@ -20,6 +21,7 @@ from gee_jax.engine.clusters import Clusters, Rows
 from gee_jax.engine.equation import Draft, Equation, System, with_fields
 from gee_jax.engine.joint_problem import Joint, Model, ModelData
 from gee_jax.engine.linalg import epsilon
+from gee_jax.engine.traced_system import beside
 from gee_jax.errors import DataError, withholding_warnings
 from gee_jax.formulas.columns import tied
 from gee_jax.formulas.expressions import Expression
@@ -49,30 +51,31 @@ def adapted(model: Model, draw: Callable[[int], ModelData], path: Path = ()) -> 
     if isinstance(model, Joint):
         parts = zip(model.names, model.systems, strict=True)
         return with_fields(model, {"systems": tuple(adapted(part, draw, (*path, name)) for name, part in parts)})
-    if not isinstance(model, Regression | Draft):
+    if not isinstance(model, DeclaredRegression | Draft):
         return model
     members = [
-        each if isinstance(each, Equation) else replace(each, pilot=_pilot(place, each, path, draw))
+        each if isinstance(each, Equation) else replace(each, pilot=_pilot(model, place, each, path, draw))
         for place, each in members_of(model).items()
     ]
-    if isinstance(model, Regression):
+    if isinstance(model, DeclaredRegression):
         return with_fields(model, {"specification": members[0]})
     pairs = zip(model.parts, members, strict=True)
     own = (new if isinstance(new, Equation) else with_fields(old, {"specification": new}) for old, new in pairs)
-    return Draft(model.names, tuple(own))
+    return beside(Draft(model.names, tuple(own)), _part(draw(0), path))  # type: ignore[arg-type]
 
 
-def _regressions(model: Model, path: Path = ()) -> Iterator[tuple[Path, Place, Specification]]:
+def _regressions(model: Model, path: Path = ()) -> Iterator[tuple[Path, System, Place, Specification]]:
     if isinstance(model, Joint):
         for name, part in zip(model.names, model.systems, strict=True):
             yield from _regressions(part, (*path, name))
     elif isinstance(model, System):
-        yield from ((path, place, each) for place, each in members_of(model).items() if isinstance(each, Specification))
+        members = members_of(model).items()
+        yield from ((path, model, place, each) for place, each in members if isinstance(each, Specification))
 
 
 def pilots_of(model: Model) -> dict[str, Pilot]:
     """By the `path` of each regression's block of coefficients."""
-    return {".".join((*path, place.name)): each.pilot for path, place, each in _regressions(model)}
+    return {".".join((*path, place.name)): each.pilot for path, _, place, each in _regressions(model)}
 
 
 def bases_of(model: Model) -> dict[str, np.ndarray]:
@@ -81,11 +84,11 @@ def bases_of(model: Model) -> dict[str, np.ndarray]:
 
 def why_refused(model: Model, data: ModelData) -> str | None:
     """For an adapted model: what a fit would say of these data, or how they differ from the pilot's."""
-    for path, place, specification in _regressions(model):
+    for path, system, place, specification in _regressions(model):
         if (clusters := _part(data, path)) is None:
             continue
         try:
-            own, pilot = _learnt(place, specification, clusters), specification.pilot
+            own, pilot = _learnt(system, place, specification, clusters), specification.pilot
         except DataError as error:
             return str(error)
         unlike = f"Block {place.name!r}: this replicate differs from the scenario's first in"
@@ -112,37 +115,42 @@ def _part(data: ModelData, path: Path) -> Clusters | None:
     return found if isinstance(found, Clusters) else None
 
 
-def _pilot(place: Place, specification: Specification, path: Path, draw: Callable[[int], ModelData]) -> Pilot:
+def _pilot(
+    system: System, place: Place, specification: Specification, path: Path, draw: Callable[[int], ModelData]
+) -> Pilot:
     refusals = []
     for replicate in range(_TRIES):
         if (clusters := _part(draw(replicate), path)) is None:
             return Pilot()
         try:
-            return _learnt(place, specification, clusters)
+            return _learnt(system, place, specification, clusters)
         except DataError as error:
             refusals.append(error)
     return Pilot(notes=(f"A fit would refuse each of the first {_TRIES} data sets. For the first: {refusals[0]}",))
 
 
-def _learnt(place: Place, specification: Specification, clusters: Clusters) -> Pilot:
+def _learnt(system: System, place: Place, specification: Specification, clusters: Clusters) -> Pilot:
     cluster, position = (mask := np.asarray(clusters.mask)).nonzero()
     columns = {name: np.asarray(each)[mask] for name, each in clusters.columns.items()}
     has_times = specification.time is not None
     if specification.corr.needs_time and not has_times:
-        specification = replace(specification, time=_POSITION)
+        specification = replace(specification, roles={**specification.roles, "time": _POSITION})
     specification = replace(specification, scope={"jnp": jnp, **specification.scope})
     source = Source({**columns, **_text_levels(specification, columns), _POSITION: position})
     with withholding_warnings() as withheld:
-        read = block_on_table(place, specification, SharedInputs(source, cluster, (), partial(_on_each_row, columns)))
+        shared = SharedInputs(source, cluster, names_in(members_of(system), columns), partial(_on_each_row, columns))
+        read = block_on_table(place, specification, shared)
     sample, corr = read.sample, read.block.corr
-    concerns = [concern for concern in withheld if concern not in sample.formula.right.concerns]  # said already
+    concerns = [
+        concern for concern in withheld if all(concern not in side.concerns for side in sample.sides)
+    ]  # said already
     if specification.is_correlated and isinstance(specification.weights, str):
         concerns += bias_from_gaps(sample, sample.numbers("sampling_weights"))
     is_continuous = isinstance(specification.corr, AR1) and isinstance(corr, ContinuousAR1)
     notes = [note for note in read.notes if is_continuous and corr.name in note]
     if isinstance(corr, AR1) and not has_whole_gaps(sample.numbers("time"), sample.clusters()[0]):
         notes.append(_ONLY_POSITIVE)
-    operands = {name: columns[name] for name in _bitwise_columns(specification, columns)}
+    operands = {name: columns[name] for name in _bitwise_columns(read.block.chain, columns)}
     return Pilot(
         is_continuous,
         _time_points(read, mask.shape[1]) if has_times and isinstance(corr, Unstructured | FixedMatrix) else None,
@@ -154,10 +162,11 @@ def _learnt(place: Place, specification: Specification, clusters: Clusters) -> P
     )
 
 
-def _bitwise_columns(specification: Specification, columns: Collection[str]) -> set[str]:
+def _bitwise_columns(chain: Chain, columns: Collection[str]) -> set[str]:
+    specification = chain.specification
     with meaning(specification.scope):
-        formula, where = formula_on_arrays(specification), specification.where
-        sides = [formula.left, formula.right, *formula.computed_roles.values()]
+        formula, where = chain.formula, specification.where
+        sides = [formula.left, formula.right, *chain.further, *formula.computed_roles.values()]
         sides += [computed(where, "where")] if isinstance(where, str) and where not in columns else []
         factors = (factor for side in sides for factor in side.factors if not is_column(factor))
         return {name for each in factors for name in Expression(syntax_of(each), "", columns).bitwise}
@@ -165,8 +174,10 @@ def _bitwise_columns(specification: Specification, columns: Collection[str]) -> 
 
 def _text_levels(specification: Specification, columns: Mapping[str, np.ndarray]) -> dict[str, pd.Series]:
     """Arrays hold such a level as its place in the list."""
-    with names_of(specification):
-        categories = categories_of(formula_on_arrays(specification).right).values()
+    with specification.own_names():
+        formula = formula_on_arrays(specification)
+        sides = (formula.left, formula.right, *specification.further)
+        categories = [each for side in sides for each in categories_of(side).values()]
     return {
         each.column: pd.Series(columns[each.column]).map(dict(enumerate(each.levels)))
         for each in categories
@@ -191,5 +202,6 @@ def _basis(read: TableBlock) -> np.ndarray | None:
     """None also where this precision cannot change the coordinates without spoiling the design."""
     if (basis := read.block.basis) is None:
         return None
-    largest = np.abs(read.sample.build(read.sample.formula.right)[1]).max(0)
+    designs = (read.sample.build(each.design.terms)[1][:, each.places[0] >= 0] for each in read.coefficients.formulas)
+    largest = np.resize(np.concatenate([np.abs(each).max(0) for each in designs]), len(basis))
     return basis if epsilon() * (largest @ np.abs(basis)).max() < _MOST_ROUNDING else None

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Self
 
 import equinox as eqx
 
 from gee_jax.blocks.array_inputs import block_on_arrays
+from gee_jax.blocks.chain import Names
 from gee_jax.blocks.composition import Composition
+from gee_jax.blocks.gee_kind import GeeKind
+from gee_jax.blocks.kind import Kind
 from gee_jax.blocks.specification import Place, Settings, Specification
-from gee_jax.engine.equation import Declared, Draft, Equation, System
+from gee_jax.engine.equation import Declared, Draft, Equation, System, with_fields
 from gee_jax.errors import DataError
 from gee_jax.formulas.functions import callers_values
 from gee_jax.formulas.terms import two_sided
@@ -22,7 +27,45 @@ from gee_jax.types import ArrayFunction
 Members = dict[Place, Equation | Specification]
 
 
-class Regression(Declared):
+class DeclaredRegression(Declared):
+    """What `Regression`, `CustomRegression` and the blocks of `gj.equations` share."""
+
+    specification: Specification = eqx.field(static=True)
+
+    def _declare(
+        self,
+        formula: str,
+        kind: Kind,
+        roles: Mapping[str, str | None],
+        weights: str | ArrayFunction | None,
+        where: str | ArrayFunction | None,
+        at: Settings | None,
+        nuisance: bool,
+        predictors: Mapping[str, str] | None = None,
+    ) -> None:
+        predictors = dict(predictors or {})
+        kind = replace(kind, is_weighted=weights is not None, predictors=("mean", *predictors))
+        texts = (formula, roles.get("offset"), where, *predictors.values())
+        scope = callers_values(*(text for text in texts if isinstance(text, str)))
+        at = {} if at is None else copy.deepcopy(at)
+        self.specification = Specification(formula, kind, roles, weights, where, at, bool(nuisance), scope, predictors)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.specification.formula!r})"
+
+    def resolved(self) -> System:
+        return _on_arrays(members_of(self), Names({}))
+
+    def among(self, stack: Draft) -> System:
+        members = members_of(stack)
+        return _on_arrays(members, Names({}) if stack.columns is None else names_in(members, stack.columns))
+
+    def with_steps(self) -> Self:
+        kind = replace(self.specification.kind, smooth=False)
+        return with_fields(self, {"specification": replace(self.specification, kind=kind)})
+
+
+class Regression(DeclaredRegression):
     """A GLM or a GEE as one block of a `stack`, or alone as a system: U_i = D'V⁻¹W(y − μ).
 
     It finds its own starting values and labels. Other blocks read its fitted mean as `row["<block>"]`, and under each
@@ -30,16 +73,19 @@ class Regression(Declared):
 
     Args:
         formula: The model for the mean, such as `"y ~ a * age"`. Variables of yours in it keep their present values.
+            In a stack it may name another block's fitted mean, as its response or as a numeric covariate.
         family: A name such as `"gaussian"`, `"binomial"`, `"poisson"` or `"gamma"`, or a `Family`.
         link: A name such as `"identity"`, `"log"` or `"logit"`, or a function. The default is the family's own.
         corr: The working correlation, such as `"exchangeable"` or `"ar1"`. `gj.gee` lists them all.
         time: The column of visit times.
         offset: A column, or an expression such as `"log(years)"`. Fitted means include it.
         trials: The column of binomial trials. Fitted means are then proportions.
-        weights: W, which multiplies the residuals: a column, or a function `(theta, row)` that is differentiated.
+        weights: W, which multiplies the residuals: a column, a function `(theta, row)` that is differentiated, or
+            `gj.cumulative`.
         where: The rows that enter the block: a column, a condition such as `"y.notna()"`, or a function of `row`.
             Outside them the response may be missing, and fitted means still exist.
-        at: Settings by name, each with values by column, as in `{"treated": {"a": 1}}`.
+        at: Settings by name, each with values by column, as in `{"treated": {"a": 1}}`. A value may be a function of
+            `row`.
         nuisance: Solve this block and allow for it in the variance, but leave it out of `coef` and of p.
         m: The greatest lag of an m-dependent correlation. The default is 1.
         scale: A number at which to fix φ, or `"estimate"`. By default it is estimated, except that under independence
@@ -55,8 +101,6 @@ class Regression(Declared):
         >>> fit.coef.round(3).to_dict()
         {'gain': 0.242}
     """
-
-    specification: Specification = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,37 +125,37 @@ class Regression(Declared):
             raise DataError(
                 "corr='nested' needs subcluster=, the column of periods or subclusters within each cluster."
             )
-        family, at = resolve_family(family, link), {} if at is None else copy.deepcopy(at)
         corr = resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER)
-        scope = callers_values(*(text for text in (formula, offset, where) if isinstance(text, str)))
-        self.specification = Specification(
-            formula, family, corr, scale, time, offset, trials, weights, where, at, bool(nuisance), scope, subcluster
+        kind = GeeKind(
+            family=resolve_family(family, link), corr=corr, scale=scale, is_correlated=not corr.is_independence
         )
-
-    def __repr__(self) -> str:
-        return f"Regression({self.specification.formula!r})"
-
-    def resolved(self) -> System:
-        return _on_arrays(members_of(self))
-
-    def among(self, members: Mapping[str, Equation | Declared]) -> System:
-        return _on_arrays(members_of(Draft(tuple(members), tuple(members.values()))))
+        roles = {"time": time, "subcluster": subcluster, "offset": offset, "trials": trials}
+        self._declare(formula, kind, roles, weights, where, at, nuisance)
+        kind.blocks()  # checks the scale
 
 
 def members_of(system: System) -> Members:
-    """Empty unless the system holds a `Regression`. One that stands alone names its blocks as `gee` does."""
-    if isinstance(system, Regression):
+    """Empty unless the system holds a regression. One that stands alone names its blocks as `gee` does."""
+    if isinstance(system, DeclaredRegression):
         return {Place("mean", is_main=True): system.specification}
     members: Members = {}
     for name, member in system.members.items() if isinstance(system, Draft) else ():
-        assert isinstance(member, Equation | Regression)
+        assert isinstance(member, Equation | DeclaredRegression)
         members[Place(name)] = member if isinstance(member, Equation) else member.specification
     return members
 
 
-def _on_arrays(members: Members) -> System:
+def names_in(members: Members, columns: Collection[object]) -> Names:
+    """A regression alone has no fitted mean to read."""
+    regressions = {place: each for place, each in members.items() if not isinstance(each, Equation)}
+    means = {place.key(str(part)): place.name for place, each in regressions.items() for part in ("", *each.at)}
+    equations = [place.name for place in members if place not in regressions]
+    return Names({} if all(place.is_main for place in members) else means, columns, equations)
+
+
+def _on_arrays(members: Members, names: Names) -> System:
     blocks = {
-        place.name: member if isinstance(member, Equation) else block_on_arrays(place, member)
+        place.name: member if isinstance(member, Equation) else block_on_arrays(place, member, names)
         for place, member in members.items()
     }
     return Composition(blocks).system

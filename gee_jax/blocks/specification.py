@@ -1,34 +1,38 @@
 """What a user asks of a regression block, checked as far as it can be without data, and its place in a stack."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from gee_jax.blocks.cumulative import Cumulative
+from gee_jax.blocks.kind import Kind
 from gee_jax.engine.clusters import PRIVATE, Rows
 from gee_jax.engine.layout import Blocks
 from gee_jax.errors import DataError
 from gee_jax.formulas.formula import Formula, Roles, read_formula
+from gee_jax.formulas.functions import meaning
 from gee_jax.formulas.source import Column, Source
+from gee_jax.formulas.terms import Terms, one_sided, two_sided
 from gee_jax.formulas.ways import Ways
 from gee_jax.models.correlations import Correlation
-from gee_jax.models.families import Family
-from gee_jax.models.gee import GEE, GLM
 from gee_jax.types import ArrayFunction, Theta
 
 Settings = Mapping[str, Mapping[str, object]]
 T = TypeVar("T")
-_OWN_BLOCKS = ("mean", "scale", "dispersion", "corr", "decay")
+WEIGHTS = "weights"  # their name beside the settings in `Fit.fitted`
+_OWN_BLOCKS = ("mean", "scale", "dispersion", "corr", "decay", "weight")
 
 
 @dataclass(frozen=True)
 class Place:
-    """Translates between the names that `GEE` uses and those of the stack.
+    """Translates between the names that a `Kind` uses and those of the stack.
 
     Attributes:
         name: The block of its coefficients.
@@ -70,13 +74,6 @@ class Place:
             raise type(error)(f"Block {self.name!r}: {error}") from None
 
 
-@dataclass(frozen=True)
-class ClusterWeights:
-    """Weights that this package computes from a cluster's rows together: `fn(theta, rows, mask)`."""
-
-    fn: Callable[[Theta, Rows, Array], Array]
-
-
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """What a table's reader learnt from one data set of a scenario, for all the others.
@@ -102,28 +99,26 @@ class Pilot:
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """The arguments of `Regression`.
+    """The arguments of a regression block.
 
     Attributes:
+        roles: Every argument of its kind that names a column, such as `offset`. None where not given.
         scope: What the formula's words meant where it was written.
+        predictors: The formulas of any further linear predictors.
         spans_unused: Whether V also spans the rows outside `where`, whose residuals then count as zero.
         fix_for_missing: The advice where a row that is used has a missing value.
         pilot: For data that are arrays.
     """
 
     formula: str
-    family: Family
-    corr: Correlation
-    scale: float | str | None
-    time: str | None
-    offset: str | None
-    trials: str | None
-    weights: str | ArrayFunction | ClusterWeights | None
+    kind: Kind
+    roles: Mapping[str, str | None]
+    weights: str | ArrayFunction | None
     where: str | ArrayFunction | None
     at: Settings
     nuisance: bool
     scope: dict[str, object]
-    subcluster: str | None = None
+    predictors: Mapping[str, str] = field(default_factory=dict)
     spans_unused: bool = False
     fix_for_missing: str = (
         "A stack drops no row. Drop them from the table, or keep them out of this block, as with where='y.notna()'."
@@ -131,26 +126,46 @@ class Specification:
     pilot: Pilot = Pilot()
 
     def __post_init__(self) -> None:
-        for role in ("time", "subcluster", "offset", "trials", "weights", "where"):
-            value, takes_function = getattr(self, role), role in ("weights", "where")
-            if not (isinstance(value, str | ClusterWeights | None) or (takes_function and callable(value))):
+        for role, value in {**self.roles, "weights": self.weights, "where": self.where}.items():
+            takes_function = role in ("weights", "where")
+            if not (isinstance(value, str | None) or (takes_function and callable(value))):
                 raise DataError(
                     f"{role} must be a column's name{' or a function' * takes_function}, not {type(value).__name__}. "
                     "A Regression holds no data, so make the values a column of the table."
                 )
-        if callable(self.weights) and not _accepts(self.weights, 2):
+        if callable(self.weights) and not accepts(self.weights.fn if self.cumulative else self.weights, 2):  # type: ignore[attr-defined]
             raise DataError("A function for weights takes (theta, row).")
         _check_settings(self.at)
-        self.model(self.corr)
+        _ = two_sided(self.formula), self.further
+
+    @property
+    def corr(self) -> Correlation:
+        return self.kind.corr
 
     @property
     def is_correlated(self) -> bool:
         return not self.corr.is_independence
 
+    @property
+    def time(self) -> str | None:
+        return self.roles.get("time")
+
+    @property
+    def cumulative(self) -> Cumulative | None:
+        return self.weights if isinstance(self.weights, Cumulative) else None
+
+    @property
+    def further(self) -> list[Terms]:
+        return [one_sided(formula, name) for name, formula in self.predictors.items()]
+
+    def own_names(self) -> AbstractContextManager[None]:
+        """For code that runs on arrays, where the caller is JAX."""
+        return meaning({"jnp": jnp, **self.scope}, alone=True)
+
     def read(self, source: Source, cluster: Column | Ways | None) -> Formula:
         """The formula, with every argument that names a column among its roles."""
-        roles: Roles = {name: getattr(self, name) for name in ("time", "subcluster", "offset", "trials")}
-        roles |= {"sampling_weights": self.weights if isinstance(self.weights, str) else None, "cluster": cluster}
+        roles: Roles = {**self.roles, "cluster": cluster}
+        roles["sampling_weights"] = self.weights if isinstance(self.weights, str) else None
         roles["where"] = self.where if isinstance(self.where, str) else None  # only so that a dot leaves it out
         formula = read_formula(self.formula, source, roles)
         del formula.roles["where"]
@@ -160,16 +175,10 @@ class Specification:
             )
         return formula
 
-    def model(self, corr: Correlation) -> GEE:
-        weighted = self.weights is not None
-        if self.is_correlated:
-            return GEE(self.family, None, corr, self.scale, sampling_weights=weighted)
-        return GLM(self.family, None, self.scale, sampling_weights=weighted)
-
     def meets_condition(self, row: Rows) -> Array:
         """For a `where` that is a function. It may take `theta` first, as the others do, but cannot depend on it."""
         assert callable(self.where)
-        return self.where(row) if _accepts(self.where, 1) else self.where(_NoParameters(), row)
+        return self.where(row) if accepts(self.where, 1) else self.where(_NoParameters(), row)
 
 
 class _NoParameters:
@@ -177,7 +186,7 @@ class _NoParameters:
         raise DataError("where cannot depend on theta, since the rows would change while solving. Use weights=.")
 
 
-def _accepts(function: ArrayFunction, count: int) -> bool:
+def accepts(function: ArrayFunction, count: int) -> bool:
     try:
         inspect.signature(function).bind(*[None] * count)
     except TypeError:
@@ -190,5 +199,9 @@ def _check_settings(at: Settings) -> None:
         raise DataError('at names each setting, and gives its values by column, as in at={"treated": {"a": 1}}.')
     for name, setting in at.items():
         for column, value in setting.items():
-            if callable(value) or np.ndim(value) or pd.isna(value):  # type: ignore[arg-type]
-                raise DataError(f"The setting {name!r} must give {column!r} one number or level, not {value!r}.")
+            if callable(value) and not accepts(value, 1):
+                raise DataError(f"In the setting {name!r}, the function for {column!r} must take row alone.")
+            if not callable(value) and (np.ndim(value) or pd.isna(value)):  # type: ignore[arg-type]
+                raise DataError(
+                    f"The setting {name!r} must give {column!r} a number, a level or a function, not {value!r}."
+                )

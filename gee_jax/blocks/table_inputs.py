@@ -1,15 +1,20 @@
 """A regression block on a table. It is read and checked as `gee` would, but no row is dropped."""
 
+import functools
+import itertools
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from gee_jax.blocks.chain import Chain, Names
 from gee_jax.blocks.regression_block import RegressionBlock
+from gee_jax.blocks.row_functions import names_read_by, value_of
 from gee_jax.blocks.specification import Place, Specification
 from gee_jax.engine.clusters import Rows
 from gee_jax.errors import DataError, counted, listing, unknown, warn
@@ -19,14 +24,13 @@ from gee_jax.formulas.covariates import covariates_of
 from gee_jax.formulas.formula import Formula
 from gee_jax.formulas.formulaic_adapter import is_column
 from gee_jax.formulas.functions import meaning
-from gee_jax.formulas.matrices import Design
-from gee_jax.formulas.model_inputs import read_regression
+from gee_jax.formulas.matrices import Design, complete_rows
 from gee_jax.formulas.population import offset_columns, offset_on
-from gee_jax.formulas.responses import require_residuals, require_spare_rows
 from gee_jax.formulas.sample import Coefficients, Sample, block_sample
 from gee_jax.formulas.source import Column, Source
 from gee_jax.formulas.terms import Terms, computed, label_of, possible_columns
 from gee_jax.formulas.ways import Ways
+from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.formulas.working_correlation import WorkingCorrelation, read_correlation, timing_columns
 
 
@@ -37,13 +41,13 @@ class SharedInputs:
     Attributes:
         source: The data.
         cluster: As given to `fit`.
-        blocks: The names of all the blocks.
+        names: What else a formula may name.
         on_each_row: Evaluates a user's function of `row`.
     """
 
     source: Source
     cluster: Column | Ways | None
-    blocks: Collection[str]
+    names: Names
     on_each_row: Callable[[Callable[[Rows], Array]], np.ndarray]
 
 
@@ -56,7 +60,7 @@ class TableBlock:
         sample: The rows that it uses.
         coefficients: What they stand for.
         notes: On how it was read.
-        event: As in `ModelInputs`.
+        event, levels: As in `ModelInputs`.
         response: As in `RegressionBlock`.
         fixed: The table's columns that went into the private ones, and so are not read again.
         recoded: Its response, if a function would not read that as the block's own 0 and 1, with words for how.
@@ -68,6 +72,7 @@ class TableBlock:
     coefficients: Coefficients
     notes: Sequence[str]
     event: str | None
+    levels: Sequence[Hashable]
     response: str | None
     fixed: list[str]
     recoded: dict[str, str]
@@ -82,37 +87,67 @@ def block_on_table(place: Place, specification: Specification, table: SharedInpu
 
 
 def _read(place: Place, specification: Specification, table: SharedInputs) -> TableBlock:
-    formula = _formula(specification, table)
+    chain, kind = (
+        Chain.of(specification, specification.read(table.source, table.cluster), table.names),
+        specification.kind,
+    )
+    _require_known_names(chain, table)
+    formula, beside_means = _with_stand_ins(chain), chain.plain_columns(table.source.names)
     used, conditions = _chosen_rows(specification, table)
     if isinstance(specification.weights, str):
         _require_weights(table.source.column(specification.weights)[used])
-    sample = block_sample(formula, used, specification.fix_for_missing)
+    sample = block_sample(formula, used, specification.fix_for_missing, chain.further, beside_means)
     concerns = _missing_let_in(specification.where, used, conditions, table.source)
     for concern in concerns:
         warn(concern)
-    inputs = read_regression(sample, specification.family)
+    inputs = kind.read(sample, is_main=place.is_main)
     mean, (rows, p) = inputs.blocks["mean"], inputs.columns["x"].shape
-    if not place.is_main:  # other blocks would take a saturated one to be known exactly
-        require_spare_rows(rows, p)
-    require_residuals(inputs.columns, specification.model(specification.corr))
     corr, timing, _, notes = _correlation(specification, sample, table, p)
 
-    own = {**inputs.columns, **timing}
+    own, on_every_row = {**inputs.columns, **timing}, partial(_on_every_row, sample, mean, chain, table)
     if rows < len(used):
         own = {name: _spread(sample, name, values) for name, values in own.items() if values.ndim == 1}
-        own |= {**_on_every_row(sample, mean, {}), "used": sample.is_used}
+        own["used"] = sample.is_used
+    if rows < len(used) or chain.covariates or not kind.has_intercept:
+        own |= on_every_row("")
     if specification.spans_unused:
         own |= _of_missed_visits(formula, mean.design, own, specification.fix_for_missing)
+    if specification.cumulative:
+        own |= specification.cumulative.on_table(table.source, table.cluster)
     columns = place.stored(own)
-    for name, setting in specification.at.items():
-        columns |= place.stored(_on_every_row(sample, mean, setting), str(name))
-    response = _plain_response(sample)
-    block = RegressionBlock(place, specification, corr, mean.names, None, mean.basis, response)
-    fixed = [name for name in sample.data if name != response or name in mean.design.columns]
+    for part in map(str, specification.at):
+        columns |= place.stored(on_every_row(part), part)
+    response = _plain_response(sample) if kind.has_intercept and chain.response is None and not inputs.levels else None
+    owners = [list(itertools.compress(each.design.owners, each.places[0] >= 0)) for each in mean.formulas]
+    kind = kind.with_levels(inputs.levels)
+    block = RegressionBlock(place, chain, corr, kind, mean.names, owners, None, mean.basis, response)
+    covariates = [*beside_means, *(name for each in mean.formulas for name in each.design.columns)]
+    fixed = [name for name in sample.data if name != response or name in covariates]
     fixed += [*conditions, *(name for name in formula.roles.values() if isinstance(name, str))]
+    fixed += [*specification.cumulative.columns] if specification.cumulative else []
+    rules = (value for setting in specification.at.values() for value in setting.values() if callable(value))
+    fixed += [name for rule in rules for name in names_read_by(rule)]
     notes = [*sample.notes, *inputs.notes, *concerns, *notes]
-    recoded = _recoded(sample, inputs.columns["y"])
-    return TableBlock(block, columns, sample, mean, notes, inputs.event, response, fixed, recoded)
+    recoded = {} if inputs.levels else _recoded(sample, inputs.columns["y"])
+    return TableBlock(block, columns, sample, mean, notes, inputs.event, inputs.levels, response, fixed, recoded)
+
+
+def _with_stand_ins(chain: Chain) -> Formula:
+    """Arbitrary numbers, which suit every family and depend on no other column, let the rest be checked."""
+    source = chain.formula.source
+    labels = [label_of(factor) for factor in chain.factors if label_of(factor) not in source.names]
+    numbers = np.random.default_rng(0).uniform(0.1, 0.9, (len(labels), len(source.index)))
+    return chain.formula._replace(source=source.having(dict(zip(labels, numbers, strict=True))))
+
+
+def _require_known_names(chain: Chain, table: SharedInputs) -> None:
+    """A misspelt name may have been meant for a fitted mean."""
+    formula = chain.formula
+    plain = (each for side in (formula.left, formula.right) for each in side.factors if is_column(each))
+    known = [*table.source.names, *table.names.means, *map(label_of, chain.factors)]
+    for name in possible_columns(plain):
+        if name not in known:
+            raise unknown("column", name, known)
 
 
 def _spread(sample: Sample, name: str, values: np.ndarray) -> np.ndarray:
@@ -124,17 +159,46 @@ def _spread(sample: Sample, name: str, values: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _on_every_row(sample: Sample, mean: Coefficients, setting: Mapping[str, object]) -> dict[str, np.ndarray]:
-    """`"x"` and any `"offset"`, with some columns set to a value. They are NaN where they do not exist."""
-    design, offset = mean.design, sample.offset
+def _on_every_row(
+    sample: Sample, mean: Coefficients, chain: Chain, table: SharedInputs, part: str
+) -> dict[str, np.ndarray]:
+    """`"x"` and any `"offset"`, under a setting. They are NaN where they do not exist."""
+    designs, offset, setting = [each.design for each in mean.formulas], sample.offset, chain.still(part)
+    read = [*(name for each in designs for name in each.columns), *offset_columns(offset)]
+    read += [*chain.means, *chain.plain_columns(table.source.names)]
     for name in setting:
-        if name not in (read := [*design.columns, *offset_columns(offset)]):
+        if name not in read:
             raise unknown("covariate in at=", name, read)
-    source = sample.source.having({name: pd.Series(value, sample.source.places) for name, value in setting.items()})
-    x = design.on_new_rows(source, lenient=True)
-    if np.isnan(x[sample.kept, 0]).any():  # the strict way says why
-        design.matrix({name: source.column(name).iloc[sample.kept] for name in design.columns}, sample.places)
-    return {"x": mean.for_solver(x)} | ({} if offset is None else {"offset": offset_on(source, offset, lenient=True)})
+    values = {name: _set(name, value, table) for name, value in setting.items()}
+    source = sample.source.having({**values, **dict.fromkeys(chain.labels, np.ones(len(table.source.index)))})
+    decided = sample.kept[complete_rows(values.values(), len(source.index))[sample.kept]]
+
+    def matrix(placed: PlacedDesign) -> np.ndarray:
+        x, design = placed.design.on_new_rows(source, lenient=True), placed.design
+        if np.isnan(x[decided, 0]).any():  # the strict way says why
+            design.matrix({name: source.column(name).iloc[decided] for name in design.columns}, source.places[decided])
+        return x if (estimated := placed.places[0] >= 0).all() else x[:, estimated]
+
+    x = functools.reduce(lambda *both: np.hstack(both), map(matrix, mean.formulas))
+    columns = {"x": x if chain.covariates else mean.for_solver(x)}
+    return columns | ({} if offset is None else {"offset": offset_on(source, offset, lenient=True)})
+
+
+def _set(name: str, value: object, table: SharedInputs) -> pd.Series:
+    """A function sees text as codes, and so gives codes."""
+    source = table.source
+    if not callable(value):
+        return pd.Series(value, source.places)
+    numbers = pd.Series(table.on_each_row(partial(value_of, value)), source.places, name=name)
+    if name not in source.names or kinds.is_numeric(column := source.column(name)):
+        return numbers
+    levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else kinds.codes_of(column)[1]
+    if (bad := (numbers.notna() & ~numbers.isin(range(len(levels)))).to_numpy()).any():
+        raise DataError(
+            f"The function for {name!r} gives {numbers[bad].iloc[0]:g} in {kinds.rows_of(numbers, bad)}. It must give "
+            f"a level's code: {coded(source, name)[1]}."
+        )
+    return pd.Series(pd.Categorical.from_codes(numbers.fillna(-1).astype(int), levels), source.places)
 
 
 def _plain_response(sample: Sample) -> str | None:
@@ -154,17 +218,6 @@ def _recoded(sample: Sample, events: np.ndarray) -> dict[str, str]:
         return {}
     coding = f"{values[events.argmax()]:g} for its event and {values[events.argmin()]:g} otherwise"
     return {name: f"but row[{name!r}] is {coding}. For weights or residuals, make the column 0 and 1."}
-
-
-def _formula(specification: Specification, table: SharedInputs) -> Formula:
-    formula = specification.read(table.source, table.cluster)
-    for name in possible_columns([*formula.left.factors, *formula.right.factors]):
-        if name not in table.source.names and name not in specification.scope and name in table.blocks:
-            raise DataError(
-                f"The formula uses {name!r}, which is a block and no column. Only a function can read a fitted mean, "
-                f"so write this step as an Equation that reads row[{name!r}]."
-            )
-    return formula
 
 
 def _chosen_rows(specification: Specification, table: SharedInputs) -> tuple[np.ndarray, list[str]]:
