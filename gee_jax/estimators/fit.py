@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from gee_jax.blocks.composition import Composition
-from gee_jax.blocks.regression import Members, members_of
-from gee_jax.blocks.regression_block import Weigher
+from gee_jax.blocks.gee_kind import GeeKind
+from gee_jax.blocks.regression import Members, members_of, names_in
+from gee_jax.blocks.specification import WEIGHTS
 from gee_jax.blocks.table_inputs import SharedInputs, TableBlock, block_on_table
-from gee_jax.engine.clusters import PRIVATE, Rows
-from gee_jax.engine.equation import Declared, Equation, Moments, ReadyEquation, System
+from gee_jax.engine.equation import AssembledEquation, Declared, Equation, Moments, System
 from gee_jax.engine.packing import plan_packing
 from gee_jax.engine.solution import Status
 from gee_jax.engine.traced_system import users_traces
 from gee_jax.errors import DataError, UnsolvableError, counted, listing, warn
-from gee_jax.estimators.gee import describe, why_one_way
+from gee_jax.estimators.block_views import view_of
+from gee_jax.estimators.gee import why_one_way
 from gee_jax.estimators.job import Job
-from gee_jax.estimators.lone_block import lone_fit
 from gee_jax.estimators.notes import penalty_notes, weightless_notes
 from gee_jax.estimators.own_equations import on_each_row, prepare
 from gee_jax.estimators.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
@@ -38,12 +36,12 @@ from gee_jax.models.gee import GEE
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import Failure
 from gee_jax.results.fit import Fit
+from gee_jax.results.fitted_mean import FittedColumns
+from gee_jax.results.inside import fitted_columns, on_every_cluster
+from gee_jax.results.saving import fit_of
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
-from gee_jax.tracing.compilation import Compiled
-from gee_jax.tracing.trace import Outline, Trace
-
-_run = Compiled(lambda trace, *arguments: trace(*arguments))
+from gee_jax.tracing.traced import recorded
 
 
 def fit(
@@ -60,10 +58,10 @@ def fit(
 
     No row is dropped: missing values reach the equations as NaN. Text and categorical columns arrive as the codes
     0, 1, … of their sorted or declared levels. If Newton steps fail from `init`, other strategies follow.
-    A `Regression` alone, or as a stack's only block, gives a fit with `predict`, `means` and the rest, as `gee` does.
+    A regression alone, or as a stack's only block, gives a fit with `predict`, `means` and the rest, as `gee` does.
 
     Args:
-        system: An `Equation`, `Moments`, a `Regression`, a `stack` of those, or a system from `gj.models`.
+        system: An `Equation`, `Moments`, a regression block, a `stack` of those, or a system from `gj.models`.
         data: A pandas, polars or Arrow table, or a dict of arrays with rows on the first axis.
         cluster: The column of cluster labels, or a list of columns for multiway clusters. Without it each row is one.
         derivative: `"working"` holds factors marked by `gj.working` constant in Ω_i = −∂U_i/∂θ', as the expected
@@ -98,7 +96,10 @@ def fit(
     estimates = fitted.estimates.noting(*notes, first=True)
     if not isinstance(system, Declared):
         estimates = _naming(estimates, [place.name for place in members])
-    return lone_fit(estimates, *fitted.regressions.values()) if len(members) == 1 else Fit(estimates)
+    if len(members) > 1:
+        return Fit(estimates)
+    (view,) = estimates.views.values()
+    return fit_of(replace(estimates, mean=view.mean, definition=view.definition, views={}))
 
 
 def _naming(estimates: Estimates, blocks: Iterable[str]) -> Estimates:
@@ -129,7 +130,7 @@ def _solve(
     """The inputs of ready blocks join the table's own columns. `within` and `pairwise` are as in `plan_packing`."""
     codes, labels = inputs.sample.clusters()
     # A cluster-level function may rely on the width of balanced clusters, so theirs is never rounded up.
-    any_width = all(each.level != "cluster" or isinstance(each, ReadyEquation) for each in system.blocks().values())
+    any_width = all(each.level != "cluster" or isinstance(each, AssembledEquation) for each in system.blocks().values())
     packing = plan_packing(codes, within, round_sizes=any_width, pairwise=pairwise)
     prepared = prepare(system, inputs.sample.source, packing, solver.exact, inputs.columns)
     for concern in prepared.concerns:
@@ -150,7 +151,7 @@ def fit_blocks(
     members: Members, source: Source, cluster: Column | Ways | None, solver: Solver, within: np.ndarray | None = None
 ) -> FittedBlocks:
     """`within` orders the rows of a cluster."""
-    sample, names = Sample.of_every_row(source, cluster), [place.name for place in members]
+    sample, names = Sample.of_every_row(source, cluster), names_in(members, source.names)
     table = SharedInputs(source, cluster, names, partial(on_each_row, source=source))
     regressions = {
         place.name: block_on_table(place, member, table)
@@ -172,10 +173,8 @@ def fit_blocks(
         except InvalidAR1Error as error:
             failed = regressions[error.block].noting(continuous_instead(str(error)))
             regressions[error.block] = replace(failed, block=replace(failed.block, corr=ContinuousAR1()))
-    weights = {
-        name: _weights_at(estimates, weigh, estimates.parameters.point)[regressions[name].sample.kept]
-        for name, weigh in composition.weighers.items()
-    }
+    estimates = _with_fitted(estimates, composition, regressions)
+    weights = _estimated_weights(estimates, regressions)
     for name, each in regressions.items():
         for column in composition.keys_read & each.recoded.keys():
             concern = f"Block {name!r} models the chance of the later level of {column!r}, {each.recoded[column]}"
@@ -187,17 +186,17 @@ def fit_blocks(
                 warn(concern)
                 regressions[name] = each.noting(concern)
     fixed = frozenset(name for each in regressions.values() for name in each.fixed)
-    return FittedBlocks(replace(estimates, fixed_columns=fixed), regressions, weights, sample)
+    views = {name: view_of(estimates, each, is_alone=len(members) == 1) for name, each in regressions.items()}
+    return FittedBlocks(replace(estimates, fixed_columns=fixed, views=views), regressions, weights, sample)
 
 
 def _block_note(fitted: FittedBlocks, name: str, *, is_alone: bool) -> str:
     regression = fitted.regressions[name]
-    sample, model = regression.sample, regression.block.model
-    structure = f", {model.corr.name}" * regression.block.specification.is_correlated
+    sample, description = regression.sample, regression.block.placed.kind.description
     rows = f", on {len(sample.kept):,} of the rows" * (not sample.is_used.all())
     if rows and not sample.are_rows and not sample.cells:
         rows += f", in {counted(sample.roles['cluster'].nunique(), 'cluster')}"
-    title = f"{name}: {regression.block.specification.formula} ({describe(model.family)}{structure}){rows}."
+    title = f"{name}: {regression.block.specification.formula} ({description}){rows}."
     return " ".join([title, *_weightless(fitted, name, is_alone), *described(fitted, name)])
 
 
@@ -225,10 +224,12 @@ def described(fitted: FittedBlocks, name: str) -> list[str]:
             f"The weights range from {weights.min():.3g} to {weights.max():.3g}, and leave an effective "
             f"{effective_rows(weights):,.0f} of {counted(len(weights), 'row')}."
         )
-    if block.specification.is_correlated or block.place.is_main:
-        theta = estimates.parameters.expose(estimates.parameters.point)
-        notes.append(nuisance_note(block.place.theta(theta), block.model))
-    return notes
+    if isinstance(kind := block.placed.kind, GeeKind) and not (
+        block.specification.is_correlated or block.place.is_main
+    ):
+        return notes
+    theta = block.place.theta(estimates.parameters.expose(estimates.parameters.point))
+    return [*notes, *([nuisance_note(theta, kind.model)] if isinstance(kind, GeeKind) else kind.notes(theta))]
 
 
 def effective_rows(weights: np.ndarray) -> float:
@@ -236,29 +237,38 @@ def effective_rows(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
-def _weights_at(estimates: Estimates, weigh: Weigher, flat: np.ndarray) -> np.ndarray:
-    problem = estimates.data_problem
+def _with_fitted(estimates: Estimates, composition: Composition, regressions: dict[str, TableBlock]) -> Estimates:
+    """Any user's function is traced now, since what it reads may change."""
+    problem, levels = estimates.data_problem, dict[str, Sequence[object]]()
+    for each in regressions.values():
+        place, is_weighted = each.block.place, each.block.kind.is_weighted
+        levels |= dict.fromkeys(map(place.key, each.block.parts), each.levels) | (
+            {place.key(WEIGHTS): ()} if is_weighted else {}
+        )
+    function = recorded(composition.fitted, lambda each: on_every_cluster(each, problem, estimates.solution.flat))
+    return replace(estimates, fitted=FittedColumns(function, levels))
 
-    def everywhere(flat: Array, data: list[tuple[Rows, Array]]) -> list[Array]:
-        return [jax.vmap(partial(weigh, problem.expose(flat)))(*group) for group in data]
 
-    arguments = (flat, problem.data())
-    return estimates.table_rows.packing.unpack(_run(Trace.of(everywhere, Outline.of(arguments)), *arguments))
+def _estimated_weights(
+    estimates: Estimates, regressions: dict[str, TableBlock], point: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """In the rows that each block uses."""
+    weighted = {name: each for name, each in regressions.items() if callable(each.block.specification.weights)}
+    columns = fitted_columns(estimates, point) if weighted else {}
+    return {name: columns[each.block.place.key(WEIGHTS)][each.sample.kept] for name, each in weighted.items()}
 
 
 def _diagnose(composition: Composition, regressions: dict[str, TableBlock], failure: Failure) -> None:
+    estimates = _with_fitted(failure.estimates, composition, regressions)
     if failure.status == Status.NON_FINITE:
-        _refuse_absent_means(composition, regressions, failure)
+        _refuse_absent_means(composition, regressions, failure._replace(estimates=estimates))
     points = [failure.end]
     if failure.status == Status.OUT_OF_DOMAIN and np.isfinite(failure.bread).all():
         points.append(failure.end + np.linalg.lstsq(failure.bread, failure.scores.sum(0))[0])
     reached = {name: each for name, each in regressions.items() if name not in failure.unreached}
-    for name, weigh in composition.weighers.items():
-        if name not in reached:
-            continue
-        sample = regressions[name].sample
-        for point in points:
-            weights = _weights_at(failure.estimates, weigh, point)[sample.kept]
+    for point in points:
+        for name, weights in _estimated_weights(estimates, reached, point).items():
+            sample = regressions[name].sample
             if not weights.any():
                 raise UnsolvableError(f"Block {name!r}: the weight is zero in every row. Check the function.")
             if (bad := ~((weights >= 0) & np.isfinite(weights))).any():
@@ -272,13 +282,12 @@ def _diagnose(composition: Composition, regressions: dict[str, TableBlock], fail
 
 
 def _refuse_absent_means(composition: Composition, regressions: dict[str, TableBlock], failure: Failure) -> None:
+    columns = fitted_columns(failure.estimates, failure.end)
     for reader in failure.blocks(~np.isfinite(failure.scores).all(0)):
         for key, owner in composition.reads.get(reader, {}).items():
             regression = regressions[owner]
-            design, offset = (
-                regression.columns.get(f"{key}{PRIVATE}{name}", np.zeros((1, 1))) for name in ("x", "offset")
-            )
-            absent = np.isnan(design[:, 0]) | np.isnan(offset.ravel())
+            absent = np.isnan(columns[f"{key}[{regression.levels[0]}]" if regression.levels else key])
+            absent &= np.isfinite(failure.end[failure.estimates.layout.span_of(owner)]).all()
             if reader in regressions:
                 absent &= regressions[reader].sample.is_used
             if absent.any():
@@ -286,5 +295,5 @@ def _refuse_absent_means(composition: Composition, regressions: dict[str, TableB
                     f"Block {reader!r} reads row[{key!r}], which block {owner!r} cannot give in "
                     f"{kinds.rows_of(regression.sample.source.places, absent)}. There, one of "
                     f"{listing(regression.coefficients.design.columns)} is missing, or has a level that the block "
-                    "never saw. Drop those rows, or discard their values with jnp.where."
+                    "never saw. Drop those rows, or keep them out with where= or jnp.where."
                 )

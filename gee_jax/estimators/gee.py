@@ -18,7 +18,7 @@ from gee_jax.formulas.source import Column, Data
 from gee_jax.formulas.ways import ONE_WAY
 from gee_jax.formulas.working_correlation import bias_from_gaps, continuous_instead, read_correlation
 from gee_jax.models.correlations import SUBCLUSTER, ContinuousAR1, CorrelationLike
-from gee_jax.models.families import Family, FamilyLike
+from gee_jax.models.families import FamilyLike, describe
 from gee_jax.models.firth import keeps_estimates_finite
 from gee_jax.models.gee import GEE, GLM
 from gee_jax.models.links import LinkLike
@@ -194,7 +194,3 @@ def solve_gee(job: Job, solver: Solver) -> tuple[Estimates, Predictor]:
         predictor = Predictor(system.family, lambda theta: system.scale or theta["scale"])
         return advised(estimates, system) if system.firth else estimates, predictor
     return solve_gee(replace(job, system=with_fields(system, {"corr": ContinuousAR1()}), notes=notes), solver)
-
-
-def describe(family: Family) -> str:
-    return f"{family.name}, {family.link.name} link"

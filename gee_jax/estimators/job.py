@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from gee_jax.checks.candidate import Candidate
 from gee_jax.checks.coupling import refits_for
+from gee_jax.checks.resolution import Resolution
 from gee_jax.checks.run import NeedsRefits, check_equations, check_root, notes_on_root
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
@@ -122,10 +123,16 @@ class Job:
         formulas = [
             placed.within(f"{block.name}." * (len(reported) > 1), start)
             for block, start in zip(reported, starts, strict=False)
-            if block.name in self.blocks and (placed := self.blocks[block.name].placed)
+            for placed in (self.blocks[block.name].formulas if block.name in self.blocks else ())
         ]
+        solution, checked = solution_of(problem, attempt, solver.settings, defers=True), None
+        if attempt.converged and layout.is_reported.all() and not problem.has_penalty:
+            checked = (
+                solution.scores,
+                Resolution.at(attempt.flat, attempt.linear)._replace(scores=np.asarray(solution.scores)),
+            )
         return Estimates(
-            solution_of(problem, attempt, solver.settings),
+            solution,
             Parameters(np.asarray(attempt.flat, float), labels, problem.expose, basis),
             ClusterIndex(self.labels, slots, sample.row_numbers, sample.cells, sample.are_rows, emptied=sample.emptied),
             self.heading,
@@ -133,6 +140,7 @@ class Job:
             rows=RowIndex(self.packing, sample.source.index, sample.kept),
             formulas=formulas,
             definition=sample.definition(self.event),
+            checked=checked,
         )
 
 
@@ -182,6 +190,6 @@ def _require_forward_mode(problem: DataProblem, start: np.ndarray) -> None:
 
 
 def _may_need_forward_mode(problem: DataProblem, start: np.ndarray) -> bool:
-    if not any(block.is_loss and block.selects for block in problem.blocks):
+    if not any(block.is_gradient and block.selects for block in problem.blocks):
         return False
     return not np.isfinite(HostProblem(problem).linearize(start).scores).all()

@@ -101,6 +101,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
 
 def _joint_solution(names: tuple[str, ...], parts: list[Estimates], places: list[np.ndarray], count: int) -> Solution:
     """`places` has, for each part, where its clusters go among the `count` joint slots."""
+    for part in parts:
+        part.store_omegas()
     layout = joint_layout(names, [part.layout for part in parts])
     size = len(layout.reported)
     require_memory(24 * count * size**2, "Joining these fits", "Join fewer or smaller models.")
