@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from gee_jax.blocks.cumulative import Cumulative
 from gee_jax.blocks.regression import Members, Regression
-from gee_jax.blocks.specification import ClusterWeights, Place
+from gee_jax.blocks.specification import Place
 from gee_jax.engine.clusters import PRIVATE, Rows
 from gee_jax.errors import DataError, counted, listing, warn
 from gee_jax.estimators.arguments import explaining_arguments
 from gee_jax.estimators.fit import FittedBlocks, described, effective_rows, fit_blocks
-from gee_jax.estimators.gee import describe
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.formula import read_formula
 from gee_jax.formulas.matrices import complete_rows
@@ -27,7 +27,7 @@ from gee_jax.formulas.terms import has_dot, one_sided, possible_columns
 from gee_jax.formulas.ways import ONE_WAY, Ways, as_ways
 from gee_jax.formulas.working_correlation import distinct_times
 from gee_jax.models.correlations import CorrelationLike
-from gee_jax.models.families import FamilyLike
+from gee_jax.models.families import FamilyLike, describe
 from gee_jax.models.links import LinkLike
 from gee_jax.results.regression import Predictor, RegressionFit
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
@@ -35,7 +35,7 @@ from gee_jax.types import Theta
 
 _PREVIOUS = re.compile(r"(?<![\w.`])previous\(\s*(?:`([^`]+)`|([^\W\d][\w.]*))\s*\)")
 _MEAN, _DROPOUT = Place("mean", is_main=True), Place("dropout")
-_SEEN, _AT_RISK = "seen at this visit", f"at risk{PRIVATE}"
+_SEEN, _AT_RISK, _ELAPSED = "seen at this visit", f"at risk{PRIVATE}", f"elapsed{PRIVATE}"
 _PLANNED = "The table needs a row for every planned visit, with a missing response after dropout."
 _EVERY_VISIT = "Covariates are needed at every planned visit, the missed ones included. Fill them in."
 _KNOWN_BEFORE = "It can use only what is known whether or not someone comes, such as previous(column)."
@@ -102,13 +102,12 @@ def dropout_gee(
     history = {f"previous({name})": visits.previous(source.column(name)) for name in lagged}
     terms = _PREVIOUS.sub(lambda found: f"`previous({found[1] or found[2]})`", dropout).strip().removeprefix("~")
 
-    source = source.having({**history, _SEEN: 1.0 * visits.seen, _AT_RISK: visits.at_risk})
+    source = source.having({**history, _SEEN: 1.0 * visits.seen, _AT_RISK: visits.at_risk, _ELAPSED: visits.time})
     scale = "estimate" if scale is None else scale
-    outcome = Regression(formula, family=family, link=link, corr=corr, m=m, scale=scale, where=_SEEN, **roles)  # type: ignore[arg-type]
+    options = {"family": family, "link": link, "corr": corr, "m": m, "scale": scale, **roles}
+    outcome = Regression(formula, weights=Cumulative(_inverse_chance, _ELAPSED), where=_SEEN, **options)  # type: ignore[arg-type]
     staying = Regression(f"`{_SEEN}` ~ {terms}", family="binomial", where=_AT_RISK, nuisance=True)
-    weighted = replace(
-        outcome.specification, weights=ClusterWeights(_inverse_chances), spans_unused=True, fix_for_missing=_EVERY_VISIT
-    )
+    weighted = replace(outcome.specification, spans_unused=True, fix_for_missing=_EVERY_VISIT)
     members: Members = {_DROPOUT: replace(staying.specification, fix_for_missing=_KNOWN_BEFORE), _MEAN: weighted}
     fitted = fit_blocks(members, source, subject, solver, visits.time)
 
@@ -116,7 +115,8 @@ def dropout_gee(
     for concern in concerns:
         warn(concern)
     mean = fitted.regressions["mean"]
-    model = mean.block.model
+    model = mean.block.placed.model
+    assert model is not None
     notes = [visits.note, _staying_note(fitted), *described(fitted, "mean"), *visits.concerns, *concerns]
     heading = f"Dropout-weighted GEE: {formula} ({describe(model.family)}, {model.corr.name})"
     predictor = Predictor(model.family, scale=None, prefix=_MEAN.prefix())
@@ -175,9 +175,8 @@ class _Visits:
         return column.iloc[np.where(self._before < 0, np.arange(len(column)), self._before)]
 
 
-def _inverse_chances(theta: Theta, rows: Rows, mask: Array) -> Array:
-    """The rows of a cluster are in the order of time."""
-    return 1 / jnp.cumprod(jnp.where(_DROPOUT.rows(rows)["used"], rows["dropout"], 1.0))
+def _inverse_chance(theta: Theta, row: Rows) -> Array:
+    return 1 / jnp.where(row[_AT_RISK], row["dropout"], 1.0)
 
 
 def _staying_note(fitted: FittedBlocks) -> str:
