@@ -216,7 +216,7 @@ FAULTS = {
     "Block 'out': where must be true or false": ({"out": gj.Regression("y ~ x", where="t")}, D),
     "Block 'out'.*holds in no row": ({"out": gj.Regression("y ~ x", where="t > 9")}, D),
     "Block 'out'.*collinear": ({"out": gj.Regression("y ~ a", where="a == 1")}, D),
-    "Block 'two'.*is a block and no column": ({"one": gj.Regression("x ~ w"), "two": gj.Regression("y ~ one")}, D),
+    "Block 'two'.*is a block and no column": ({"mean": mean_of("x"), "two": gj.Regression("y ~ mean")}, D),
     "Block 'out'.*not positive definite": ({"out": gj.Regression("y ~ x", corr=-0.5)}, D),
     "Block 'm' is a GEE.*Regression": ({"m": gj.models.GEE()}, D),
 }
