@@ -18,7 +18,15 @@ if "JAX_ENABLE_X64" not in _os.environ:
 
 # The public names, beside the models in registry.py. Each loads on first use.
 if _typing.TYPE_CHECKING:
-    from gee_jax import datasets as datasets, generators as generators, models as models, random as random
+    from gee_jax import (
+        datasets as datasets,
+        equations as equations,
+        generators as generators,
+        models as models,
+        random as random,
+    )
+    from gee_jax.blocks.cumulative import cumulative as cumulative
+    from gee_jax.blocks.custom import CustomRegression as CustomRegression
     from gee_jax.blocks.regression import Regression as Regression
     from gee_jax.engine.clusters import Clusters as Clusters
     from gee_jax.engine.equation import Equation as Equation, Moments as Moments, stack as stack

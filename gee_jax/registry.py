@@ -41,6 +41,8 @@ def listed_in(module: str) -> dict[str, str]:
 _LISTED = listed_in(__name__)
 MODELS = {name: home for name, home in _LISTED.items() if name.islower()}
 SYSTEMS = {name: home for name, home in _LISTED.items() if name not in MODELS}
+# The classes of `gj.equations` by their names on the command line. There `cox` is the model, with the same numbers.
+BLOCKS = {name.lower(): name for name in ("Quantile", "Robust", "Tobit", "AFT", "Beta", "Balance", "Multinomial")}
 
 
 def exported(name: str, homes: Mapping[str, str], module: str) -> object:

@@ -63,7 +63,7 @@ def public_api():
     named = {name: getattr(gj, name) for name in gj.__all__}
     named |= {
         f"{m}.{name}": getattr(getattr(gj, m), name)
-        for m in ("datasets", "generators", "models", "random")
+        for m in ("datasets", "equations", "generators", "models", "random")
         for name in getattr(gj, m).__all__
     }
     named |= {kind.__name__: kind for kind in RETURNED}
