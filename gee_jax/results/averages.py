@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.settings import Moved, Setting, SparseRows, entries_per_row, over_grid, over_rows
 from gee_jax.limits import require_memory
-from gee_jax.results.fitted_mean import Chances, FittedMean, ThroughLink
+from gee_jax.results.fitted_mean import FittedMean, MeanFunction, ThroughPredictors
 from gee_jax.results.parameters import Linear
 from gee_jax.results.slopes import derivative
 from gee_jax.tracing.compilation import Compiled
@@ -51,7 +51,8 @@ class Averages:
         mean, rows, count = self.mean, self._weighting, len(self.settings)
         coefficients, by_cell = np.asarray(point[mean.span]), mean.population.design.by_cell() @ mean.basis
         shared, own = np.split(coefficients, [mean.function.thresholds])
-        effects = by_cell @ own.reshape(-1, by_cell.shape[1]).T
+        owners = mean.function.owners if isinstance(mean.function, ThroughPredictors) else None
+        effects = by_cell @ (own.reshape(-1, by_cell.shape[1]) if owners is None else owners * own).T
         levels, groups = 1 if mean.levels is None else len(mean.levels), rows.group.max() + 1
         require_memory(
             32 * rows.slots * groups * levels * count, "Averaging over these clusters", "Ask for fewer means."
@@ -66,6 +67,8 @@ class Averages:
             values[:, :, batch], of_shared[:, :, batch], of_effects[:, :, batch], shifts[..., batch] = found
         slopes = np.zeros((values.size, len(point)))
         of_own = (of_effects.reshape(-1, len(by_cell)) @ by_cell).reshape(values.size, -1)
+        if owners is not None:
+            of_own = (of_own.reshape(-1, *owners.shape) * owners).sum(1)
         slopes[:, mean.span] = np.hstack([of_shared.reshape(values.size, len(shared)), of_own])
         return Linear(values.ravel(), slopes, None if self.rows is None else shifts.reshape(rows.slots, -1))
 
@@ -132,7 +135,7 @@ def _sums(owner: np.ndarray, weights: np.ndarray, owners: int, values: np.ndarra
 
 @Compiled
 def _by_row(
-    function: ThroughLink | Chances, shared: Array, predictors: list[tuple[Array, Array]]
+    function: MeanFunction, shared: Array, predictors: list[tuple[Array, Array]]
 ) -> tuple[Array, Array, list[Array]]:
     """Each row's mean or slope, with its derivatives in the thresholds and in the linear predictors.
 
@@ -140,6 +143,8 @@ def _by_row(
     """
 
     def mean(shared: Array, linear: Array, offset: Array) -> Array:
+        if isinstance(function, ThroughPredictors):
+            return function.of_predictors(linear[None], offset[None])[0]
         # As a design, the linear predictors have the identity for their coefficients.
         return function(jnp.concatenate([shared, jnp.eye(len(linear)).ravel()]), linear[None], offset[None])[0]
 

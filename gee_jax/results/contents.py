@@ -1,6 +1,7 @@
 """What a fit stores, in format version 1. Its keys are a promise: add to them, but change none. See docs/saving.md."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ from jaxtyping import PyTree
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.errors import DataError
 from gee_jax.formulas.matrices import Design
+from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.models.categorical import OrdinalGEE
 from gee_jax.results.archive import Content
 from gee_jax.results.estimates import Estimates
-from gee_jax.results.fitted_mean import Chances
+from gee_jax.results.fitted_mean import BlockView, Chances, ThroughPredictors
+from gee_jax.results.inside import fitted_columns
 from gee_jax.results.parameters import Linear
 from gee_jax.results.resampled import Resampled
 from gee_jax.results.stored_equations import equations_content, family_content
@@ -26,6 +29,7 @@ def content_of(estimates: Estimates, most: float = np.inf) -> Content:
     """`most` bounds the numbers that are derived only to be stored."""
     if len(estimates.parts) > 1:
         return {"imputations": [content_of(part, most) for part in estimates.parts]}
+    estimates.store_omegas()
     solution, parameters, derived = estimates.solution, estimates.parameters, estimates.derived
     clusters, rows, solved, flat = estimates.clusters, estimates.rows, solution.solved, np.asarray(solution.flat)
     numbers, cells, has_omegas = clusters.row_numbers, clusters.cells, solution.stored_omegas is not None
@@ -71,15 +75,37 @@ def content_of(estimates: Estimates, most: float = np.inf) -> Content:
         },
         "rows": rows
         and {"labels": rows.labels, "kept": rows.kept, "cells": rows.packing.rows, "masks": rows.packing.masks},
-        "formulas": [
-            {"design": design_content(each.design), "places": each.places, "prefix": each.prefix}
-            for each in estimates.formulas
-        ],
+        "formulas": _formulas(estimates.formulas),
         "mean": estimates.mean and _mean(estimates),
+        "views": {} if derived else {name: _view(estimates, view) for name, view in estimates.views.items()},
+        "fitted": None if derived or estimates.fitted is None else _fitted(estimates, most),
         "resampling": {"resamples": estimates.resamples, "seed": estimates.seed, "covariances": estimates.named}
         if isinstance(estimates, Resampled)
         else None,
     }
+
+
+def _formulas(formulas: Sequence[PlacedDesign]) -> list[Content]:
+    return [{"design": design_content(each.design), "places": each.places, "prefix": each.prefix} for each in formulas]
+
+
+def _view(estimates: Estimates, view: BlockView) -> Content:
+    return {
+        "formulas": _formulas(view.formulas),
+        "mean": view.mean and _mean(replace(estimates, mean=view.mean)),
+        "definition": view.definition,
+        "information": view.information,
+    }
+
+
+def _fitted(estimates: Estimates, most: float) -> Content:
+    """Empty if a pickled fit has lost a function."""
+    try:
+        return dict(fitted_columns(estimates))
+    except DataError:
+        if most == np.inf and estimates.fitted:
+            raise
+        return {}
 
 
 def _blocks(layout: Layout) -> list[Content]:
@@ -109,6 +135,7 @@ def _mean(estimates: Estimates) -> Content:
         "scale": predictor and predictor.scale and np.asarray(predictor.scale(estimates.theta)),
         "levels": mean.levels,
         "link": link,
+        "widths": mean.function.widths if isinstance(mean.function, ThroughPredictors) else None,
         "design": design_content(population.design),
         "offset": design_content(offset) if isinstance(offset, Design) else offset,
         "data": population.data,

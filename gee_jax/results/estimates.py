@@ -23,12 +23,12 @@ from gee_jax.inference.partialling import are_suspect, explained_by, judged, par
 from gee_jax.inference.pooled import share_their_visits
 from gee_jax.inference.whitening import mean_models
 from gee_jax.limits import require_memory
-from gee_jax.results.fitted_mean import MEAN_COLUMNS, FittedMean
+from gee_jax.results.fitted_mean import MEAN_COLUMNS, BlockView, FittedColumns, FittedMean
 from gee_jax.results.indexes import ClusterIndex, RowIndex
 from gee_jax.results.kernels import Kernel, low_rank_of, variance_shares
 from gee_jax.results.parameters import Derived, Linear, Parameters
 from gee_jax.results.stored_equations import StoredProblem, refuse_refit
-from gee_jax.solver.host import reported_as_on_host
+from gee_jax.solver.host import reported_as_on_host, with_omegas
 from gee_jax.types import Numbers, Theta
 
 _CANCELLED = 1e-10
@@ -53,6 +53,9 @@ class Estimates:
         mean: For a regression, what gives the mean of any row.
         definition: What fits must share to be pooled, beyond their terms.
         verdict: For another form of a fit, that fit's `switched`.
+        views: For a stack, its regressions.
+        fitted: For a stack with regressions, what gives their fitted means and weights, or else those by name.
+        checked: Some scores with their `resolution`, which the solver found at next to no cost.
     """
 
     solution: Solution
@@ -68,6 +71,9 @@ class Estimates:
     mean: FittedMean | None = None
     definition: Mapping[str, object] = field(default_factory=dict)
     verdict: tuple[Part, ...] | None = None
+    views: Mapping[str, BlockView] = field(default_factory=dict)
+    fitted: FittedColumns | Mapping[str, np.ndarray] | None = None
+    checked: tuple[Numbers, Resolution] | None = None
 
     @property
     def table_rows(self) -> RowIndex:
@@ -90,15 +96,22 @@ class Estimates:
         """The packed columns that the regression for the mean reads."""
         mean = self.fitted_mean
         keys = {name: (mean.predictor.prefix if mean.predictor else "") + name for name in MEAN_COLUMNS}
-        return mean.groups or [
+        groups = mean.groups or [
             {name: rows[key] for name, key in keys.items() if key in rows} for rows, _ in self.data_problem.data()
         ]
+        if groups[0]["x"].shape[-1] == (width := mean.basis.shape[1]):
+            return groups
+        return [{**group, "x": np.asarray(group["x"])[..., :width]} for group in groups]  # without a scale's design
 
     @property
     def mean_columns(self) -> dict[str, np.ndarray]:
         """Those of the rows used, with the design in the solver's coordinates."""
         groups = self.mean_groups
         return {name: self.table_rows.packing.unpack([group[name] for group in groups]) for name in groups[0]}
+
+    def store_omegas(self) -> None:
+        """A large fit derives them for the first question that needs them. No answer depends on when that is."""
+        object.__setattr__(self, "solution", with_omegas(self.solution))
 
     def require_equations(self, what: str) -> None:
         """Refuses a fit that was loaded, or that is made of one."""
@@ -240,6 +253,8 @@ class Estimates:
     @cached_property
     def resolution(self) -> Resolution:
         solution = self.solution
+        if self.checked is not None and self.checked[0] is solution.scores:
+            return self.checked[1]
         linear = HostLinearization(np.asarray(solution.scores), np.asarray(solution.bread))
         return Resolution.at(np.asarray(solution.flat)[self.layout.reported], linear)
 

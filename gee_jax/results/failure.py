@@ -86,10 +86,11 @@ def refuse_separation(problem: Problem, names: Mapping[str, Sequence[str]], base
     if (found := separating(problem)) is None:
         return
     block, design, direction = found
-    basis = bases.get(block, np.eye(len(direction)))
+    own = slice(len(direction))  # a scale's coefficients may follow
+    basis = bases.get(block, np.eye(len(direction)))[own, own]
     reach = np.abs(basis @ direction) * np.abs(np.linalg.solve(basis.T, design.T)).max(1)
     declared = {each.name: each.names for each in problem.layout.blocks}[block]
-    terms = np.array(names.get(block) or declared or [f"{block}[{k}]" for k in range(len(direction))], object)
+    terms = np.array(names.get(block) or declared or [f"{block}[{k}]" for k in range(len(direction))], object)[own]
     raise SeparationError(
         f"In block {block!r}, {listing(terms[reach > 1e-3 * reach.max()])} ran away. "
         f"The data allow no finite estimate. {_PERFECT}"

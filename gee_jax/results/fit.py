@@ -27,6 +27,7 @@ from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis, HypothesisLike, parse_hypothesis
 from gee_jax.results.imputed import require_one_fit, require_same_rows
 from gee_jax.results.influence import influence
+from gee_jax.results.inside import fitted_frame, one_block
 from gee_jax.results.joint_tests import joint_test
 from gee_jax.results.marginal import At, By, by_columns
 from gee_jax.results.overidentification import overidentification
@@ -481,6 +482,46 @@ class Fit:
         """
         return Fit(self._estimates.changed(lambda each: transformed(each, fn, names)))
 
+    def block(self, name: str) -> "Fit":
+        """One block as a fit of its own, nuisance or not. Its variance allows for the blocks that it reads.
+
+        Args:
+            name: A block of a stack or of a model, or a part of a joint fit.
+
+        Returns:
+            A `Fit` with plain labels. That of a regression also has `predict`, `means` and the rest, unless its formula
+                reads a fitted mean.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> ps = gj.Regression("active ~ age", family="binomial", nuisance=True)
+            >>> system = gj.stack(ps=ps, out=gj.Regression("good ~ active + ps"))
+            >>> fit = gj.fit(system, gj.datasets.load("respiratory"), cluster="patient")
+            >>> fit.block("ps").coef.round(3).to_dict()
+            {'Intercept': 0.083, 'age': -0.004}
+        """
+        from gee_jax.results.saving import fit_of
+
+        return fit_of(self._estimates.changed(lambda each: one_block(each, name)))
+
+    def fitted(self) -> pd.DataFrame:
+        """Every regression's fitted means and weights, at the estimate.
+
+        Returns:
+            A DataFrame with the table's rows. Its columns are named as functions read them: `block` and
+                `block.setting`, or `block[level]` for each chance of a vector. `block.weights` is NaN in the rows
+                that the block does not use.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> ps = gj.Regression("active ~ age", family="binomial", nuisance=True)
+            >>> treated = gj.Regression("good ~ 1", where="active", weights=lambda theta, row: 1 / row["ps"])
+            >>> fit = gj.fit(gj.stack(ps=ps, treated=treated), gj.datasets.load("respiratory"), cluster="patient")
+            >>> fit.fitted().mean().round(2).to_dict()
+            {'ps': 0.49, 'treated': 0.68, 'treated.weights': 2.06}
+        """
+        return fitted_frame(self._alone("fitted"))
+
     def compare(self, term: HypothesisLike, methods: Sequence[MethodLike] | None = None, level: float = 0.95) -> Table:
         """One term or contrast under every covariance and df pair that applies and needs no refit.
 
@@ -628,6 +669,8 @@ class Fit:
 
     def _alone(self, question: str) -> Estimates:
         require_one_fit(self._estimates, question)
+        if question not in ("scores", "bread", "fitted", "residuals"):
+            self._estimates.store_omegas()
         return self._estimates
 
     def _refitted(self, question: str) -> Estimates:

@@ -246,14 +246,14 @@ class _Averaging:
         if (mean := estimates.mean) is None:
             raise DataError(
                 "Means and effects need a formula for the mean, as in gee. A model that conditions its intercept away "
-                "estimates no baseline. In a stack of several blocks, use Regression(at=) and an Equation. To join or "
-                "transform them, ask each fit for them first."
+                "estimates no baseline. In a stack of several blocks, use fit.block, or at= and an Equation. To join "
+                "or transform them, ask each fit for them first."
             )
         on_grid = choose("value of over", question.over, {"rows": False, "grid": True})
         if on_link := choose("scale", question.scale, {"response": False, "link": True}):
             if mean.levels is not None:
                 raise DataError("A categorical response has no single link scale. Leave scale out, for its chances.")
-            mean = replace(mean, function=ThroughLink(LINKS["identity"]))
+            mean = mean.on_link()
         population = mean.population
         names, at = [population.covariate(term) for term in terms], _read_at(population, question.at)
         if not names or len(set(names)) < len(names) or not set(names) <= set(population.design.columns):

@@ -29,8 +29,16 @@ from gee_jax.report.table import Table
 from gee_jax.results import wald
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fit import Fit
-from gee_jax.results.fitted_mean import Chances, FittedMean, Predictor as Predictor, ThroughLink
+from gee_jax.results.fitted_mean import (
+    NO_VARIANCE,
+    Chances,
+    FittedMean,
+    Predictor as Predictor,
+    ThroughLink,
+    ThroughPredictors,
+)
 from gee_jax.results.imputed import require_same_rows
+from gee_jax.results.inside import means_of
 from gee_jax.results.variances import barnard_rubin, variances
 from gee_jax.results.wald import wald_frame
 from gee_jax.threads import in_turn
@@ -91,6 +99,13 @@ def prediction_variances(
     return variance, df, notes
 
 
+@Compiled
+def _mean_and_slopes(
+    function: ThroughPredictors, coefficients: Array, design: Array, offset: Array
+) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda own: (function(own, design, offset)[:, 0],) * 2, has_aux=True)(coefficients)
+
+
 _fitted = Compiled(fitted)
 _through_link = Compiled(lambda link, eta: link.mean_and_slope(eta))
 
@@ -147,10 +162,12 @@ class RegressionFit(Fit):
         estimates, method, level = self._estimates, self._method(cov, df), confidence_level(level)
         if data is None:
             require_same_rows(estimates, "Give predict a table of its own.")
-        frame, notes = prediction_frame([self._linear(part, data, method) for part in estimates.parts], level)
+        frame, notes = prediction_frame(
+            [self._linear(part, data, method, on_response) for part in estimates.parts], level
+        )
         exact = (frame["std_error"] == 0).to_numpy()
         frame.loc[exact, "conf_low"] = frame.loc[exact, "conf_high"] = frame["estimate"].to_numpy()[exact]
-        if on_response:
+        if on_response and isinstance(estimates.fitted_mean.function, ThroughLink):
             ends = np.array([frame[name] for name in _ENDS])
             means, slopes = map(np.asarray, _through_link(self._predictor.family.link, ends))
             low, high = np.minimum(means[1], means[2]), np.maximum(means[1], means[2])
@@ -178,8 +195,15 @@ class RegressionFit(Fit):
             [-2.5, -1.5, 0.5, 3.5]
         """
         pearson = choose("kind of residual", kind, {"response": False, "pearson": True})
-        fit = self._fitted(rows := self._alone("residuals").mean_columns)
-        values = np.where(rows.get("used", True), fit.pearson if pearson else fit.y - fit.mu, np.nan)
+        rows = self._alone("residuals").mean_columns
+        if self._predictor.family.name != NO_VARIANCE:
+            fit = self._fitted(rows)
+            values = fit.pearson if pearson else fit.y - fit.mu
+        elif pearson:
+            raise DataError("This model has no variance function, and so no Pearson residuals. Leave kind out.")
+        else:
+            values = rows["y"] - means_of(self._estimates, rows)[:, 0]
+        values = np.where(rows.get("used", True), values, np.nan)
         return pd.Series(
             self._estimates.table_rows.spread(values), index=self._estimates.table_rows.labels, name="residual"
         )
@@ -224,7 +248,8 @@ class RegressionFit(Fit):
             return super()._simulator()
         return partial(simulator, system, self._estimates.solution)
 
-    def _linear(self, estimates: Estimates, data: Data | None, method: Method) -> Predictions:
+    def _linear(self, estimates: Estimates, data: Data | None, method: Method, on_response: bool) -> Predictions:
+        """A mean that reads several linear predictors has no link, and is linearised on its own scale."""
         mean, rows = estimates.fitted_mean, estimates.table_rows
         if data is None:
             columns = estimates.mean_columns
@@ -233,7 +258,12 @@ class RegressionFit(Fit):
         else:
             design, offset, index = mean.population.read(data)
             design = design @ mean.basis
-        eta = design @ estimates.parameters.point[mean.span] + offset
+        coefficients = estimates.parameters.point[mean.span]
+        if isinstance(mean.function, ThroughPredictors) and on_response:
+            design, eta = jax.device_get(_mean_and_slopes(mean.function, coefficients, design, offset))
+        else:
+            design = design * mean.function.owners[0] if isinstance(mean.function, ThroughPredictors) else design
+            eta = design @ coefficients + offset
         return Predictions(eta, *prediction_variances(estimates, mean.span, design, np.isfinite(eta), method), index)
 
     def _fitted(self, columns: dict[str, np.ndarray]) -> Fitted[np.ndarray]:

@@ -22,7 +22,7 @@ from gee_jax.results import archive
 from gee_jax.results.archive import Content
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fit import Fit, with_estimates
-from gee_jax.results.fitted_mean import Chances, FittedMean, Predictor, ThroughLink
+from gee_jax.results.fitted_mean import BlockView, Chances, FittedMean, Predictor, ThroughLink, ThroughPredictors
 from gee_jax.results.imputed import pooled
 from gee_jax.results.indexes import ClusterIndex, RowIndex
 from gee_jax.results.parameters import Derived, Linear, Parameters
@@ -89,12 +89,11 @@ def _estimates(content: Content) -> Estimates:
         clusters["emptied"],
     )
     rows = rows and RowIndex(Packing(rows["cells"], rows["masks"], clusters["slots"]), rows["labels"], rows["kept"])
-    mean = content["mean"] and restored_mean(content["mean"], rows)
-    formulas = []
-    for each in content["formulas"]:
-        is_mean = mean and all(each["design"][key] == content["mean"]["design"][key] for key in ("terms", "names"))
-        design = mean.population.design if is_mean else restored_design(each["design"])
-        formulas.append(PlacedDesign(design, each["places"], each["prefix"]))
+    mean, formulas = _regression(content, rows)
+    views = {
+        name: BlockView(*_regression(view, rows)[::-1], view["definition"], view["information"])
+        for name, view in content.get("views", {}).items()
+    }
     values, derived = content["values"], content["derived"]
     if derived and values is None:
         derived = Derived(function=refuse_function, **derived)
@@ -114,12 +113,23 @@ def _estimates(content: Content) -> Estimates:
         formulas=formulas,
         mean=mean,
         definition=content["definition"],
+        views=views,
+        fitted=content.get("fitted"),
     )
     if resampling := content["resampling"]:
         shared = {field.name: getattr(estimates, field.name) for field in fields(estimates)}
         estimates = Resampled(**shared, resamples=resampling["resamples"], seed=resampling["seed"])
         estimates.named.update(resampling["covariances"])
     return estimates
+
+
+def _regression(content: Content, rows: RowIndex) -> tuple[FittedMean | None, list[PlacedDesign]]:
+    mean, formulas = content["mean"] and restored_mean(content["mean"], rows), []
+    for each in content["formulas"]:
+        is_mean = mean and all(each["design"][key] == content["mean"]["design"][key] for key in ("terms", "names"))
+        design = mean.population.design if is_mean else restored_design(each["design"])
+        formulas.append(PlacedDesign(design, each["places"], each["prefix"]))
+    return mean, formulas
 
 
 def _solution(content: Content) -> Solution:
@@ -188,4 +198,6 @@ def restored_mean(content: Content, rows: RowIndex) -> FittedMean:
         system = MultinomialGEE(len(levels)) if link == "multinomial" else OrdinalGEE(len(levels), link)
         return FittedMean(population, Chances(system), basis, span, levels, groups=groups)
     predictor = Predictor(restored_family(content["family"]), None if scale is None else lambda _: scale)
-    return FittedMean(population, ThroughLink(predictor.family.link), basis, span, None, predictor, groups)
+    widths = content.get("widths")
+    function = ThroughPredictors(refuse_function, tuple(widths)) if widths else ThroughLink(predictor.family.link)
+    return FittedMean(population, function, basis, span, None, predictor, groups)
