@@ -11,16 +11,18 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from gee_jax import models
-from gee_jax.blocks.regression import Regression
+from gee_jax import equations, models
+from gee_jax.blocks.custom import CustomRegression
+from gee_jax.blocks.regression import DeclaredRegression, Regression
 from gee_jax.cli.output import print_notes
-from gee_jax.engine.equation import System
+from gee_jax.engine.equation import System, stack
 from gee_jax.engine.joint_problem import Joint, Model
 from gee_jax.errors import DataError, choose, listing, unknown
 from gee_jax.files.decoding import decode
 from gee_jax.files.formats import read_bytes, read_table
 from gee_jax.files.request import Request
 from gee_jax.generators import GENERATORS
+from gee_jax.registry import BLOCKS
 from gee_jax.studies.scenarios import expand, require_used, takes
 from gee_jax.studies.study import Study
 from gee_jax.sweep.targets import ContrastLike, Target, Truth
@@ -93,7 +95,8 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 # A config calls a system by its name in snake case: AugmentedGEE is augmented_gee.
 SYSTEMS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(models, name) for name in models.__all__}
-SYSTEMS["regression"] = Regression
+SYSTEMS |= {"regression": Regression, "custom_regression": CustomRegression, "stack": stack}
+SYSTEMS |= {name: getattr(equations, own) for name, own in BLOCKS.items()}
 
 
 class _UserFiles:
@@ -201,25 +204,38 @@ def _references(value: object) -> Iterator[str]:
 
 
 def _system(keys: object, parameters: Mapping[str, object], code: _UserFiles) -> System | Joint:
-    """A value `"$name"` stands for that scenario parameter."""
+    """A value `"$name"` stands for that scenario parameter, and for a block `"file.py:name"` for a function."""
     if not isinstance(keys, Mapping) or "name" not in keys:
-        raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 20)}, or 'file.py:system'.")
+        raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 30)}, or 'file.py:system'.")
     options = {
         key: _parameter(v[1:], parameters) if isinstance(v, str) and v.startswith("$") else v for key, v in keys.items()
     }
     name = str(options.pop("name"))
     make = code(name) if ":" in name else choose("model", name, SYSTEMS)
-    if make is models.Joint:
-        return make({part: _system(own, parameters, code) for part, own in options.items()})
+    if make is models.Joint or make is stack:
+        parts = {part: _system(own, parameters, code) for part, own in options.items()}
+        return stack(**parts) if make is stack else Joint(parts)  # type: ignore[arg-type]
+    if make is models.Cox and "formula" in options:
+        make = equations.Cox
     valid = _option_names(make)
     for key in options:
         if key not in valid:
             raise unknown(f"key for the model {name}", key, ["name", *valid])
+    if isinstance(make, type) and issubclass(make, DeclaredRegression):
+        if "formula" not in options:
+            raise DataError(f'The model {name} needs a formula, as in formula = "y ~ arm".')
+        options = {key: _with_functions(value, code) for key, value in options.items()}
     return make(**options) if callable(make) else make
+
+
+def _with_functions(value: object, code: _UserFiles) -> object:
+    if isinstance(value, Mapping):
+        return {key: _with_functions(each, code) for key, each in value.items()}
+    return code(value) if isinstance(value, str) and re.search(r"\.py:\w+$", value) else value
 
 
 def _option_names(make: Any) -> list[str]:
     if not callable(make):
         return []
-    slots = inspect.signature(make.__init__ if make in SYSTEMS.values() else make).parameters.values()
+    slots = inspect.signature(make.__init__ if make in (*SYSTEMS.values(), equations.Cox) else make).parameters.values()
     return [slot.name for slot in slots if slot.name != "self"]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 import gee_jax
+from gee_jax.cli.blocks import block_model
 from gee_jax.cli.output import print_notes, print_result, save_plot
 from gee_jax.errors import DataError, choose
 from gee_jax.files.formats import read_table
@@ -23,7 +24,7 @@ from gee_jax.inference.dependent_clusters import Stratified
 from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.pairs import Method
 from gee_jax.inference.wild import RESAMPLES
-from gee_jax.registry import MODELS
+from gee_jax.registry import BLOCKS, MODELS
 from gee_jax.report.table import Table, printout
 from gee_jax.results.fit import Fit, estimates_of
 
@@ -132,7 +133,7 @@ _COLUMNS = (
 
 
 def run_fit(path: str, formula: str, model: str, options: dict[str, object], request: Request, report: Report) -> None:
-    model = choose("model", model, dict(zip(MODELS, MODELS, strict=True)))
+    model = choose("model", model, {name: name for name in (*MODELS, *BLOCKS)})
     write = choose(
         "format", report.format, {"text": _text, "csv": _csv, "json": _json, "markdown": _markdown, "latex": _latex}
     )
@@ -146,7 +147,7 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
         raise DataError(f"CSV holds one table. Give {' or '.join(report.questions)}, or use --format json.")
     report.check()
     seed = options.pop("seed", None) if (report.calibrate or report.wild) and "resamples" not in options else None
-    function = getattr(gee_jax, model)
+    function = block_model(model) if model in BLOCKS else getattr(gee_jax, model)
     options = _arguments(function, model, options)
 
     columns, labels = _wanted(formula, options, strata)

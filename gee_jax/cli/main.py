@@ -14,7 +14,7 @@ from typer.models import OptionInfo
 
 from gee_jax import __version__
 from gee_jax.errors import ConvergenceError, DataError, InferenceWarning
-from gee_jax.registry import MODELS
+from gee_jax.registry import BLOCKS, MODELS
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -50,7 +50,7 @@ _Plot = Annotated[Text, _option("Save a plot, as .png, .svg or .pdf.", "FILE")]
 def fit(
     data: Annotated[str, typer.Argument(help="A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file; - for stdin.")],
     formula: Annotated[str, typer.Argument(help='Such as "y ~ treatment + age".')],
-    model: Annotated[str, typer.Option(help=f"One of {', '.join(MODELS)}.")] = "gee",
+    model: Annotated[str, typer.Option(help=f"One of {', '.join([*MODELS, *BLOCKS])}.")] = "gee",
     cluster: Annotated[
         list[str] | None, _option("The cluster labels. For multiway clusters, repeat it or write a,b.", "COLUMN")
     ] = None,
@@ -70,7 +70,7 @@ def fit(
     m: Annotated[int | None, _option("The greatest lag of an m-dependent correlation.", "LAG", "--m")] = None,
     offset: Annotated[Text, _option('A column, or an expression such as "log(years)".', "COLUMN")] = None,
     trials: Annotated[Text, _option("Binomial trials.", "COLUMN")] = None,
-    scale: Annotated[Text, _option("A fixed scale; in glm also estimate; in gee3 also a formula.")] = None,
+    scale: Annotated[Text, _option("A fixed scale; in glm also estimate; in gee3, tobit and aft a formula.")] = None,
     sampling_weights: Annotated[Text, _option("Multiply the residuals.", "COLUMN")] = None,
     precision_weights: Annotated[Text, _option("Divide the variance.", "COLUMN")] = None,
     missing: Annotated[Text, _option("drop (default) or raise.")] = None,
@@ -81,7 +81,7 @@ def fit(
     corr_link: Annotated[Text, _option("gee3: fisherz (default) or identity.")] = None,
     pairs: Annotated[Text, _option("gee3: pair-level covariates.", "FILE")] = None,
     strata: Annotated[Text, _option("clogit, cox: the strata.", "COLUMN")] = None,
-    event: Annotated[Text, _option("cox: 1 for an event, 0 for censoring.", "COLUMN")] = None,
+    event: Annotated[Text, _option("cox, aft: 1 for an event, 0 for censoring.", "COLUMN")] = None,
     entry: Annotated[Text, _option("cox: entry times.", "COLUMN")] = None,
     ties: Annotated[Text, _option("cox: efron (default) or breslow.")] = None,
     treatment: Annotated[Text, _option("augmented_gee: the arms.", "COLUMN")] = None,
@@ -143,6 +143,14 @@ def fit(
     on_link: Annotated[bool, _option("For --means, --effects: use the link scale.", None, "--on-link")] = False,
     kind: Annotated[Text, _option("For --effects: difference (default), ratio or odds_ratio.")] = None,
     all_pairs: Annotated[bool, _option("For --effects: compare every pair of levels.", None, "--all-pairs")] = False,
+    q: Annotated[float | None, _option("quantile: between 0 and 1 (default 0.5).", "Q", "--q", "--quantile")] = None,
+    loss: Annotated[Text, _option("robust: huber (default) or tukey.")] = None,
+    k: Annotated[float | None, _option("robust: where the loss bends, in scales.", "K", "--k")] = None,
+    lower: Annotated[float | None, _option("tobit: the lower limit.", "LIMIT")] = None,
+    upper: Annotated[float | None, _option("tobit: the upper limit.", "LIMIT")] = None,
+    distribution: Annotated[Text, _option("aft: weibull (default), exponential, lognormal or loglogistic.")] = None,
+    precision: Annotated[Text, _option('beta: the model for the log precision, such as "~ arm".', "FORMULA")] = None,
+    estimand: Annotated[Text, _option("balance: ate (default) or att.")] = None,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())
