@@ -4,6 +4,7 @@ import functools
 import pickle
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -68,6 +69,40 @@ def weighted(formula, **options):
     )
 
 
+def chained(formula, **options):
+    """The fitted mean is an offset, so that the terms are those of the other models."""
+    return gj.stack(
+        first=gj.Regression("y ~ w", nuisance=True),
+        out=gj.Regression(f"{formula} + offset(first)", family="binomial", **options),
+    )
+
+
+def logistic(y, eta, row):
+    return jnp.logaddexp(0, eta) - y * eta
+
+
+# What declares each block, and its response.
+BLOCKS = {
+    "custom": (functools.partial(gj.CustomRegression, loss=logistic, mean=jax.nn.sigmoid), "event"),
+    "quantile": (gj.equations.Quantile, "y"),
+    "robust": (gj.equations.Robust, "y"),
+    "tobit": (functools.partial(gj.equations.Tobit, lower=-1), "I(y.clip(-1))"),
+    "aft": (gj.equations.AFT, "Surv(exit, event)"),
+    "beta": (gj.equations.Beta, "I(exit / (1 + exit))"),
+    "balance": (gj.equations.Balance, "event"),
+    "multinomial": (gj.equations.Multinomial, "C(grade, levels=[0, 1, 2])"),
+    "cox_block": (gj.equations.Cox, "Surv(exit, event)"),
+    "chain": (chained, "event"),
+}
+
+
+def block(model, feature, terms):
+    make, response = BLOCKS[model]
+    response = "cbind(cases, n - cases)" if feature == "trials" else response
+    terms += " + offset(shift)" * (feature == "offset")
+    return make(f"{response} ~ {terms}", weights="w" if feature == "weights" else None)
+
+
 def instrumented(theta, row):
     return (row["y"] - theta[0] - theta[1] * row["x"]) * jnp.array([1, row["x"], row["w"]])
 
@@ -109,6 +144,8 @@ def fitted(model, feature, data):
         data = pd.concat([data.tail(3).assign(x=np.nan, t=9), data, data.head(2).assign(id=-1, x=np.nan)])
     if model in EQUATIONS:
         return gj.fit(EQUATIONS[model], data, cluster=options["cluster"])
+    if model in BLOCKS:
+        return gj.fit(block(model, feature, terms), data, cluster=options["cluster"])
     if model == "psi":
         x, y = np.array([np.ones(len(data)), data["x"]]), data["event"].to_numpy()
         return gj.from_psi(

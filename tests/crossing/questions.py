@@ -40,11 +40,12 @@ def design(case, data):
 def row_means(case, coef, x):
     if case.model == "ordinal_gee":
         return np.diff(expit(coef[None, :2] - (x[:, 1:] @ coef[2:])[:, None]), prepend=0, append=1)
-    if case.model == "multinomial_gee":
+    if case.model in ("multinomial_gee", "multinomial"):
         odds = np.exp(x @ np.vstack([np.zeros(x.shape[1]), coef.reshape(2, -1)]).T)
         return odds / odds.sum(1, keepdims=True)
     eta = (x @ coef[: x.shape[1]] + (case.feature == "offset") * case.data["shift"].to_numpy())[:, None]
-    return eta if case.model in ("gee3", "augmented_gee", "cluster_weighted_gee") else expit(eta)
+    is_linear = case.model in ("gee3", "augmented_gee", "cluster_weighted_gee", "quantile", "robust", "tobit")
+    return eta if is_linear else np.exp(eta) if case.model == "aft" else expit(eta)
 
 
 def effects(case):

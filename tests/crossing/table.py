@@ -7,6 +7,13 @@ from pathlib import Path
 
 PAGE = Path(__file__).parents[2] / "docs" / "what-works.md"
 
+BLOCKS = {
+    "custom": "`CustomRegression`",
+    **{name.lower(): f"`equations.{name}`" for name in ("Quantile", "Robust", "Tobit", "AFT", "Beta", "Balance")},
+    "multinomial": "`equations.Multinomial`",
+    "cox_block": "`equations.Cox`",
+    "chain": "A `Regression` that reads a fitted mean",
+}
 MODELS = {
     "gee": "`gee`",
     "nested": '`gee(corr="nested")`',
@@ -23,18 +30,20 @@ MODELS = {
     "paired_gee": "`paired_gee`",
     "dropout_gee": "`dropout_gee`",
     "stack": "A `Regression` with estimated weights",
+    **BLOCKS,
     "moments": "`Moments`",
     "steps": "An `Equation` with steps",
     "psi": "`from_psi`",
 }
 WITHOUT_A_FORMULA = {"moments", "steps", "psi"}
 GEES = {"gee", "nested", "car1", "glm", "firth"}
+WITH_AN_OFFSET = set(BLOCKS) - {"multinomial", "cox_block"}
 ALL, FORMULAS = set(MODELS), set(MODELS) - WITHOUT_A_FORMULA
 
 # Each with its heading, and the models that it applies to.
 QUESTIONS = {
     "anova": ("`anova`", FORMULAS),
-    "effects": ("`means`, `effects`", FORMULAS - {"clogit", "cox", "paired_gee", "stack"}),
+    "effects": ("`means`, `effects`", FORMULAS - {"clogit", "cox", "paired_gee", "stack", "cox_block", "chain"}),
     "pool": ("`pool`", ALL),
     "whole_stack": ("`kc_stack`, `md_stack`", ALL),
     "cr2": ("`cr2`", GEES),
@@ -43,12 +52,12 @@ QUESTIONS = {
     "wild": ("`wild_test`", ALL),
 }
 FEATURES = {
-    "weights": ("Sampling weights", GEES - {"firth"} | {"cox"}),
-    "offset": ("Offset", GEES | {"gee3", "cluster_weighted_gee", "dropout_gee", "stack"}),
-    "trials": ("Trials", GEES | {"clogit", "dropout_gee", "stack"}),
-    "missing": ("Missing rows dropped", FORMULAS - {"dropout_gee", "stack"}),
+    "weights": ("Sampling weights", GEES - {"firth"} | {"cox", *BLOCKS}),
+    "offset": ("Offset", GEES | {"gee3", "cluster_weighted_gee", "dropout_gee", "stack"} | WITH_AN_OFFSET),
+    "trials": ("Trials", GEES | {"clogit", "dropout_gee", "stack", "chain"}),
+    "missing": ("Missing rows dropped", FORMULAS - {"dropout_gee", "stack", *BLOCKS}),
     "spline": ("Splines", FORMULAS),
-    "multiway": ("Multiway clusters", {"glm", "firth", "cox", "stack", "multinomial_gee", "steps", "psi"}),
+    "multiway": ("Multiway clusters", {"glm", "firth", "cox", "stack", "multinomial_gee", "steps", "psi", *BLOCKS}),
     "saved": ("Pickle", ALL),
     "study": ("`Study`", ALL - {"dropout_gee", "psi"}),
 }
@@ -105,7 +114,7 @@ def page():
             "",
             "- `model`, `mbn`, `satterthwaite` and `hotelling` need the model's variance, so no sampling weights.",
             "- `pan`, `gosho` and `wang_long` need `time`, and the same visits in every cluster.",
-            "- A `Regression` takes sampling weights as `weights=`. Without weights it has `cr2`, as `gee` does.",
+            "- A block takes sampling weights as `weights=`. Without weights a `Regression` has `cr2`, as `gee` does.",
             "- In a `Study`, write an effect as a block or a `Target`, and give every knot of a spline.",
             "",
         ]

@@ -24,7 +24,9 @@ def test_the_manual_shows_this_table():
 @pytest.mark.parametrize(("model", "feature"), [pair for pair in PAIRS if pair not in HAS + UNSAID])
 def test_a_feature_that_a_model_lacks_is_refused(model, feature):
     reasons = {"missing": "missing", "multiway": "[Mm]ultiway"}
-    with pytest.raises(gj.DataError, match=reasons.get(feature, f"takes no \\w*{feature}=|not defined with")):
+    with pytest.raises(
+        gj.DataError, match=reasons.get(feature, f"takes no \\w*{feature}=|not defined with|cannot take")
+    ):
         case(model, feature)
 
 
@@ -48,6 +50,7 @@ def test_no_feature_is_ignored_and_none_does_more_than_it_should(model, feature)
     own, plain = case(model, feature), case(model, "plain")
     found, before = (each.fit.test(each.weights, df="normal").frame[["estimate", "std_error"]] for each in (own, plain))
     slack = [0.1 * before["std_error"].min(), 0] if model == "steps" else 0  # a crossing is only so precise
+    slack = [0, 0.05 * before["std_error"].max()] if (model, feature) == ("quantile", "spline") else slack
     is_same = np.isclose(found, before, rtol=1e-6, atol=slack).all(0).tolist()
     assert is_same == {"multiway": [True, False]}.get(feature, [feature in ("missing", "spline", "saved")] * 2)
     if model in table.GEES and feature != "multiway":

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import gee_jax as gj
 from gee_jax.results.fit import estimates_of
 from tests.crossing import table
-from tests.crossing.cases import CLUSTERS, EQUATIONS, TERMS, case, weighted
+from tests.crossing.cases import CLUSTERS, EQUATIONS, TERMS, block, case, weighted
 from tests.crossing.questions import STRATA
 
 METHODS = {
@@ -22,6 +22,10 @@ PAIRS += [("gee", feature) for feature in ("weights", "offset", "trials")] + [("
 
 
 def system_and_columns(own):
+    if own.model in table.BLOCKS:
+        names = ("event", "y", "g", "x", "w", "exit", "grade")
+        columns = {name: own.data[name].to_numpy().reshape(CLUSTERS, -1) for name in names}
+        return block(own.model, own.feature, TERMS), columns
     if own.model in ("stack", *EQUATIONS):
         columns = {name: own.data[name].to_numpy().reshape(CLUSTERS, -1) for name in ("event", "y", "g", "x", "a", "w")}
         return weighted(f"event ~ {TERMS}") if own.model == "stack" else EQUATIONS[own.model], columns
@@ -52,7 +56,9 @@ def test_a_replicate_equals_the_fit(model, feature):
     for method, (_, row) in zip(methods, found.iterrows(), strict=True):
         expected = (own.fit.wild_test(contrast) if method == "wild" else own.fit.test(contrast, method)).frame.iloc[0]
         if method == "wild":
-            rtol = 0.05 if model == "steps" else 1e-4  # the restricted equation is zero all the way between two rows
+            rtol = (
+                0.05 if model in ("steps", "quantile") else 1e-4
+            )  # the restricted equation is zero all the way between two rows
             assert_allclose(row["width"], expected["conf_high"] - expected["conf_low"], rtol=rtol)
         else:
             assert_allclose(

@@ -20,12 +20,44 @@ TERMS = "g + I(k**2) + x"
 BINARY = {"cluster": "id", "family": "binomial"}
 
 
-def as_a_block(formula, data, *, cluster, where, **options):
-    return gj.fit(gj.Regression(formula, where=where.removeprefix("~ "), **options), data, cluster=cluster)
+def declared(block, **fixed):
+    def fitted(formula, data, *, cluster, where, **options):
+        return gj.fit(block(formula, where=where.removeprefix("~ "), **fixed, **options), data, cluster=cluster)
+
+    return fitted
 
 
+def spread(y, eta, row):
+    return eta["log_sd"] + ((y - eta["mean"]) / jax.numpy.exp(eta["log_sd"])) ** 2 / 2
+
+
+def chained(formula, data, *, cluster, where, time):
+    """The first block's weights are a product over the visits."""
+    weights, where = gj.cumulative(lambda theta, row: 1.1, time), where.removeprefix("~ ")
+    first = gj.Regression(formula, where=where, weights=weights, nuisance=True)
+    second = gj.Regression(f"{formula.partition('~')[0]} ~ I(first**2)", where=where)
+    return gj.fit(gj.stack(first=first, second=second), data, cluster=cluster)
+
+
+READY, SEEN = gj.equations, {"cluster": "id", "where": "~ x.notna()"}
+BLOCKS = {
+    "custom": (declared(gj.CustomRegression, loss=spread, predictors={"log_sd": "~ 1"}), f"y ~ {TERMS}", SEEN),
+    "quantile": (declared(READY.Quantile, q=0.4), f"y ~ {TERMS}", SEEN),
+    "robust": (declared(READY.Robust), f"y ~ {TERMS}", SEEN),
+    "tobit": (declared(READY.Tobit, lower=0), f"count ~ {TERMS}", SEEN),
+    "aft": (declared(READY.AFT), f"Surv(positive, event) ~ {TERMS}", SEEN),
+    "beta": (declared(READY.Beta), f"I(positive / (1 + positive)) ~ {TERMS}", SEEN),
+    "balance": (declared(READY.Balance), f"event ~ {TERMS}", SEEN),
+    "multinomial": (declared(READY.Multinomial), f"grade ~ {TERMS}", SEEN),
+    "cox_block": (declared(READY.Cox, weights="w"), f"Surv(entry, exit, event) ~ {TERMS}", SEEN),
+    "chain": (chained, f"y ~ {TERMS}", {**SEEN, "time": "t"}),
+}
 MODELS = {
-    "block": (as_a_block, f"event ~ {TERMS}", {**BINARY, "corr": "ar1", "time": "t", "where": "~ x.notna()"}),
+    "block": (
+        declared(gj.Regression),
+        f"event ~ {TERMS}",
+        {**BINARY, "corr": "ar1", "time": "t", "where": "~ x.notna()"},
+    ),
     "gee": (gj.gee, f"count ~ {TERMS}", {**samples.POISSON, "precision_weights": "w"}),
     "ar1": (gj.gee, f"event ~ {TERMS}", {**BINARY, "corr": "ar1", "time": "t"}),
     "car1": (gj.gee, f"y ~ {TERMS}", {"cluster": "id", "corr": "car1", "time": "t"}),
@@ -40,6 +72,7 @@ MODELS = {
     "ordinal_gee": (gj.ordinal_gee, f"grade ~ {TERMS}", {"cluster": "id", "time": "t"}),
     "multinomial_gee": (gj.multinomial_gee, f"grade ~ {TERMS}", {"cluster": "id", "time": "t"}),
     "nested": (gj.gee, f"event ~ {TERMS}", {**BINARY, "corr": "nested", "subcluster": "period", "firth": True}),
+    **BLOCKS,
 }
 LEVELS = ["low", "high", "middle"]
 
@@ -65,13 +98,19 @@ def answer(model, data, rename=lambda text: text, **changes):
         if isinstance(value, str)
     } | {key: value for key, value in options.items() if not isinstance(value, str)}
     frame = function(rename(formula), data, **(options | changes)).summary("md").frame
-    row = {"augmented_gee": 1, "gee3": 4}.get(model, -1)
+    row = {"augmented_gee": 1, "gee3": 4, **dict.fromkeys(("custom", "tobit", "aft", "beta"), 4)}.get(model, -1)
     return frame.iloc[row][["estimate", "std_error", "df"]].to_numpy(float)
 
 
 @cache
 def expected(model):
     return answer(model, FRAME)
+
+
+def assert_same(found, model, rtol=1e-6):
+    """A smoothed derivative is settled to a few per cent."""
+    assert_allclose(found[0], expected(model)[0], rtol=rtol, err_msg=model)
+    assert_allclose(found[1:], expected(model)[1:], rtol=0.05 if model == "quantile" else rtol, err_msg=model)
 
 
 def in_polars(frame):
@@ -132,10 +171,10 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("model", MODELS)
 def test_the_same_data_give_the_same_answer(model, change):
-    assert_allclose(answer(model, CHANGES[change](FRAME)), expected(model), rtol=1e-6)
+    assert_same(answer(model, CHANGES[change](FRAME)), model)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [pytest.param(m, marks=[pytest.mark.slow] * (m in BLOCKS)) for m in MODELS])
 def test_names_do_not_matter(model):
     names = {
         "x": "dose_µg",
@@ -151,7 +190,7 @@ def test_names_do_not_matter(model):
     def rename(text):
         return re.sub(r"\b\w+\b", lambda word: f"`{names[word[0]]}`" if word[0] in names else word[0], text)
 
-    assert_allclose(answer(model, FRAME.rename(columns=names), rename), expected(model), rtol=1e-9)
+    assert_same(answer(model, FRAME.rename(columns=names), rename), model, 1e-9)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1 / 365, 30.44, 1e9])
@@ -170,7 +209,8 @@ def test_rows_of_zero_weight_do_not_matter(model):
 
 @pytest.mark.slow
 def test_the_paths_for_large_and_ill_conditioned_data_give_the_same(monkeypatch):
-    wanted = {model: expected(model) for model in MODELS}
+    for model in MODELS:
+        expected(model)
     monkeypatch.setattr(rank, "_WELL_CONDITIONED", np.inf)
     monkeypatch.setattr(solution, "MOST_STORED", 0)
     for module in (data_problem, shards):
@@ -178,6 +218,6 @@ def test_the_paths_for_large_and_ill_conditioned_data_give_the_same(monkeypatch)
     jax.clear_caches()  # the choice of path is compiled in
     try:
         for model in MODELS:
-            assert_allclose(answer(model, FRAME), wanted[model], rtol=1e-6, err_msg=model)
+            assert_same(answer(model, FRAME), model)
     finally:
         jax.clear_caches()

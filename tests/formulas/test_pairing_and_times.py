@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from gee_jax import limits
-from gee_jax.estimators.cox import linked_risk_sets
+from gee_jax.formulas.survival import linked_risk_sets
 from tests import samples
 
 FRAME = samples.visits(4, 40)

@@ -123,6 +123,53 @@ CASES = {
         [put("period", 1.0 * VISIT, True)],
         [put("period", np.nan, VISIT == 0), put("period", 1.0 * VISIT, CLUSTER > 0)],
     ),
+    "chain": Case(
+        gj.stack(
+            out=gj.Regression(
+                "`ps.rule` ~ year + ps:u", where="t > 0", weights=gj.cumulative(lambda theta, r: r["ps"] + 0.5, "t")
+            ),
+            ps=gj.Regression(
+                "a ~ x + i", family="binomial", at={"rule": {"i": lambda row: row["w"] > 1}}, nuisance=True
+            ),
+        ),
+        "year",
+        [times(7, 2, 0, 3), put("w", np.nan)],
+        [put("t", 1), put("w", np.nan, VISIT == 1), put("u", np.nan, VISIT == 1)],
+        methods=("kc_stack/welch",),
+    ),
+    "tobit": Case(
+        gj.equations.Tobit("count ~ year + a", lower=0, scale="~ x"),
+        "year",
+        [],
+        [put("count", -1.0), put("count", 0.0, True), lambda c: put("count", 0.0, c["a"])(c), put("x", np.nan)],
+    ),
+    "aft": Case(
+        gj.equations.AFT("Surv(w, f) ~ x", "loglogistic"), "x", [], [put("w", 0.0), put("f", 0.0, True), put("f", 0.5)]
+    ),
+    "beta": Case(
+        gj.equations.Beta("u ~ x", where="g > 0"),
+        "x",
+        [lambda c: put("u", 1.0, c["g"] == 0)(c)],
+        [put("u", 1.0, VISIT == 0)],
+    ),
+    "balance": Case(
+        gj.equations.Balance("f ~ x", "att"),
+        "x",
+        [],
+        [put("f", 0.5), lambda c: {"x": c["x"] + 5 * c["f"]}, put("f", 1.0, True)],
+    ),
+    "multinomial": Case(
+        gj.equations.Multinomial("C(g, levels=[2, 0, 1]) ~ year"),
+        "1.year",
+        [],
+        [put("g", 3), lambda c: {"g": c["g"] % 2}],
+    ),
+    "cox": Case(
+        gj.equations.Cox("Surv(u, w, i) ~ year + C(g, levels=[0, 1, 2]) + strata(period)", weights="count"),
+        "year",
+        [lambda c: {"w": np.ceil(4 * c["w"]) / 4}],
+        [put("u", 2.0, VISIT == 0), put("i", 0, True), put("count", -1.0)],
+    ),
 }
 QUICK = list(CASES)[:3]  # each takes seconds to compile
 

@@ -19,6 +19,7 @@ from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Record
 from gee_jax.sweep.side_by_side import stages_on
 from tests import samples
+from tests.crossing.cases import BLOCKS
 
 KEY, ONES, m = jax.random.key(0), np.ones((6, 7)), gj.models
 
@@ -73,6 +74,15 @@ def test_ready_blocks_export():
         gmm=gj.Moments(lambda theta, row: jnp.array([row["ps.set"], row["y"]]) - theta["gmm"], 0.0),
     )
     assert_exports(lambda data: gj.covariance(gj.solve(system, data)), gj.Clusters(dict.fromkeys("agy", ONES)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BLOCKS)
+def test_every_regression_exports(name):
+    make, response = BLOCKS[name]
+    system = make(f"{response} ~ x", weights=gj.cumulative(lambda theta, row: row["w"], "exit"))
+    clusters = gj.Clusters(dict.fromkeys(["y", "x", "w", "exit", "event", "grade"], ONES))
+    assert_exports(lambda data: gj.covariance(gj.solve(system, data)), clusters)
 
 
 @pytest.mark.slow
