@@ -14,6 +14,7 @@ nav:
   - steps.md
   - porting.md
   - blocks.md
+  - regressions.md
   - recipes.md
   - what-works.md
   - simulations.md
@@ -38,6 +39,6 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|inputs|summed)$"]
+            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|beside|with_steps|inputs|summed)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import pytest
 from delicatessen import MEstimator
-from delicatessen.estimating_equations import ee_aipw, ee_gformula, ee_ipw
+from delicatessen.estimating_equations import ee_2sls, ee_aipw, ee_emax, ee_gestimation_snmm, ee_gformula, ee_ipw
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from scipy.stats import multivariate_normal, norm
 
 import gee_jax as gj
 from tests.dense import m_estimate
@@ -20,12 +21,20 @@ ROOT = Path(__file__).parents[2]
 SETUP, *RECIPES, _RESULTS = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
 
 
+def run(recipes, names):
+    with contextlib.chdir(ROOT), contextlib.redirect_stdout(io.StringIO()):
+        exec("\n".join(recipes), names)
+    return names
+
+
 @pytest.fixture(scope="module")
 def page():
-    names = {}
-    with contextlib.chdir(ROOT), contextlib.redirect_stdout(io.StringIO()):
-        exec("\n".join([SETUP, *RECIPES]), names)
-    return names
+    return run([SETUP, *RECIPES[:8]], {})
+
+
+@pytest.fixture(scope="module")
+def rest(page):
+    return run(RECIPES[8:], page)
 
 
 def columns(*parts):
@@ -39,8 +48,8 @@ def assert_matches(fit, psi, size, cluster, start=None):
     assert_allclose([fit.coef, fit.se()], [theta[-count:], errors[-count:]], rtol=1e-6)
 
 
-def test_there_are_eight_short_recipes():
-    assert len(RECIPES) == 8
+def test_the_recipes_are_short():
+    assert len(RECIPES) == 17  # one only makes data
     assert max(len(code.splitlines()) for code in RECIPES) < 12
 
 
@@ -157,3 +166,101 @@ def test_the_doubly_robust_recipe_is_unbiased_if_either_model_is_right(page):
     *some_right, both_wrong = (frame["bias"] / frame["bias_mcse"]).abs()
     assert max(some_right) < 3.5 and both_wrong > 30
     assert frame["coverage"][:3].between(0.915, 0.985).all()
+
+
+@pytest.mark.slow
+def test_weighted_cox(rest):
+    d = rest["d"].sort_values("years")
+    a, died, w = d["a"].to_numpy(), d["died"].to_numpy(), columns(1, d["age"])
+
+    def psi(t):
+        """Lin and Wei's score residuals. No events are tied."""
+        p = expit(w @ t[:2])
+        weights, risk = a / p + (1 - a) / (1 - p), np.exp(a * t[2])
+        at_risk, treated = (np.cumsum((weights * risk * each)[::-1])[::-1] for each in (1, a))
+        mean, steps = treated / at_risk, weights * died / at_risk
+        residuals = died * (a - mean) - risk * (a * np.cumsum(steps) - np.cumsum(steps * mean))
+        return np.hstack([w * columns(a - p), columns(weights * residuals)])
+
+    assert_matches(rest["weighted_cox"], psi, 3, d["clinic"])
+
+
+@pytest.mark.slow
+def test_g_estimation_and_two_stages_match_delicatessen(rest):
+    d, e, w = rest["d"], rest["e"], columns(1, rest["d"]["age"])
+    order = [2, 3, 0, 1]
+    assert_matches(
+        rest["g_estimation"], lambda t: ee_gestimation_snmm(t[order], d["y"], d["a"], w, w).T, 4, d["clinic"]
+    )
+    z, one = e[["z1", "z2"]], np.ones((len(e), 1))
+    assert_matches(
+        rest["two_stage"], lambda t: ee_2sls(t[[4, 3, 0, 1, 2]], e["y"], e["dose"], z, one).T, 5, None, np.ones(5)
+    )
+
+
+@pytest.mark.slow
+def test_the_dose_response_curve_matches_delicatessen(rest):
+    doses, grid = rest["doses"], rest["grid"]
+
+    def psi(t):
+        gains = np.tile(t[1] * grid / (t[2] + grid) - t[3:], (len(doses), 1))
+        return np.hstack([ee_emax(t[:3], doses["dose"], doses["y"]).T, gains])
+
+    assert_matches(rest["dose_response"], psi, 6, None, [3, 10, 20, 0, 0, 0])
+
+
+@pytest.mark.slow
+def test_cross_fitting(rest):
+    d = rest["d"]
+    y, a = (d[name] - d[f"{name}_hat"] for name in "ya")
+    assert_matches(rest["cross_fitted"], lambda t: columns(a * (y - t[0] * a)), 1, d["clinic"])
+    assert abs(rest["cross_fitted"].coef.iloc[0] - 1.2) < 2 * rest["cross_fitted"].se().iloc[0]
+
+
+@pytest.mark.slow
+def test_iterated_g_computation(rest):
+    wide = rest["wide"]
+
+    def psi(t):
+        response, parts = wide["y"].to_numpy(), []
+        for visit, beta in zip((2, 1, 0), t[:9].reshape(3, 3), strict=True):
+            x = columns(1, wide[f"a{visit}"], wide[f"ill{visit}"])
+            parts.append(x * columns(response - expit(x @ beta)))
+            response = expit(columns(1, 1, wide[f"ill{visit}"]) @ beta)
+        return np.hstack([*parts, columns(response - t[9])])
+
+    assert_matches(rest["iterated"], psi, 10, None)
+    truth = norm.cdf(-0.5 * (1 + 0.7 + 0.49) / np.sqrt(0.49**3 + 0.49 * (1 + 0.49 + 0.49**2)))
+    assert abs(rest["iterated"].coef.iloc[0] - truth) < 2 * rest["iterated"].se().iloc[0]
+
+
+@pytest.mark.slow
+def test_the_marginal_structural_model(rest):
+    wide = rest["wide"]
+    a, x = wide[["a0", "a1", "a2"]].to_numpy(), columns(1, wide["treatments"])
+    ill = wide[["ill0", "ill1", "ill2"]].to_numpy()
+
+    def psi(t):
+        p = expit(t[0] + t[1] * ill)
+        weights = (0.5 / np.where(a == 1, p, 1 - p)).prod(1)
+        return columns(
+            (a - p).sum(1), (ill * (a - p)).sum(1), *(x.T * weights * (wide["y"].to_numpy() - expit(x @ t[2:])))
+        )
+
+    assert_matches(rest["over_time"], psi, 4, None)
+
+
+@pytest.mark.slow
+def test_the_risk_curve_and_its_bands(rest):
+    wide, fit = rest["wide"], rest["risk_curve"]
+    x, treated = (columns(1, arm, wide["ill0"]) for arm in (wide["a0"], 1))
+    first, second = (1.0 * (wide[name] > 1) for name in ("ill1", "ill2"))
+
+    def psi(t):
+        hazards = [x * columns(first - expit(x @ t[:3])), x * columns((1 - first) * (second - expit(x @ t[3:6])))]
+        return np.hstack([*hazards, 1 - np.cumprod(expit(-treated @ t[:6].reshape(2, 3).T), 1) - t[6:]])
+
+    assert_matches(fit, psi, 8, None)
+    bands = fit.simultaneous(df="normal").frame
+    reach = (bands["conf_high"] - bands["estimate"]).to_numpy()
+    assert_allclose(multivariate_normal(cov=fit.cov()).cdf(reach, lower_limit=-reach), 0.95, atol=1e-3)
