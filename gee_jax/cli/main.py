@@ -97,7 +97,7 @@ def fit(
     cov: Annotated[
         str,
         typer.Option(
-            help="The covariance, such as kc, md, cr2, kc_stack, model, NeweyWest(LAGS) or Stratified(COLUMN)."
+            help="auto for the recommended method, or a covariance: kc, md, cr2, kc_stack, model, NeweyWest(LAGS) or Stratified(COLUMN)."
         ),
     ] = "sandwich",
     df: Annotated[

@@ -112,6 +112,11 @@ class System(eqx.Module):
         functions = [equation.fn for equation in self.blocks().values() if equation.level == "cluster"]
         return any(not isinstance(function, ReadyFunction) or function.pairs_rows for function in functions)
 
+    @property
+    def advised_covariance(self) -> str | None:
+        """The name of one that `"auto"` should take in place of a corrected sandwich."""
+        return None
+
     def beside(self, columns: Collection[str]) -> "System":
         """For data with these columns. In a formula, their names win over those of blocks."""
         return self

@@ -138,6 +138,11 @@ class Layout:
         """The contrasts on the reported parameters that pick those of a span."""
         return np.eye(self.size)[span][:, self.reported]
 
+    @property
+    def has_information(self) -> bool:
+        """Whether the reported Ω_i are the model's variance of U_i."""
+        return all(block.information for block in self.blocks if not block.nuisance)
+
     def reporting(self, wanted: Flags) -> "Layout":
         """The same layout with every block that holds a wanted parameter reported."""
         blocks = zip(self.blocks, self.spans, strict=True)

@@ -17,6 +17,7 @@ from gee_jax.engine.layout import Layout
 from gee_jax.engine.solution import Solution
 from gee_jax.engine.whole_stack import Part, own_parts, whole_stack
 from gee_jax.errors import DataError
+from gee_jax.inference.auto import decided
 from gee_jax.inference.contract import CovarianceMethod
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
@@ -146,6 +147,10 @@ class Analyses:
         return analysis
 
 
+def _decided(method: Method, solution: Solution) -> Method:
+    return decided(method, solution.layout, solution.solved and solution.solved.problem)
+
+
 def frozen(method: Method, solution: Solution) -> Method:
     """With any code of the user's replaced by its trace. The solution may hold only shapes."""
 
@@ -178,7 +183,7 @@ def covariance(solution: Solution, cov: CovarianceLike = "sandwich") -> Float[Ar
         >>> print(gj.covariance(solution, "kc").round(3))
         [[1.75]]
     """
-    method = Method.resolve(cov, "normal")
+    method = _decided(Method.resolve(cov, "normal"), solution)
     method.check(solution)
     return _covariance(solution, frozen(method, solution))
 
@@ -210,7 +215,7 @@ def degrees_of_freedom(
         >>> print(gj.degrees_of_freedom(solution, [1.0], "clusters"))
         2.0
     """
-    method = Method.resolve(cov, df, joint=True)
+    method = _decided(Method.resolve(cov, df, joint=True), solution)
     method.check(solution)
     contrast = jnp.asarray(contrast, dtype=float)
     if contrast.ndim not in (1, 2) or contrast.shape[-1] != solution.bread.shape[-1]:

@@ -45,7 +45,7 @@ class Need(Enum):
                 return solution.solved is not None or bool(solution.layout.is_reported.all())
             case Need.REGRESSION:
                 return bool(mean_models(solution))
-        return all(block.information for block in solution.layout.blocks if not block.nuisance)
+        return solution.layout.has_information
 
 
 class FitFacts(Protocol):
@@ -264,6 +264,19 @@ class Sandwich(CovarianceMethod):
 
 
 SANDWICH = Sandwich()
+
+
+@dataclass(frozen=True)
+class Auto(CovarianceMethod):
+    """Holds the place until the kind of fit is known."""
+
+    name, is_unbiased = "auto", None
+
+    def df_refusal(self, df: "DfMethod") -> str | None:
+        return None
+
+
+AUTO = Auto()
 
 
 def adjusted(record: Record, method: CovarianceMethod) -> Array:

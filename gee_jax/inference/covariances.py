@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError, choose
 from gee_jax.inference import sandwiches
-from gee_jax.inference.contract import SANDWICH, CovarianceMethod
+from gee_jax.inference.contract import AUTO, SANDWICH, CovarianceMethod
 from gee_jax.inference.cr2 import CR2
 from gee_jax.inference.custom import Covariance, DegreesOfFreedom, UserCovariance
 from gee_jax.inference.dependent_clusters import NeweyWest, Stratified
@@ -47,7 +47,7 @@ _TABLE: list[tuple[CovarianceMethod, tuple[str, ...]]] = [
     (Pooled("wang_long", deleted_residuals=True), ()),
 ]
 COVARIANCES = {method.name: method for method, _ in _TABLE}
-_BY_ANY_NAME = COVARIANCES | {alias: method for method, aliases in _TABLE for alias in aliases}
+_BY_ANY_NAME = {AUTO.name: AUTO} | COVARIANCES | {alias: method for method, aliases in _TABLE for alias in aliases}
 
 
 def resolve_covariance(cov: CovarianceLike) -> CovarianceMethod:
@@ -73,6 +73,10 @@ def resolve_covariance(cov: CovarianceLike) -> CovarianceMethod:
     if name == "wild":
         raise DataError(
             "The wild bootstrap is a test and no covariance. Use fit.wild_test, or in a Study 'wild' alone."
+        )
+    if name == "permutation":
+        raise DataError(
+            "Permutation is a test and no covariance. Use fit.permutation_test, or in a Study 'permutation' alone."
         )
     return choose("covariance", cov, _BY_ANY_NAME)
 

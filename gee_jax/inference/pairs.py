@@ -1,13 +1,14 @@
 """A covariance with a df method, and which such pairs apply to a solution."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
-from gee_jax.inference.contract import SANDWICH, CovarianceMethod, DfMethod, FitFacts
-from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, resolve_covariance
+from gee_jax.inference.contract import AUTO, SANDWICH, CovarianceMethod, DfMethod, FitFacts
+from gee_jax.inference.covariances import COVARIANCES, CovarianceLike, name_and_argument, resolve_covariance
 from gee_jax.inference.df import DEFAULT_DF, DEGREES_OF_FREEDOM, DfLike, resolve_df
 
 _RELEASED = ((17, 9), (23, 10))  # the numbers of covariances and of df methods, at each release that added some
@@ -19,7 +20,8 @@ class Method:
     df: DfMethod
     has_default_df: bool = field(default=False, compare=False)
     ordinal: int = 1  # among different methods of one name, such as two functions from one factory
-    is_wild = False
+    is_auto: bool = field(default=False, compare=False)  # it is what "auto" chose
+    is_wild = is_permutation = False
 
     @classmethod
     def resolve(cls, cov: CovarianceLike, df: DfLike = DEFAULT_DF, *, joint: bool = False) -> "Method":
@@ -41,6 +43,8 @@ class Method:
             return method
         if isinstance(method, str) and method.strip().casefold() == WILD.name:
             return WILD
+        if isinstance(method, str) and "/" not in method and name_and_argument(method)[0] == "permutation":
+            return Permutation.of(name_and_argument(method)[1])
         parts = (
             method.split("/") if isinstance(method, str) else method if isinstance(method, tuple | list) else [method]
         )
@@ -59,8 +63,23 @@ class Method:
         return tuple(each if n == 1 else replace(each, ordinal=n) for each, n in zip(parsed, ordinals, strict=True))
 
     @property
+    def is_undecided(self) -> bool:
+        return self.cov == AUTO
+
+    @property
     def name(self) -> str:
-        return f"{self.cov.name}/{self.df.name}" + f" ({self.ordinal})" * (self.ordinal > 1)
+        asked = self.pair
+        if self.is_auto or self.is_undecided:
+            asked = AUTO.name + f"/{self.df.name}" * (not self.has_default_df)
+        return asked + f" ({self.ordinal})" * (self.ordinal > 1)
+
+    @property
+    def pair(self) -> str:
+        return f"{self.cov.name}/{self.df.name}"
+
+    @property
+    def choice_notes(self) -> list[str]:
+        return [f"{self.name} is {self.pair}."] * self.is_auto
 
     @property
     def may_switch(self) -> bool:
@@ -98,6 +117,25 @@ class _Wild(Method):
 
 
 WILD = _Wild(SANDWICH, DEGREES_OF_FREEDOM["normal"])
+
+
+@dataclass(frozen=True)
+class Permutation(Method):
+    """Likewise. A test on 999 random allocations is as exact as one on more, and loses next to no power."""
+
+    resamples: int = 999
+    is_permutation = True
+
+    @classmethod
+    def of(cls, argument: str) -> "Permutation":
+        if not (count := re.fullmatch(r"(?:(?:resamples\s*=\s*)?([1-9]\d*))?", argument)):
+            raise DataError(f"permutation takes a number of resamples, as in permutation(199), not {argument!r}.")
+        return cls(WILD.cov, WILD.df, resamples=int(count[1] or cls.resamples))
+
+    @property
+    def name(self) -> str:
+        return "permutation" + f"({self.resamples})" * (self.resamples != Permutation.resamples)
+
 
 # Text such as "md/residual", a (cov, df) pair, or a covariance alone.
 MethodLike: TypeAlias = Method | CovarianceLike | tuple[CovarianceLike, DfLike]

@@ -110,6 +110,11 @@ class GEE(System):
             return Blocks(theta, corr=self.corr.at_gap(theta["decay"], 1.0))  # type: ignore[arg-type]
         return theta
 
+    @property
+    def advised_covariance(self) -> str | None:
+        """Firth's penalty is for sparse data, whose residuals miss most of the variance."""
+        return "model" if self.firth and keeps_estimates_finite(self.family) else None
+
     def pairs_rows(self) -> bool:
         return self.corr.pairwise or self._has_own_mean
 

@@ -145,7 +145,8 @@ def calibrate(
     title = (
         f"Actual size of {100 * (1 - level):g}% tests of {hypothesis.names[0]}: {replicates:,} replicates, seed {seed}"
     )
-    notes = [*simulate.notes, *simulate.concerns, *failure_notes(frame)]
+    choices = (note for method in methods for note in method.choice_notes)
+    notes = [*simulate.notes, *simulate.concerns, *choices, *failure_notes(frame)]
     view = View(
         shortlist(estimates, methods),
         ["method", "rejection", "rejection_mcse", "width", "failed", "p_value", "calibrated_p_value"],

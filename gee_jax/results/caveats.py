@@ -9,6 +9,7 @@ from gee_jax.inference.max_t import critical_value, two_sided
 from gee_jax.inference.pairs import Method
 from gee_jax.inference.sandwiches import KC_STACK
 from gee_jax.results.estimates import Estimates
+from gee_jax.results.recommendation import hides_leverage, recommended
 from gee_jax.results.variances import Variances, variances_of
 
 _ACCEPTABLE = (0.04, 0.06)  # the better method's p-value, where this one's is 0.05
@@ -18,35 +19,21 @@ _MOST_WORK = 2**28  # K P³ of a second method that nobody asked for
 _DEFAULT = Method.resolve("sandwich")
 
 
-def recommended(estimates: Estimates) -> Method:
-    """What the guide to corrections advises."""
-    if estimates.advice:
-        return estimates.advice[0]
-    return Method.resolve("kc", "satterthwaite") if _is_regression(estimates) else Method.resolve(KC_STACK)
-
-
 def _is_regression(estimates: Estimates) -> bool:
-    return Need.INFORMATION.is_met(estimates.solution) and not _hides_leverage(estimates)
-
-
-def _hides_leverage(estimates: Estimates) -> bool:
-    solved = estimates.solution.solved
-    if solved is None or estimates.layout.is_reported.all():
-        return False
-    if solved.profile is None:  # a joint fit
-        return estimates.whole_stack is not estimates
-    return bool(np.asarray(solved.profile)[:, ~estimates.layout.is_reported].any())
+    return Need.INFORMATION.is_met(estimates.solution) and not hides_leverage(estimates)
 
 
 def _rival(estimates: Estimates, method: Method) -> Method | None:
     cov, df = method.cov, method.df
+    if method.is_auto:
+        return None
     if method == _DEFAULT:
         return recommended(estimates)
     if _is_regression(estimates) or cov.on_whole_stack or not (cov.corrects_leverage or df.fails_in_stacks):
         return None
     if cov.refits and not df.kernel:
         return None  # a refit sees the nuisance blocks
-    if not df.fails_in_stacks and not _hides_leverage(estimates):
+    if not df.fails_in_stacks and not hides_leverage(estimates):
         return None
     return Method.resolve(cov.stack_form or KC_STACK, df if isinstance(df.count, float) else "welch")
 
@@ -71,14 +58,14 @@ def caveats(estimates: Estimates, method: Method, weights: np.ndarray, names: li
     named = np.array(names, dtype=object)[doubtful]
     if clusters * size**3 > _MOST_WORK:
         few = named[informing[doubtful] < _FEW]
-        return [f"Few clusters inform {listing(few, 3)}, so check with {_call(rival)}."] if len(few) else []
+        return [f"Few clusters inform {listing(few, 3)}, so check with {_call(estimates, rival)}."] if len(few) else []
     if not doubtful.any():
         return []
     try:
         better = variances_of(estimates, [rival], weights[doubtful], list(named), quiet=True)
     except DataError:  # as where a fit holds only profiled scores
         return []
-    if (alone := np.isnan(better.df[0])).any() and _hides_leverage(estimates):
+    if (alone := np.isnan(better.df[0])).any() and hides_leverage(estimates):
         return [f"A nuisance block rests on one cluster, so the test of {listing(named[alone], 3)} is not valid."]
     with np.errstate(all="ignore"):
         sizes = two_sided(margins[doubtful] / np.sqrt(np.diag(better.matrices[0])), better.df[0])
@@ -88,16 +75,18 @@ def caveats(estimates: Estimates, method: Method, weights: np.ndarray, names: li
         return []
     worst = np.abs(changes).argmax()
     change = f"{abs(changes[worst]):.0%} {'wider' if changes[worst] > 0 else 'narrower'}"
-    is_hidden = _hides_leverage(estimates) and not method.cov.refits
+    is_hidden = hides_leverage(estimates) and not method.cov.refits
     fault = "This omits nuisance blocks' leverage" if is_hidden else "Unreliable with this design"
-    return [f"{fault}: use {_call(rival)} (interval for {named[worst]!r} {change})."]
+    return [f"{fault}: use {_call(estimates, rival)} (interval for {named[worst]!r} {change})."]
 
 
 def _margins(found: Variances) -> np.ndarray:
     return critical_value(0.95, found.df[0]) * np.sqrt(np.diag(found.matrices[0]))
 
 
-def _call(method: Method) -> str:
+def _call(estimates: Estimates, method: Method) -> str:
+    if method == recommended(estimates):
+        return "cov='auto'"
     is_named = method.df.name in DEGREES_OF_FREEDOM
     return f"cov={method.cov.name!r}, df={repr(method.df.name) if is_named else method.df.name}"
 

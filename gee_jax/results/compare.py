@@ -10,9 +10,10 @@ from gee_jax.inference.pairs import Method
 from gee_jax.report import plots
 from gee_jax.report.method_table import MethodTable, View
 from gee_jax.report.table import Table
-from gee_jax.results.caveats import advice_against, recommended
+from gee_jax.results.caveats import advice_against
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.recommendation import recommended
 from gee_jax.results.variances import variances_of
 from gee_jax.results.wald import as_ratios, wald_frame
 
@@ -34,13 +35,13 @@ def compared(
     estimate = np.repeat(hypothesis.contrasts @ estimates.coef, len(methods))
     index = pd.Index([method.name for method in methods], name="method")
     frame = wald_frame(estimate, np.ravel(found.matrices), np.ravel(found.df), hypothesis.values, level, index)
-    return frame, found.concerns
+    return frame, [*found.concerns, *(note for method in methods for note in method.choice_notes)]
 
 
 def shortlist(estimates: Estimates, methods: Sequence[Method]) -> dict[str, str] | None:
     """The methods to list above the grid, each with a word on why. None where all fit in a list."""
     best, names = recommended(estimates).name, {method.name for method in methods}
-    remarks = {best: ""} | _WORTH_CONSIDERING | {best: "recommended"}
+    remarks = {best: ""} | _WORTH_CONSIDERING | {best: "recommended: cov='auto'"}
     return (
         None if len(methods) <= _SHORT else {name: remark for name, remark in remarks.items() if name in names} or None
     )

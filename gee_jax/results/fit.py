@@ -164,7 +164,7 @@ class Fit:
             >>> fit.cov("kc").round(3).to_numpy().tolist()
             [[0.037, -0.037], [-0.037, 0.13]]
         """
-        terms, method = self._estimates.terms, Method.resolve(cov, "normal")
+        terms, method = self._estimates.terms, self._method(cov, "normal")
         found = variances_of(self._estimates, [method], np.eye(len(terms)), terms, tests=False)
         return pd.DataFrame(found.matrices[0], index=self._index, columns=self._index)
 
@@ -192,6 +192,8 @@ class Fit:
 
         The covariances, for K clusters, N rows and p coefficients, are:
 
+        - `"auto"`: the recommended one, with its df. That is `"kc"` with `"satterthwaite"` where the model's variance
+          is known, and otherwise `"kc_stack"` with `"welch"`. The table names the choice.
         - `"sandwich"`: Liang and Zeger's robust covariance (HC0), which is too small with few clusters
         - `"model"`: model-based, or naive
         - `"cr1"`, `"hc1"`: the sandwich times K/(K − 1), and times K/(K − p)
@@ -686,7 +688,7 @@ class Fit:
     def _method(self, cov: CovarianceLike, df: DfLike, *, joint: bool = False) -> Method:
         if self._estimates.clusters.cells is not None and resolve_covariance(cov).is_plain:
             cov = Multiway()  # which alone takes df="design"
-        return fitted_to(self._estimates, Method.resolve(cov, df, joint=joint))
+        return fitted_to(self._estimates, Method.resolve(cov, df, joint=joint), joint=joint)
 
     def _of_coefficients(self, name: str) -> np.ndarray:
         estimates = self._alone(name)

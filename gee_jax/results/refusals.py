@@ -3,18 +3,24 @@
 from collections.abc import Sequence
 
 from gee_jax.errors import DataError
+from gee_jax.inference.auto import in_place_of
 from gee_jax.inference.dependent_clusters import Multiway
 from gee_jax.inference.df import DEFAULT_DF
 from gee_jax.inference.pairs import Method, MethodLike, all_methods
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.inputs import FitReader
+from gee_jax.results.recommendation import recommended
 
 
-def fitted_to(estimates: Estimates, method: Method) -> Method:
+def fitted_to(estimates: Estimates, method: Method, *, joint: bool = False) -> Method:
     """The method as this fit understands it: with multiway clusters, `"sandwich"` is their sandwich."""
     if method.is_wild:
         raise DataError("'wild' is no covariance and df pair. Use fit.wild_test, or a Study to measure its size.")
-    if estimates.clusters.cells is None:
+    if method.is_permutation:
+        raise DataError("'permutation' is no covariance and df pair. Use fit.permutation_test, or a Study.")
+    if method.is_undecided:
+        return in_place_of(method, recommended(estimates), joint=joint and len(estimates.parts) == 1)
+    if estimates.clusters.cells is None or method.is_auto:
         return method
     if not method.cov.is_plain:
         raise DataError(

@@ -22,6 +22,7 @@ from gee_jax.limits import require_memory
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.inputs import FitReader
 from gee_jax.results.kernels import Kernel
+from gee_jax.results.recommendation import cautions_on_auto
 from gee_jax.results.refusals import fitted_to, refusal
 from gee_jax.types import Flags
 
@@ -75,6 +76,7 @@ def variances(
         matrices |= dict(zip(own, found.matrices, strict=True))
         df |= dict(zip(own, found.df, strict=False))
         concerns = list(dict.fromkeys([*concerns, *found.concerns]))
+    concerns += cautions_on_auto(estimates) if any(method.is_auto for method in methods) else []
     if not quiet:
         for concern in concerns:
             warn(concern)

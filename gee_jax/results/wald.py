@@ -19,7 +19,8 @@ from gee_jax.threads import in_turn
 
 def heading(estimates: Estimates, method: Method, level: float | None = None) -> list[str]:
     intervals = "" if level is None else f"; {100 * level:g}% intervals"
-    return [*estimates.description, f"Covariance: {method.cov.name}; df: {method.df.name}{intervals}"]
+    chosen = f"Covariance: {method.cov.name}; df: {method.df.name}{' (auto)' * method.is_auto}"
+    return [*estimates.description, chosen + intervals]
 
 
 def wald_frame(
@@ -66,7 +67,7 @@ def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: f
 def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> Table:
     frame, found = _rows(estimates, hypothesis, method, level)
     notes = [*estimates.notes, *found.concerns, *as_ratios(frame, estimates.are_logs, hypothesis)]
-    draw = partial(plots.forest, frame=frame, title=method.name, level=level, ratios=estimates.are_logs)
+    draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=estimates.are_logs)
     return Table(frame, heading(estimates, method, level), notes, draw=draw)
 
 
@@ -79,7 +80,7 @@ def summary(estimates: Estimates, method: Method, level: float, exponentiate: bo
     count, ratios = len(estimates.terms), exponentiate or estimates.are_logs
     frame, found = _rows(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
     frame.index.name, notes = "term", [*estimates.notes, *found.concerns, *as_ratios(frame, ratios)]
-    draw = partial(plots.forest, frame=frame, title=method.name, level=level, ratios=ratios)
+    draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=ratios)
     return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
 
 
@@ -105,7 +106,7 @@ def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, l
         notes.append(f"Max-t over {len(usable)} contrasts, with critical value {quantile:.3f} at their smallest df.")
         notes += ["The p-values are step-down. The intervals are single-step."] * step_down
     notes += as_ratios(frame, estimates.are_logs, hypothesis)
-    title = f"Simultaneous, {method.name}"
+    title = f"Simultaneous, {method.pair}"
     draw = partial(plots.forest, frame=frame, title=title, level=level, ratios=estimates.are_logs)
     return Table(frame, heading(estimates, method, level), notes, draw=draw)
 

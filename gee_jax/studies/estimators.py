@@ -16,9 +16,11 @@ from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint, Model, ModelData, bind
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.errors import ConvergenceError, DataError, SeparationError, UnsolvableError, listing, unknown
+from gee_jax.inference.auto import decided
 from gee_jax.inference.pairs import Method, MethodLike
 from gee_jax.report.labels import parameter_labels
 from gee_jax.results.hypothesis import parse_hypothesis
+from gee_jax.solver.solve import Solver
 from gee_jax.studies.manifest import UNNAMED
 from gee_jax.studies.scenarios import Parameters, takes
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming
@@ -41,13 +43,24 @@ class Entry(NamedTuple):
     targets: dict[str, Target]
     methods: tuple[Method, ...]
 
-    def estimator(self, draws: Draws, level: float) -> Estimator:
+    def estimator(self, draws: Draws, solver: Solver, level: float) -> Estimator:
         with blaming(self.name):
             texts = [(target, _texts(target.contrast)) for target in self.targets.values()]
             terms = _terms(self.model, draws) if any(own for _, own in texts) else []
             contrasts = tuple(_parsed(own, terms) if own else contrast_of(target) for target, own in texts)
+            methods = self._decided(draws, solver)
         has_wild = any(method.is_wild for method in self.methods)
-        return Estimator(self.model, contrasts, self.methods, name=self.name, level=level if has_wild else None)
+        return Estimator(self.model, contrasts, methods, name=self.name, level=level if has_wild else None)
+
+    def _decided(self, draws: Draws, solver: Solver) -> tuple[Method, ...]:
+        if not any(method.is_undecided for method in self.methods):
+            return self.methods
+
+        def on_problem() -> tuple[Method, ...]:
+            problem = bind(self.model, draws.data(np.uint32(0)), solver.exact)[0]
+            return tuple(decided(each, problem.layout, problem) for each in self.methods)
+
+        return eqx.filter_eval_shape(on_problem)
 
 
 def makers(models: Models) -> Iterator[Callable[..., object]]:

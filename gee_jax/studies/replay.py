@@ -121,6 +121,7 @@ def _of_pilots(plan: Plan) -> tuple[list[str], list[str]]:
     notes, warnings = [], []
     for estimator in plan.source.estimators:
         notes += _attributed(estimator.name, [*penalty_notes(estimator.model), *steps_note(estimator.undeclared)])
+        notes += _attributed(estimator.name, (note for method in estimator.methods for note in method.choice_notes))
         cautions = (each for method in estimator.methods for each in method.cov.cautions(has_steps(estimator.model)))
         warnings += _attributed(estimator.name, cautions)
         for pilot in pilots_of(estimator.model).values():

@@ -108,7 +108,7 @@ class Study:
         for name, arguments in as_arguments(generate, own).items():
             draws = Draws(draw, arguments, stream(0, name))
             with in_scenario(name), jax.enable_x64(self._x64):
-                estimators = tuple(entry.estimator(draws, self._level) for entry in self._entries[name].values())
+                estimators = tuple(entry.estimator(draws, solver, self._level) for entry in self._entries[name].values())
             self._recipes[name] = Recipe(draws, estimators, solver)
 
     def run(
