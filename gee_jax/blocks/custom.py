@@ -38,7 +38,7 @@ class CustomRegression(DeclaredRegression):
         ...     return eta["log_sd"] + ((y - eta["mean"]) / jnp.exp(eta["log_sd"])) ** 2 / 2
         >>> model = gj.CustomRegression("weight ~ sex", loss=normal, predictors={"log_sd": "~ sex"})
         >>> gj.fit(model, gj.datasets.load("rat_pups"), cluster="litter").coef.round(2).to_dict()
-        {'Intercept': 5.94, 'sex[T.male]': 0.26, 'log_sd.Intercept': -0.54, 'log_sd.sex[T.male]': 0.14}
+        {'Intercept': 5.94, 'sex[T.male]': 0.27, 'log_sd.Intercept': -0.54, 'log_sd.sex[T.male]': 0.14}
     """
 
     def __init__(

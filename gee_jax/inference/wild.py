@@ -18,6 +18,7 @@ from gee_jax.engine.arrays import namespace, repeat
 from gee_jax.engine.chunks import only
 from gee_jax.engine.linalg import dots, epsilon, matmul, solve
 from gee_jax.engine.solution import Solution
+from gee_jax.inference.alternatives import both_ways
 from gee_jax.inference.matrices import LowRank, gram, rows_times, times_vectors, transposed
 from gee_jax.inference.record import Chunk, Record
 
@@ -161,16 +162,28 @@ def wald_test(terms: WildTerms, draws: WildDraws) -> tuple[Array, Array]:
     return observed, (~(abs(form(draws.deviations, draws.spreads)) < _tie() * observed)).mean()
 
 
-def _p_values(draws: WildDraws, statistics: Array) -> Array:
+def _p_values(draws: WildDraws, statistics: Array, with_ties: bool = True) -> Array:
     """For each of several τ."""
     tau, (at_zero, change), spreads = statistics[:, None], draws.deviations.T, draws.spreads
     spread = spreads[None, :, 0, 0] + tau * (2 * spreads[None, :, 0, 1] + tau * spreads[None, :, 1, 1])
-    extreme = (at_zero[None] + tau * change[None]) ** 2 >= _tie() * tau**2 * spread
+    extreme = (at_zero[None] + tau * change[None]) ** 2 >= (_tie() if with_ties else 1 / _tie()) * tau**2 * spread
     return (extreme & draws.counted[None]).sum(1) / draws.counted.sum()
 
 
-def t_test(terms: WildTerms, draws: WildDraws, level: float, halvings: int) -> tuple[Array, Array, Array]:
-    """The statistic, the p-value, and the interval's ends as distances from the hypothesised value."""
+def t_test(terms: WildTerms, draws: WildDraws, level: float, halvings: int, side: int = 0) -> tuple[Array, Array, Array]:
+    """The statistic, the p-value, and the interval's ends as distances from the hypothesised value.
+
+    Weights and their negatives are equally likely, so a one-sided test counts each draw with either sign.
+    """
+    statistic, p_value, ends = _two_sided(terms, draws, both_ways(level, side), halvings)
+    if not side:
+        return statistic, p_value, ends
+    xp, beyond = namespace(terms), _p_values(draws, statistic[None], with_ties=False)[0]
+    p_value = xp.where(side * statistic > 0, p_value / 2, 1 - beyond / 2)
+    return statistic, p_value, xp.where(np.array([-1, 1]) == side, side * np.inf, ends)
+
+
+def _two_sided(terms: WildTerms, draws: WildDraws, level: float, halvings: int) -> tuple[Array, Array, Array]:
     xp, error = namespace(terms), terms.spread[0, 0] ** 0.5
     statistic, sides = terms.deviation[0] / error, xp.array([1.0, -1.0])
     p_value = _p_values(draws, statistic[None])[0]

@@ -1,6 +1,6 @@
 """The pictures that a table draws on one pair of axes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +12,7 @@ from gee_jax.report.table import printable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_INK = "#1f5fa8"
+_INK, _MARGIN = "#1f5fa8", "#b8432f"
 MARKERS = "osD^vP*X"
 
 
@@ -38,11 +38,27 @@ def resize(ax: "Axes", width: float, height: float) -> None:
         ax.figure.set_size_inches(min(40, width), min(40, height))
 
 
-def forest(ax: "Axes", frame: pd.DataFrame, title: str, level: float, ratios: bool = False) -> None:
+def forest(
+    ax: "Axes",
+    frame: pd.DataFrame,
+    title: str,
+    level: float,
+    ratios: bool = False,
+    margins: Iterable[np.ndarray] = (),
+) -> None:
+    """Each of the `margins` has a value for every row."""
     places = _list_down_the_side(ax, list(frame.index), 0.3 if len(frame) < 30 else 0.19)
-    ax.hlines(places, frame["conf_low"], frame["conf_high"], color=_INK)
+    ends = frame[["conf_low", "conf_high"]].to_numpy()
+    is_open = np.isinf(ends) | (ratios & (ends == 0))
+    ax.hlines(places, *np.where(is_open, frame[["estimate"]], ends).T, color=_INK)
     ax.plot(frame["estimate"], places, "o", color=_INK, markersize=5)
+    for margin in margins:
+        ax.vlines(margin, places - 0.4, places + 0.4, color=_MARGIN)
     _estimates_along(ax, level, ratios)
+    ax.set_xlim(limits := ax.get_xlim())
+    for place, end in np.argwhere(is_open):
+        ax.plot([frame["estimate"].iloc[place], limits[end]], [place, place], color=_INK)
+        ax.plot(limits[end], place, "<>"[end], color=_INK, clip_on=False)
     ax.set_title(literal(title), loc="left", fontsize="medium")
 
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from gee_jax.engine.psi_problem import is_uncompiled
 from gee_jax.errors import DataError, confidence_level, whole_number
+from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.inference.covariances import CovarianceLike, resolve_covariance
 from gee_jax.inference.dependent_clusters import Multiway
 from gee_jax.inference.df import DEFAULT_DF, DfLike
@@ -23,6 +24,7 @@ from gee_jax.results import archive, marginal, pickles, wald
 from gee_jax.results.anova import anova, named_terms, term_hypothesis
 from gee_jax.results.compare import compare
 from gee_jax.results.contents import content_of
+from gee_jax.results.equivalence import Margin, equivalence_test
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis, HypothesisLike, parse_hypothesis
 from gee_jax.results.imputed import require_one_fit, require_same_rows
@@ -255,13 +257,23 @@ class Fit:
         return wald.summary(self._estimates, self._method(cov, df), confidence_level(level), exponentiate)
 
     def test(
-        self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF, level: float = 0.95
+        self,
+        hypothesis: HypothesisLike,
+        cov: CovarianceLike = "sandwich",
+        df: DfLike = DEFAULT_DF,
+        level: float = 0.95,
+        alternative: str = TWO_SIDED,
+        exponentiate: bool = False,
     ) -> Table:
         """Tests linear hypotheses one by one: t = (c'θ − c₀)/√(c'Vc), with an interval for c'θ.
 
         Args:
             hypothesis: Text such as `"b - a = 0"`, a list of such, a vector c, or a matrix with one in each row.
+                `"a > -0.3"` is short for `"a = -0.3"` with `alternative="greater"`.
             cov, df, level: As in `summary`.
+            alternative: `"two-sided"`, or `"greater"` or `"less"` for a one-sided test and interval.
+            exponentiate: Shows ratios, and reads c₀ as a ratio. For `effects` that are ratios, so does any one-sided
+                test, but a two-sided one without this reads c₀ as a logarithm.
 
         Returns:
             A `Table` with a row for each contrast.
@@ -271,8 +283,44 @@ class Fit:
             >>> fit = gj.gee("seizures ~ progabide", gj.datasets.load("epil"), cluster="patient", family="poisson")
             >>> fit.test("progabide = -0.5", cov="kc").frame["p_value"].round(3).tolist()
             [0.243]
+            >>> fit.test("progabide < 1.5", "auto", exponentiate=True).frame[["p_value", "conf_high"]].round(2)
+                             p_value  conf_high
+            contrast
+            progabide < 1.5     0.09       1.69
         """
-        return wald.test(self._estimates, self._parse(hypothesis), self._method(cov, df), confidence_level(level))
+        ratios = wald.shows_ratios(self._estimates, exponentiate)
+        parsed = self._against(self._read(hypothesis), alternative, exponentiate)
+        return wald.test(self._estimates, parsed, self._method(cov, df), confidence_level(level), ratios)
+
+    def equivalence_test(
+        self,
+        contrast: HypothesisLike,
+        margin: Margin,
+        cov: CovarianceLike = "sandwich",
+        df: DfLike = DEFAULT_DF,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> Table:
+        """Two one-sided tests that a contrast lies within a margin. The p-value is the larger of theirs.
+
+        Args:
+            contrast: A term, text such as `"b - a"`, a list of such, a vector or a matrix.
+            margin: A pair of limits, or a number m for (−m, m). For ratios the limits are ratios, and m is (1/m, m).
+            cov, df: As in `summary`.
+            level: 1 − α, for two tests at α. The interval has the level 1 − 2α, and so agrees with them.
+            exponentiate: Takes the contrast to be the logarithm of a ratio. `effects` that are ratios need no telling.
+
+        Returns:
+            A `Table` with a row for each contrast. The statistic is that against the nearer limit.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> fit = gj.gee("seizures ~ progabide", gj.datasets.load("epil"), cluster="patient", family="poisson")
+            >>> fit.equivalence_test("progabide", 2, "auto", exponentiate=True).frame["p_value"].round(3).tolist()
+            [0.046]
+        """
+        ratios, method = wald.shows_ratios(self._estimates, exponentiate), self._method(cov, df)
+        return equivalence_test(self._estimates, self._parse(contrast), margin, method, confidence_level(level), ratios)
 
     def joint_test(
         self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF
@@ -296,7 +344,7 @@ class Fit:
             [0.205]
         """
         method = self._method(cov, df, joint=True)
-        parsed = self._parse_jointly(hypothesis, method)
+        parsed = _without_sides(self._read_jointly(hypothesis, method))
         return joint_test(self._estimates, parsed, method).table(self._estimates, "Wald", parsed, method)
 
     def anova(self, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF, type: int | str = 2) -> Table:
@@ -377,13 +425,18 @@ class Fit:
         return Fit(self._estimates.changed(lambda each: marginal.effects(each, term, question, kind, pairs)))
 
     def score_test(
-        self, hypothesis: HypothesisLike, cov: CovarianceLike = "sandwich", df: DfLike = DEFAULT_DF
+        self,
+        hypothesis: HypothesisLike,
+        cov: CovarianceLike = "sandwich",
+        df: DfLike = DEFAULT_DF,
+        alternative: str = TWO_SIDED,
     ) -> Table:
         """The score test: s'(CVC')⁻¹s with s = CBΣU_i, at a refit under the hypothesis. The df are `joint_test`'s.
 
         Args:
             hypothesis: As in `joint_test`.
             cov, df: As in `summary`.
+            alternative: As in `test`, for one contrast. A one-sided test's statistic is the signed root.
 
         Returns:
             A `Table` with one row.
@@ -395,9 +448,16 @@ class Fit:
             [0.83]
         """
         estimates, method = self._refitted("score_test"), self._method(cov, df)
-        return score_test(estimates, self._parse_jointly(hypothesis, method), method)
+        return score_test(estimates, self._against(self._read_jointly(hypothesis, method), alternative), method)
 
-    def wild_test(self, hypothesis: HypothesisLike, resamples: int = 9999, seed: int = 0, level: float = 0.95) -> Table:
+    def wild_test(
+        self,
+        hypothesis: HypothesisLike,
+        resamples: int = 9999,
+        seed: int = 0,
+        level: float = 0.95,
+        alternative: str = TWO_SIDED,
+    ) -> Table:
         """The restricted wild score bootstrap (MacKinnon, Nielsen and Webb, 2023), from one refit of any equations.
 
         Args:
@@ -406,6 +466,7 @@ class Fit:
                 once.
             seed: The random seed.
             level: The confidence level.
+            alternative: As in `test`, for one contrast.
 
         Returns:
             A `Table` with a t test and the interval that inverts it, or for several contrasts one Wald test.
@@ -417,8 +478,8 @@ class Fit:
             [0.4]
         """
         counts = whole_number("resamples", resamples, 1), whole_number("seed", seed, 0)
-        estimates, parsed = self._refitted("wild_test"), self._parse_jointly(hypothesis, Method.resolve("sandwich"))
-        return wild_test(estimates, parsed, *counts, confidence_level(level))
+        estimates, parsed = self._refitted("wild_test"), self._read_jointly(hypothesis, Method.resolve("sandwich"))
+        return wild_test(estimates, self._against(parsed, alternative), *counts, confidence_level(level))
 
     def simultaneous(
         self,
@@ -648,6 +709,13 @@ class Fit:
         return pd.Index(self._estimates.terms, name="term")
 
     def _parse(self, hypothesis: HypothesisLike) -> Hypothesis:
+        return _without_sides(self._read(hypothesis))
+
+    def _against(self, hypothesis: Hypothesis, alternative: str, exponentiate: bool = False) -> Hypothesis:
+        sided = hypothesis.against(alternative)
+        return sided.of_ratios() if exponentiate or (self._estimates.are_logs and sided.is_one_sided) else sided
+
+    def _read(self, hypothesis: HypothesisLike) -> Hypothesis:
         terms, derived = self._estimates.terms, self._estimates.derived
         if derived and isinstance(hypothesis, str) and hypothesis == derived.name:
             return Hypothesis(np.eye(len(terms)), np.zeros(len(terms)), terms)
@@ -658,9 +726,9 @@ class Fit:
                 raise
             raise DataError(f"{error} To test the whole term, use joint_test or anova.") from None
 
-    def _parse_jointly(self, hypothesis: HypothesisLike, method: Method) -> Hypothesis:
+    def _read_jointly(self, hypothesis: HypothesisLike, method: Method) -> Hypothesis:
         terms = named_terms(self._estimates, hypothesis)
-        return term_hypothesis(self._estimates, terms, method) if terms else self._parse(hypothesis)
+        return term_hypothesis(self._estimates, terms, method) if terms else self._read(hypothesis)
 
     def _question(self, by: By, at: At, over: str, scale: str) -> marginal.Question:
         if (mean := self._estimates.mean) and not all(
@@ -701,6 +769,15 @@ class Fit:
             return left @ values @ np.linalg.pinv(jacobian)
         shifts = estimates.shifts(np.eye(len(left)))
         return values @ left.T + (0 if shifts is None else shifts[estimates.clusters.slots])
+
+
+def _without_sides(hypothesis: Hypothesis) -> Hypothesis:
+    if hypothesis.is_one_sided:
+        raise DataError(
+            f"{hypothesis.title!r} is one-sided, and this question has no sides. Write it with =, or use test, "
+            "score_test, wild_test or permutation_test."
+        )
+    return hypothesis
 
 
 def estimates_of(fit: Fit) -> Estimates:

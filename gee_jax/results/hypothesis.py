@@ -9,34 +9,72 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gee_jax.errors import DataError, unknown
+from gee_jax.inference.alternatives import NAMES, Sides, side_of
 
 # Text such as "b - a = 0", a list of such, weights by term, a vector or a matrix.
 HypothesisLike: TypeAlias = str | Sequence[str] | Mapping[str, float] | pd.Series | pd.DataFrame | ArrayLike
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])", re.ASCII)
-_WORD = re.compile(r"[^\s+\-*/=,()]+")
+_WORD = re.compile(r"[^\s+\-*/=,()<>]+")
 _DEEPEST = 50
+READ_AS_RATIOS = "The values in the hypothesis are read as ratios."
 
 
 class Hypothesis(NamedTuple):
-    """Cθ = values."""
+    """Cθ = values, against the alternatives in `sides`."""
 
     contrasts: np.ndarray
     values: np.ndarray
     names: list[str]
     notes: tuple[str, ...] = ()
+    sides: Sides = 0
 
     @property
     def title(self) -> str:
         return ", ".join(dict.fromkeys(self.names))
+
+    @property
+    def is_one_sided(self) -> bool:
+        return bool(np.any(self.sides))
+
+    @property
+    def side(self) -> int:
+        """For one test of all the contrasts."""
+        if self.is_one_sided and len(self.names) > 1:
+            raise DataError(f"A joint test of {len(self.names)} contrasts has no sides. Test each alone, or use test.")
+        return int(np.sum(self.sides))
+
+    @property
+    def direction(self) -> str:
+        """For a heading."""
+        sides = set(np.ravel(self.sides).tolist())
+        return "" if sides == {0} else f"; one-sided, {NAMES[sides.pop()]}" if len(sides) == 1 else "; sides as written"
+
+    def against(self, alternative: str) -> "Hypothesis":
+        side = side_of(alternative)
+        if np.any(side * self.sides < 0):
+            raise DataError(f"The hypothesis {self.title!r} contradicts alternative={alternative!r}. Leave that out.")
+        return self._replace(sides=np.where(self.sides, self.sides, side))
+
+    def of_ratios(self) -> "Hypothesis":
+        """Takes the values to be ratios of which the coefficients are logarithms. No ratio is 0, so that stays."""
+        for name, value in zip(self.names, self.values, strict=True):
+            if value < 0:
+                raise DataError(
+                    f"A margin for a ratio is given as a ratio, but {name!r} has {value:g}. If that is its logarithm, "
+                    f"write {np.exp(value):.4g}."
+                )
+        logs = np.log(np.where(self.values == 0, 1, self.values))
+        return self._replace(values=logs, notes=(*self.notes, *[READ_AS_RATIOS] * bool(self.values.any())))
 
 
 def parse_hypothesis(hypothesis: HypothesisLike, terms: Sequence[str]) -> Hypothesis:
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     with np.errstate(all="ignore"):
         if isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(text, str) for text in texts):
-            names, forms = zip(*(row for text in texts for row in _Parser(text, terms).equations()), strict=True)
-            parsed = Hypothesis(np.array(forms)[:, :-1], -np.array(forms)[:, -1], list(names))
+            rows = (row for text in texts for row in _Parser(text, terms).equations())
+            names, forms, sides = zip(*rows, strict=True)
+            parsed = Hypothesis(np.array(forms)[:, :-1], -np.array(forms)[:, -1], list(names), sides=np.array(sides))
         else:
             contrasts = _matrix(hypothesis, terms)
             parsed = Hypothesis(contrasts, np.zeros(len(contrasts)), [_written(row, terms) for row in contrasts])
@@ -82,20 +120,31 @@ class _Parser:
     def __init__(self, text: str, terms: Sequence[str]) -> None:
         self.text, self.terms, self.at = text, list(terms), 0
 
-    def equations(self) -> list[tuple[str, np.ndarray]]:
-        """`a = b = 0` gives two equations, as does `a, b`."""
-        rows: list[tuple[str, np.ndarray]] = []
+    def equations(self) -> list[tuple[str, np.ndarray, int]]:
+        """With their sides. `a = b = 0` gives two equations, as does `a, b`."""
+        rows: list[tuple[str, np.ndarray, int]] = []
         while True:
-            sides = [self._side()]
+            parts = [self._side()]
             while self._take("==") or self._take("="):
-                sides.append(self._side())
-            last_text, last = sides[-1]
-            rows += [(f"{text} = {last_text}", form - last) for text, form in sides[:-1]] or sides
+                parts.append(self._side())
+            last_text, last = parts[-1]
+            rows += [(f"{text} = {last_text}", form - last, 0) for text, form in parts[:-1]] or [self._with_sign(*parts)]
             if not self._take(","):
                 break
         if self.text[self.at :].strip():
-            raise self._error("expected +, -, *, /, = or a comma")
+            is_range = self._take("<") or self._take(">")
+            raise self._error("for a range, use equivalence_test" if is_range else "expected +, -, *, /, = or a comma")
         return rows
+
+    def _with_sign(self, left: tuple[str, np.ndarray]) -> tuple[str, np.ndarray, int]:
+        """Reads any inequality that follows. It states the alternative."""
+        if not ((is_greater := self._take(">")) or self._take("<")):
+            return *left, 0
+        if self._take("="):
+            raise self._error("write what you hope to show with > or <, since >= and <= could mean the null hypothesis")
+        right, side = self._side(), 1 if is_greater else -1
+        turn = 1 if left[1][:-1].any() else -1  # "0.8 < a" is about a, and not about -a
+        return f"{left[0]} {'>' if is_greater else '<'} {right[0]}", turn * (left[1] - right[1]), turn * side
 
     def _side(self) -> tuple[str, np.ndarray]:
         start = self.at

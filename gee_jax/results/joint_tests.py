@@ -117,7 +117,8 @@ class JointTest(NamedTuple):
         return cls(row | {"p_value": float(f_tail(statistic, q, df))}, notes, list(caveats))
 
     def table(self, estimates: Estimates, kind: str, hypothesis: Hypothesis, method: Method) -> Table:
-        title = f"{kind} {'chi-square' if np.isinf(self.row['df']) else 'F'} test of {hypothesis.title}"
+        law = (("F", "chi-square"), ("t", "z"))[hypothesis.is_one_sided][bool(np.isinf(self.row["df"]))]
+        title = f"{kind} {law} test of {hypothesis.title}{hypothesis.direction}"
         notes = [*estimates.notes, *hypothesis.notes, *self.notes, *self.caveats]
         notes += log_scale_notes(hypothesis) if estimates.are_logs else []
         return Table(pd.DataFrame([self.row]), [*heading(estimates, method), title], notes)

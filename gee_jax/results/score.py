@@ -7,6 +7,7 @@ import scipy.linalg
 
 from gee_jax.engine.solution import Status
 from gee_jax.errors import ConvergenceError, DataError
+from gee_jax.inference.alternatives import tail
 from gee_jax.inference.pairs import Method
 from gee_jax.report.table import Table
 from gee_jax.results.caveats import advice_against
@@ -76,7 +77,7 @@ def _null_space(contrasts: np.ndarray) -> np.ndarray:
 def score_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> Table:
     if not method.cov.has_restricted_form:
         raise DataError(f"cov={method.cov.name!r} has no form under a restriction. Use 'md' for the score test.")
-    null = restricted_fit(estimates, hypothesis)
+    side, null = hypothesis.side, restricted_fit(estimates, hypothesis)
     weights = balancing(estimates, hypothesis.contrasts @ null.jacobian) @ hypothesis.contrasts
     contrasts, plain = weights @ null.jacobian, Method.resolve(method.cov, "normal")
     shifts = null.shifts(weights)
@@ -86,4 +87,7 @@ def score_test(estimates: Estimates, hypothesis: Hypothesis, method: Method) -> 
     form = quadratic_form(score, at_null.matrices[0], len(estimates.sizes))
     found = Variances(at_null.matrices, at_estimate.df, [*at_null.concerns, *at_estimate.concerns])
     test = JointTest.of(estimates, method, form, found)._replace(caveats=advice_against(estimates, method))
+    if side:
+        statistic = np.sign(score[0]) * np.sqrt(test.row["statistic"])
+        test.row.update(statistic=statistic, p_value=float(tail(statistic, test.row["df"], side)))
     return test.table(estimates, "Score", hypothesis, method)

@@ -6,30 +6,38 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError, choose
-from gee_jax.inference.max_t import MaxT, critical_value, two_sided
+from gee_jax.inference.alternatives import Sides, margin_of, opened, tail
+from gee_jax.inference.max_t import MaxT
 from gee_jax.inference.pairs import Method
 from gee_jax.report import plots
 from gee_jax.report.table import Table
 from gee_jax.results.caveats import caveats
 from gee_jax.results.estimates import Estimates
-from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.hypothesis import READ_AS_RATIOS, Hypothesis
 from gee_jax.results.variances import Variances, variances_of
 from gee_jax.threads import in_turn
 
 
-def heading(estimates: Estimates, method: Method, level: float | None = None) -> list[str]:
+def heading(estimates: Estimates, method: Method, level: float | None = None, direction: str = "") -> list[str]:
     intervals = "" if level is None else f"; {100 * level:g}% intervals"
     chosen = f"Covariance: {method.cov.name}; df: {method.df.name}{' (auto)' * method.is_auto}"
-    return [*estimates.description, chosen + intervals]
+    return [*estimates.description, chosen + intervals + direction]
 
 
 def wald_frame(
-    estimate: np.ndarray, variance: np.ndarray, df: np.ndarray, null: np.ndarray | float, level: float, index: pd.Index
+    estimate: np.ndarray,
+    variance: np.ndarray,
+    df: np.ndarray,
+    null: np.ndarray | float,
+    level: float,
+    index: pd.Index,
+    sides: Sides = 0,
 ) -> pd.DataFrame:
     std_error = np.sqrt(variance)
     usable = np.where(np.isnan(df) | (std_error == 0), np.nan, std_error)
-    statistic, margin = (estimate - null) / usable, critical_value(level, df) * usable
-    columns = [estimate, std_error, statistic, df, two_sided(statistic, df), estimate - margin, estimate + margin]
+    statistic, margin = (estimate - null) / usable, margin_of(level, df, sides) * usable
+    ends = opened(estimate - margin, estimate + margin, sides)
+    columns = [estimate, std_error, statistic, df, tail(statistic, df, sides), *ends]
     names = ["estimate", "std_error", "statistic", "df", "p_value", "conf_low", "conf_high"]
     return pd.DataFrame(np.column_stack(columns), index=index, columns=names)
 
@@ -46,6 +54,8 @@ def as_ratios(frame: pd.DataFrame, wanted: bool, hypothesis: Hypothesis | None =
 
 def log_scale_notes(hypothesis: Hypothesis) -> list[str]:
     """For a fit of ratios, where "= 1" is an easy mistake."""
+    if READ_AS_RATIOS in hypothesis.notes:
+        return [READ_AS_RATIOS]
     concerns = [
         f"Hypotheses are on the log scale, so {name!r} tests a ratio of {np.exp(value):.4g}. For no effect, use 0."
         for name, value in zip(hypothesis.names, hypothesis.values.clip(-700, 700), strict=True)
@@ -54,31 +64,37 @@ def log_scale_notes(hypothesis: Hypothesis) -> list[str]:
     return concerns[:1]
 
 
-def _rows(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
-    found = variances_of(estimates, [method], hypothesis.contrasts, hypothesis.names)
-    found.concerns.extend(caveats(estimates, method, hypothesis.contrasts, hypothesis.names, found))
-    estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
-    frame = wald_frame(estimate, np.diag(found.matrices[0]), found.df[0], hypothesis.values, level, index)
-    if (known := ~(estimates.slopes(hypothesis.contrasts)).any(1) & (frame["std_error"] == 0).to_numpy()).any():
-        frame.loc[known, "conf_low"] = frame.loc[known, "conf_high"] = estimate[known]
-    return frame if found.missing is None else in_turn(frame.assign)(fmi=found.missing[0]), found
-
-
-def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> Table:
-    frame, found = _rows(estimates, hypothesis, method, level)
-    notes = [*estimates.notes, *found.concerns, *as_ratios(frame, estimates.are_logs, hypothesis)]
-    draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=estimates.are_logs)
-    return Table(frame, heading(estimates, method, level), notes, draw=draw)
-
-
-def summary(estimates: Estimates, method: Method, level: float, exponentiate: bool) -> Table:
+def shows_ratios(estimates: Estimates, exponentiate: bool) -> bool:
     if exponentiate and not estimates.may_be_logs:
         raise DataError(
             "These means and effects are on the scale of the response, so there is nothing to exponentiate. For ratios "
             "use effects(kind='ratio'), or scale='link'."
         )
-    count, ratios = len(estimates.terms), exponentiate or estimates.are_logs
-    frame, found = _rows(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
+    return bool(exponentiate or estimates.are_logs)
+
+
+def tested(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
+    found = variances_of(estimates, [method], hypothesis.contrasts, hypothesis.names)
+    found.concerns.extend(caveats(estimates, method, hypothesis.contrasts, hypothesis.names, found))
+    estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
+    variance = np.diag(found.matrices[0])
+    frame = wald_frame(estimate, variance, found.df[0], hypothesis.values, level, index, hypothesis.sides)
+    if (known := ~(estimates.slopes(hypothesis.contrasts)).any(1) & (frame["std_error"] == 0).to_numpy()).any():
+        frame.loc[known, "conf_low"] = frame.loc[known, "conf_high"] = estimate[known]
+    return frame if found.missing is None else in_turn(frame.assign)(fmi=found.missing[0]), found
+
+
+def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, ratios: bool) -> Table:
+    frame, found = tested(estimates, hypothesis, method, level)
+    notes = [*estimates.notes, *found.concerns, *as_ratios(frame, ratios, hypothesis)]
+    margins = (np.exp(hypothesis.values) if ratios else hypothesis.values)[None, :] if hypothesis.is_one_sided else ()
+    draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=ratios, margins=margins)
+    return Table(frame, heading(estimates, method, level, hypothesis.direction), notes, draw=draw)
+
+
+def summary(estimates: Estimates, method: Method, level: float, exponentiate: bool) -> Table:
+    count, ratios = len(estimates.terms), shows_ratios(estimates, exponentiate)
+    frame, found = tested(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
     frame.index.name, notes = "term", [*estimates.notes, *found.concerns, *as_ratios(frame, ratios)]
     draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=ratios)
     return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
@@ -86,7 +102,7 @@ def summary(estimates: Estimates, method: Method, level: float, exponentiate: bo
 
 def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, adjust: str) -> Table:
     step_down = choose("adjustment", adjust, {"single_step": False, "step_down": True})
-    frame, found = _rows(estimates, hypothesis, method, level)
+    frame, found = tested(estimates, hypothesis, method, level)
     notes = [*estimates.notes, *found.concerns]
     usable = np.flatnonzero(frame["statistic"].notna())
     if len(usable):

@@ -28,7 +28,7 @@ _FAR, _FAR_WITH_STEPS = 0.1, 0.3  # of the interval's width; steps blur even a h
 
 def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed: int, level: float) -> Table:
     require_one_way(estimates, "wild_test")
-    clusters, q = len(estimates.sizes), len(hypothesis.names)
+    clusters, q, side = len(estimates.sizes), len(hypothesis.names), hypothesis.side
     enumerated = wild.is_enumerated(clusters, resamples)
     count = wild.pattern_count(clusters, resamples)
     require_memory(32 * (q + 1) * (count * (q + 3) + 64 * clusters), "This wild bootstrap", "Use fewer resamples.")
@@ -42,12 +42,13 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
             statistic, p_value = (np.nan, np.nan) if draws is None else wild.wald_test(terms, draws)
             frame = pd.DataFrame([{"statistic": float(statistic), "df_num": q, "p_value": float(p_value)}])
         else:
-            statistic, p_value, ends = (np.nan,) * 3 if draws is None else wild.t_test(terms, draws, level, _HALVINGS)
+            found = (np.nan,) * 3 if draws is None else wild.t_test(terms, draws, level, _HALVINGS, side)
+            statistic, p_value, ends = found
             low, high = hypothesis.values[0] + np.broadcast_to(ends, 2)
             row = {"estimate": estimate, "statistic": statistic, "p_value": p_value, "conf_low": low, "conf_high": high}
             frame = pd.DataFrame(row, index=pd.Index(hypothesis.names, name="contrast"))
             far = _FAR_WITH_STEPS if solved(estimates.solution).problem.has_steps else _FAR
-            concerns += _interval_concerns(frame, hypothesis.values[0] + float(terms.deviation[0]), far)
+            concerns += _interval_concerns(frame, hypothesis.values[0] + float(terms.deviation[0]), far, side)
     if not enumerated and (count + 1) * (1 - level) < 1 - 1e-9:
         concerns.append(f"{count:,} draws are too few for a test at {1 - level:g}, or its interval. Raise resamples.")
     for concern in concerns:
@@ -55,7 +56,7 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
 
     kind = "signs" if len(wild.weights_for(clusters)) == 2 else "Webb's weights"
     source = f"all {count:,} patterns of {kind}" if enumerated else f"{count:,} draws of {kind}, seed {seed}"
-    subject = f"; {100 * level:g}% interval" if q == 1 else f"; Wald test of {hypothesis.title}"
+    subject = f"; {100 * level:g}% interval{hypothesis.direction}" if q == 1 else f"; Wald test of {hypothesis.title}"
     p_value = frame["p_value"].iloc[0]
     text = f"<{_rounded_up(1 / count)}" if p_value == 0 else f"{p_value:.{max(4, len(str(count)))}f}"
     ratios = estimates.are_logs and q == 1
@@ -92,12 +93,13 @@ def _obstacles(estimates: Estimates, hypothesis: Hypothesis, terms: wild.WildTer
 
 
 @in_turn
-def _interval_concerns(frame: pd.DataFrame, centre: float, far: float) -> list[str]:
+def _interval_concerns(frame: pd.DataFrame, centre: float, far: float, side: int) -> list[str]:
     """`centre` is one Newton step from the fit under the hypothesis."""
     estimate, low, high = frame[["estimate", "conf_low", "conf_high"]].iloc[0]
-    if np.isinf(high - low):
+    width = 2 * abs((low if side > 0 else high) - estimate) if side else high - low
+    if np.isinf(width):
         return ["These clusters are too few for the bootstrap to reject some values, however far. Use a lower level."]
-    if abs(centre - estimate) > far * (high - low):
+    if abs(centre - estimate) > far * width:
         return [
             f"The interval is linearised about the hypothesis, which puts the estimate at {centre:.4g} and not at "
             f"{estimate:.4g}. The p-value is unaffected. For a better interval, test {estimate:.4g} instead."
