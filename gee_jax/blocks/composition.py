@@ -133,8 +133,8 @@ class Composition:
         kind = self.regressions[name].kind
         assert isinstance(kind, UsersKind)
 
-        def on_row(row: Rows, *own: PyTree) -> PyTree:
-            return self._call(name, lambda _, row: kind.on_row(*own, row), theta, row)
+        def on_row(row: Rows, y: Array, eta: dict[str, Array]) -> PyTree:
+            return self._call(name, lambda _, row: kind.on_row(y, eta, row), theta, row)
 
         return by_row(on_row, Rows({key: column[::stride] for key, column in rows.items()}), *arguments)
 

@@ -19,7 +19,8 @@ _LEAST_SPREAD = 1e-6  # of what the standard errors move an equation by
 _LARGE_ALONE, _LARGE_TOGETHER = 0.6, 2.0
 _FEW, _MOST_RARE = 100, 4  # clusters in an equation, and such equations that are tried one by one
 _RADII = 4.0 ** np.r_[0:10, 11:26:3]  # in reaches; a window may have shrunk to rounding
-_TIED, _TOO_FEW = "many values are tied at the root", "too few rows lie beyond the root"
+_TIED = "many values are tied at the root"
+_TOO_FEW = "too few rows lie beyond the root, or a few have much of the weight"
 
 
 class _Step(NamedTuple):

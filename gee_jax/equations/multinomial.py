@@ -79,7 +79,7 @@ class MultinomialKind(RowKind):
     def _chances(self, eta: Predictors) -> list[Array]:
         """Level by level, since XLA is slow along a short last axis."""
         peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, eta.values(), jnp.zeros(())))
-        odds = [jnp.exp(each - peak) for each in (0.0, *eta.values())]
+        odds = [jnp.exp(each - peak) for each in (jnp.zeros(()), *eta.values())]
         return [each / sum(odds) for each in odds]
 
     def residuals(self, theta: Blocks, rows: Rows, eta: Predictors) -> list[Array]:

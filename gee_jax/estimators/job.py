@@ -13,6 +13,7 @@ from gee_jax.checks.candidate import Candidate
 from gee_jax.checks.coupling import refits_for
 from gee_jax.checks.resolution import Resolution
 from gee_jax.checks.run import NeedsRefits, check_equations, check_root, notes_on_root
+from gee_jax.checks.ties import large_steps
 from gee_jax.engine.clusters import Clusters
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.equation import System
@@ -28,6 +29,7 @@ from gee_jax.report.progress import Activity
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import Failure, refuse_separation
 from gee_jax.results.indexes import ClusterIndex, RowIndex, places_of
+from gee_jax.results.origin import Origin
 from gee_jax.results.parameters import Parameters
 from gee_jax.results.regression import Predictor, RegressionFit
 from gee_jax.solver.host import Attempt, HostProblem, bind_on_host, solution_of
@@ -81,7 +83,12 @@ class Job:
         estimates = self._estimates(problem, attempt, solver)
         if not attempt.converged:
             raise _error_of(Failure.of(estimates, start), diagnose)
-        return estimates
+        if not problem.has_steps:
+            return estimates
+        ties = list(large_steps(Candidate(attempt.solved(problem), attempt, estimates.parameters.labels, self._places)))
+        for concern in ties:
+            warn(concern)
+        return replace(estimates, advice=_refits_advice(problem, ties))
 
     def search(self, solver: Solver, diagnose: Callable[[Failure], None] | None = None) -> Estimates:
         """For the user's own equations, already traced: tries every strategy, and checks what it finds."""
@@ -141,6 +148,7 @@ class Job:
             formulas=formulas,
             definition=sample.definition(self.event),
             checked=checked,
+            origin=Origin(sample.all_clusters),
         )
 
 
@@ -159,8 +167,7 @@ def checked(
     concerns += check_root(candidate)
     for concern in concerns:
         warn(concern)
-    needs = " ".join(each for each in concerns if isinstance(each, NeedsRefits))
-    advice = (Method.resolve(refits_for(problem)), needs) if needs else None
+    advice = _refits_advice(problem, [each for each in concerns if isinstance(each, NeedsRefits)])
     concerns = [each for each in concerns if not isinstance(each, NeedsRefits)]
     concerns += [*notes_on_root(candidate), *steps_note(candidate.undeclared)]
     if strategy is not None:
@@ -171,6 +178,10 @@ def checked(
         # `calibrate` solves by Newton steps alone.
         problem = replace(problem, system=starting_from(problem.system, problem.layout.unflatten(attempt.flat)))
     return replace(labelled(problem, attempt), advice=advice).noting(*concerns)
+
+
+def _refits_advice(problem: DataProblem, concerns: Sequence[str]) -> tuple[Method, str] | None:
+    return (Method.resolve(refits_for(problem)), " ".join(concerns)) if concerns else None
 
 
 def _error_of(failure: Failure, diagnose: Callable[[Failure], None] | None) -> Exception:

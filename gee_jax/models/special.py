@@ -41,9 +41,6 @@ def log_normal_tail(z: Array) -> Array:
     return log_ndtr(-z)
 
 
-log_normal_tail.defjvps(lambda tangent, _, z: -normal_hazard(z) * tangent)
-
-
 @jax.custom_jvp
 def normal_hazard(z: Array) -> Array:
     """φ(z)/P(Z > z). Before those underflow, it turns to the asymptotic series (Abramowitz and Stegun, 26.2.12)."""
@@ -54,3 +51,4 @@ def normal_hazard(z: Array) -> Array:
 
 
 normal_hazard.defjvps(lambda tangent, hazard, z: hazard * (hazard - z) * tangent)
+log_normal_tail.defjvps(lambda tangent, _, z: -normal_hazard(z) * tangent)

@@ -26,6 +26,7 @@ from gee_jax.limits import require_memory
 from gee_jax.results.fitted_mean import MEAN_COLUMNS, BlockView, FittedColumns, FittedMean
 from gee_jax.results.indexes import ClusterIndex, RowIndex
 from gee_jax.results.kernels import Kernel, low_rank_of, variance_shares
+from gee_jax.results.origin import Origin
 from gee_jax.results.parameters import Derived, Linear, Parameters
 from gee_jax.results.stored_equations import StoredProblem, refuse_refit
 from gee_jax.solver.host import reported_as_on_host, with_omegas
@@ -56,6 +57,7 @@ class Estimates:
         views: For a stack, its regressions.
         fitted: For a stack with regressions, what gives their fitted means and weights, or else those by name.
         checked: Some scores with their `resolution`, which the solver found at next to no cost.
+        origin: For a fit to a table, how to make it again.
     """
 
     solution: Solution
@@ -74,6 +76,7 @@ class Estimates:
     views: Mapping[str, BlockView] = field(default_factory=dict)
     fitted: FittedColumns | Mapping[str, np.ndarray] | None = None
     checked: tuple[Numbers, Resolution] | None = None
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def table_rows(self) -> RowIndex:
@@ -248,7 +251,7 @@ class Estimates:
 
     def changed(self, change: Callable[["Estimates"], "Estimates"]) -> "Estimates":
         """A pooled fit changes each of its parts, and pools those."""
-        return change(self)
+        return replace(change(self), origin=self.origin.then(change))
 
     @cached_property
     def resolution(self) -> Resolution:

@@ -11,10 +11,10 @@ from gee_jax.results.estimates import Estimates
 def recommended(estimates: Estimates) -> Method:
     if estimates.clusters.cells is not None:
         return Method.resolve(Multiway())
-    if estimates.advice:
-        return estimates.advice[0]
     solved = estimates.solution.solved
-    return recommended_for(estimates.layout, solved and solved.problem, hides_leverage(estimates))
+    if estimates.advice and not (solved and solved.problem.has_steps):  # what is advised for ties follows from the data
+        return estimates.advice[0]
+    return recommended_for(estimates.layout, solved.problem if solved else None, hides_leverage(estimates))
 
 
 def hides_leverage(estimates: Estimates) -> bool:

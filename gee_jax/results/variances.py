@@ -93,7 +93,7 @@ def _hints_at_leverage_one(estimates: Estimates) -> bool:
     resolution = estimates.resolution
     with np.errstate(all="ignore"):
         scaled = resolution.covariance / np.outer(resolution.spread, resolution.spread)
-    return not np.isfinite(scaled).all() or resolution.zero_errors.any() or np.linalg.eigvalsh(scaled)[0] < 1e-8
+    return bool(not np.isfinite(scaled).all() or resolution.zero_errors.any() or np.linalg.eigvalsh(scaled)[0] < 1e-8)
 
 
 def _may_switch(methods: Sequence[Method], tests: bool) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ class Point(NamedTuple):
 
 
 def point_at(flat: Array, linear: Linearization | Sums) -> Point:
-    xp, bread = namespace(flat), linear.bread
+    xp, bread = namespace(flat), cast(Array, linear.bread)
     inverse, determined = invert(bread)
     total, correction, squares = _column_sums(linear, inverse)
     spread = xp.sqrt(squares)

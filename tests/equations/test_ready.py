@@ -109,13 +109,19 @@ def least_check_loss(x, y, q, w):
 
 def test_a_quantile_is_the_exact_solution_under_estimated_weights_and_later_blocks_see_it():
     system = gj.stack(
-        middle=Quantile("y ~ x + a", 0.3, weights=lambda theta, row: 1 / row["ps"], at={"on": {"a": 1}}),
+        middle=Quantile("y ~ x + a", 0.3, weights=lambda theta, row: 1 + row["ps"], at={"on": {"a": 1}}),
         ps=gj.Regression("event ~ x", family="binomial", nuisance=True),
         on=gj.Equation(lambda theta, row: row["middle.on"] - theta["on"], 0.0),
     )
     fit = gj.fit(system, D, cluster="id")
-    beta = least_check_loss(X, Y, 0.3, 1 / sm.Logit(D["event"], X[:, :2]).fit(disp=0).predict()).x[:3]
+    beta = least_check_loss(X, Y, 0.3, 1 + sm.Logit(D["event"], X[:, :2]).fit(disp=0).predict()).x[:3]
     assert_allclose(fit.coef, [*beta, beta @ [1, D["x"].mean(), 1]], 1e-9)
+
+
+def test_a_quantile_of_tied_values_has_no_density():
+    with pytest.warns(gj.InferenceWarning, match="many values are tied"):
+        fit = gj.fit(Quantile("count ~ x + a", 0.1), D, cluster="id")
+    assert any("cov='bootstrap'" in note for note in fit.summary("auto").notes)
 
 
 @pytest.mark.slow

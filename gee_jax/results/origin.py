@@ -1,0 +1,41 @@
+"""How a fit was made, so that it can be made again from a changed table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TYPE_CHECKING, Self
+
+import pandas as pd
+
+from gee_jax.formulas.source import Source
+
+if TYPE_CHECKING:
+    from gee_jax.results.estimates import Estimates
+
+Change = Callable[["Estimates"], "Estimates"]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """
+    Attributes:
+        clusters: The column of clusters, on every row of the table.
+        table: As it was given.
+        fitted: Fits the model to a table.
+        changes: What then made means, effects, a transform or a block of that fit.
+    """
+
+    clusters: pd.Series | None = None
+    table: Source | None = None
+    fitted: Callable[[Source], "Estimates"] | None = None
+    changes: tuple[Change, ...] = ()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """The table may hold far more than the user means to share."""
+        return Origin, ()
+
+    def then(self, change: Change) -> Self:
+        return replace(self, changes=(*self.changes, change))
+
+    def changed(self, estimates: "Estimates") -> "Estimates":
+        return reduce(lambda each, change: change(each), self.changes, estimates)
