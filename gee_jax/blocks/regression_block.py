@@ -17,7 +17,7 @@ from gee_jax.blocks.gee_kind import STAND_IN, GeeKind
 from gee_jax.blocks.kind import Kind
 from gee_jax.blocks.specification import Place, Specification
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import Rows
+from gee_jax.engine.clusters import SHIFT, Rows
 from gee_jax.engine.equation import (
     AssembledEquation,
     Assembly,
@@ -40,7 +40,7 @@ from gee_jax.types import ArrayFunction, Theta
 # Gives private columns from a cluster's own.
 Filler = Callable[[Rows], Mapping[str, Array]]
 _SPAN = " span"  # the part that holds what the correlation prepares for all the rows that V spans
-_HARMLESS = {"y": STAND_IN, "sampling_weights": 0.0, "event": 0.0, "entry": 0.0, "stratum": 0.0}
+_HARMLESS = {"y": STAND_IN, "sampling_weights": 0.0, "event": 0.0, "entry": 0.0, "stratum": 0.0, SHIFT: 0.0}
 
 
 class Mover(NamedTuple):
@@ -137,6 +137,8 @@ class PlacedModel:
     def _used(self, rows: Rows, mask: Array) -> tuple[Rows, Array]:
         """As the kind sees the rows that are used. The others may hold NaN, and get harmless values."""
         own = self.place.rows(rows)
+        if SHIFT in own:
+            own["offset"] = own.get("offset", 0.0) + own[SHIFT]
         if "used" in own:
             harmless, mask = dict(_HARMLESS), mask & own["used"]
             if not self.spans_unused:

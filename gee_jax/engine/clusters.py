@@ -21,6 +21,8 @@ T = TypeVar("T")
 PRIVATE = "::"
 # Tells the clusters apart among all rows.
 SLOT = f"{PRIVATE}slot"
+# An offset that takes a hypothesised effect out of the responses.
+SHIFT = f"{PRIVATE}shift"
 
 
 class UnknownColumnError(DataError):

@@ -3,13 +3,10 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from typing import ParamSpec, TypeVar
 
 from gee_jax.errors import DataError, unknown
+from gee_jax.estimators.repeatable import Arguments, Result, repeatable
 from gee_jax.registry import models_taking
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 _INSTEAD = {
     "sampling_weights": "Regression calls them weights=.",
@@ -27,7 +24,8 @@ class ArgumentError(DataError, TypeError):
 
 
 def explaining_arguments(model: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    known = inspect.signature(model).parameters
+    """It also makes the model `repeatable`, so that one decorator serves every formula model."""
+    known, remembering = inspect.signature(model).parameters, repeatable(model)
 
     @functools.wraps(model)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -38,7 +36,7 @@ def explaining_arguments(model: Callable[Arguments, Result]) -> Callable[Argumen
         if kwargs.get("cluster", "") is None and known["cluster"].default is not None:
             fix = "use glm" if "family" in known else "number the rows"
             raise DataError(f"cluster must name the column of cluster labels. For independent rows, {fix}.")
-        return model(*args, **kwargs)
+        return remembering(*args, **kwargs)
 
     return checked
 

@@ -88,7 +88,7 @@ def dropout_gee(
     one_sided(dropout, "dropout")
     if isinstance(formula, str) and has_dot(formula):
         raise DataError("In dropout_gee, a dot has no plain meaning. Name the terms.")
-    solver, source = Solver(derivative, None, tol, max_steps), Source(data)
+    solver, source = Solver(derivative, None, tol, max_steps), Source.of(data)
     given = {"time": time, "offset": offset, "trials": trials}
     values = {role: source.given(role, each) for role, each in given.items() if not isinstance(each, str | None)}
     source = source.having({f"{role}{PRIVATE}": column for role, column in values.items()})

@@ -24,6 +24,7 @@ from gee_jax.estimators.gee import why_one_way
 from gee_jax.estimators.job import Job
 from gee_jax.estimators.notes import penalty_notes, weightless_notes
 from gee_jax.estimators.own_equations import on_each_row, prepare
+from gee_jax.estimators.repeatable import repeatable
 from gee_jax.estimators.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.model_inputs import ModelInputs
@@ -44,6 +45,7 @@ from gee_jax.solver.warm_start import Optimizer
 from gee_jax.tracing.traced import recorded
 
 
+@repeatable
 def fit(
     system: System,
     data: Data,
@@ -85,7 +87,7 @@ def fit(
             f"fit needs an Equation, a stack or a system from gj.models first, not {type(system).__name__}. "
             "For a NumPy function of theta, use gj.from_psi. To join models, fit each and use gj.joint."
         )
-    solver, source = Solver(derivative, optimizer, tol, max_steps), Source(data)
+    solver, source = Solver(derivative, optimizer, tol, max_steps), Source.of(data)
     members = members_of(system)
     ways = as_ways(cluster, source, _why_one_way(system, members))
     if not members:

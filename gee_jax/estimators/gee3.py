@@ -80,7 +80,7 @@ def gee3(
         >>> fit.coef.round(2).to_dict()
         {'mean.Intercept': 0.57, 'scale.Intercept': -1.34, 'scale.active': -0.13, 'corr.Intercept': 1.16}
     """
-    source, family = Source(data), resolve_family(family, link)
+    source, family = Source.of(data), resolve_family(family, link)
     scale_terms = one_sided(scale, "scale") if isinstance(scale, str) else None
     covariates = None
     if isinstance(corr, str) and "~" in corr:

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from gee_jax.formulas.terms import Terms
 from gee_jax.formulas.ways import ONE_WAY, Cells, Ways, as_ways
 from gee_jax.formulas.whole_terms import PlacedDesign
 
+T = TypeVar("T")
 _LABELS = ("cluster", "strata", "subcluster")
 _WEIGHTS = ("trials", "precision_weights", "sampling_weights")
 _FAR = 30  # standard deviations from zero, as calendar years are
@@ -228,7 +229,11 @@ class Sample:
         except DataError:
             refuse_empty_cells(design, self._values_of(terms), rows, where)
             raise
+        found = found._replace(basis=self._pinned("basis", found, found.basis))
         return found, found.for_solver(matrix)
+
+    def _pinned(self, what: str, coefficients: Coefficients, value: T) -> T:
+        return self.source.pinned((what, len(self.kept), *coefficients.names), value)
 
     def design_within(self, group: np.ndarray, informative: np.ndarray, where: str) -> tuple[Coefficients, np.ndarray]:
         """For models that condition each group's intercept away, and with it whatever is constant in the groups.
@@ -250,6 +255,9 @@ class Sample:
         except DataError:
             refuse_empty_cells(replace(design, terms=written), values, informative, f" {where}")
             raise
+        if (first := self._pinned("centred", found, (matrix, centred)))[0] is not matrix:
+            centred = first[1] + (matrix - first[0])
+        found = found._replace(basis=self._pinned("basis", found, found.basis))
         return found, found.for_solver(centred)
 
     def _far(self, design: Design) -> np.ndarray:
@@ -300,7 +308,7 @@ def read_sample(
         why_one_way: None for equations that are sums over rows, which may be clustered in several ways.
         drops_weightless: Otherwise a row whose sampling weight is zero still shapes V, unless all its cluster's are.
     """
-    source = data if isinstance(data, Source) else Source(data)
+    source = Source.of(data)
     parsed = read_formula(formula, source, {**roles, "cluster": as_ways(roles.get("cluster"), source, why_one_way)})
     fix = choose("rule for missing values", missing, {"drop": None, "raise": "Fill them in, or use missing='drop'."})
     return _RowRules(fix, drops_weightless).applied(_whole_table(parsed, sides, extra))

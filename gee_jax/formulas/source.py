@@ -2,8 +2,8 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sized
-from typing import Any, NamedTuple, Self, TypeAlias, TypeGuard
+from collections.abc import Hashable, Iterable, Mapping, Sized
+from typing import Any, NamedTuple, Self, TypeAlias, TypeGuard, TypeVar
 
 import narwhals as nw
 import numpy as np
@@ -21,6 +21,7 @@ Data: TypeAlias = pd.DataFrame | IntoFrame | Mapping[str, ArrayLike]
 Column: TypeAlias = str | ArrayLike
 
 LINE = "line"
+T = TypeVar("T")
 
 
 class Source:
@@ -29,6 +30,7 @@ class Source:
     def __init__(self, data: Data) -> None:
         self._labels: pd.Index | None = None  # pandas' labels of the rows
         self._added: Mapping[object, ArrayLike] = {}
+        self._pins: dict[Hashable, Any] | None = None
         if isinstance(data, Mapping):
             self.names, self.index = list(data), pd.RangeIndex(_common_length(data))
             aligned, self._labels = _aligned(data)
@@ -47,9 +49,13 @@ class Source:
         # How messages point to a row: by position, or by the line that a file reader recorded.
         self.places = self.index if self.index.name == LINE and self.index.is_unique else pd.RangeIndex(len(self.index))
 
+    @staticmethod
+    def of(data: "Data | Source") -> "Source":
+        return data if isinstance(data, Source) else Source(data)
+
     def having(self, columns: Mapping[str, ArrayLike]) -> Self:
-        """The same table with further columns, given by position."""
-        names = [*(name for name in self.names if name not in columns), *columns]
+        """The same table with further or other columns, given by position."""
+        names = [*self.names, *(name for name in columns if name not in self.names)]
         return self._changed(names=names, _added=dict([*self._added.items(), *columns.items()]))
 
     def as_it_is_now(self) -> Self:
@@ -57,6 +63,13 @@ class Source:
         if isinstance(data := self._data, pd.DataFrame):
             return self._changed(_data=data.copy(deep=False))
         return self._changed(_data=dict(data) if isinstance(data, Mapping) else data.clone())
+
+    def pinning(self) -> Self:
+        """Models of this table, and of any that is made from it, are all solved in the first one's coordinates."""
+        return self._changed(_pins={})
+
+    def pinned(self, key: Hashable, value: T) -> T:
+        return value if self._pins is None else self._pins.setdefault(key, value)
 
     def _changed(self, **fields: object) -> Self:
         vars(changed := copy.copy(self)).update(fields)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import Rows
+from gee_jax.engine.clusters import SHIFT, Rows
 from gee_jax.engine.equation import Equation, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.errors import choose
@@ -86,7 +86,7 @@ def in_exit_order(model: Cox, rows: Rows, mask: Array) -> dict[str, Array]:
 def score_residuals(model: Cox, theta: Blocks, rows: Rows, mask: Array) -> Array:
     """Works in exit order, where every set that it sums over is a range of rows."""
     x, died, real = rows["sorted_x"], rows["died"], rows["real"]
-    eta = linear(x, theta["mean"])
+    eta = linear(x, theta["mean"]) + (rows[SHIFT][rows["order"]] if SHIFT in rows else 0)
     peak = jax.ops.segment_max(jnp.where(real, jax.lax.stop_gradient(eta), -jnp.inf), rows["first"], len(x))
     risk = only(real, jnp.exp(only(real, eta - peak[rows["first"]])))[:, None]
     weight, step_weight = (rows["weight"], rows["step_weight"]) if model.sampling_weights else (1, 1)

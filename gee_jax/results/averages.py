@@ -1,9 +1,11 @@
 """A regression's mean, or its slope in one covariate, averaged over rows under each of some settings."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from gee_jax.results.fitted_mean import FittedMean, MeanFunction, ThroughPredict
 from gee_jax.results.parameters import Linear
 from gee_jax.results.slopes import derivative
 from gee_jax.tracing.compilation import Compiled
+from gee_jax.types import Numbers
 
 _BATCH = 2**21  # numbers in the rows of the settings that are averaged together
 
@@ -72,6 +75,18 @@ class Averages:
         slopes[:, mean.span] = np.hstack([of_shared.reshape(values.size, len(shared)), of_own])
         return Linear(values.ravel(), slopes, None if self.rows is None else shifts.reshape(rows.slots, -1))
 
+    def in_jax(self, places: np.ndarray) -> "WeightedMeans | None":
+        """`places` has that of each slot's weight. None for slopes."""
+        if self.slope_in is not None:
+            return None
+        mean, rows, (design,) = self.mean, self._weighting, self._designs(self.settings)
+        by_cell, shape = mean.population.design.by_cell() @ mean.basis, (len(self.settings), len(rows.group))
+        require_memory(32 * math.prod(shape) * by_cell.shape[1], "Refitting these means", "Ask for fewer.")
+        designs, offsets = design.matrix(len(by_cell)) @ by_cell, design.numbers[:, -1]
+        shares = np.eye(rows.group.max() + 1)[:, rows.group] * rows.weight
+        span = mean.span.start, mean.span.stop
+        return WeightedMeans(mean.function, span, designs, offsets, shares, places[rows.slot])
+
     @property
     def _weighting(self) -> Weighting:
         return self.rows or Weighting(np.zeros(1, int), np.ones(1), np.zeros(1, int), 1)
@@ -125,6 +140,23 @@ class Averages:
         at = np.array([np.full(len(usual), each[name], float) if name in each else usual for each in settings])
         change = derivative(lambda values: coded({name: values.reshape(at.shape)}).numbers, at.ravel(), observed, name)
         return [design, coded({name: at})._replace(numbers=change)]
+
+
+class WeightedMeans(eqx.Module):
+    """`Averages` as a function of the point and of a weight for each slot. Its derivative in those gives the shifts."""
+
+    function: MeanFunction
+    span: tuple[int, int] = eqx.field(static=True)
+    designs: Numbers  # of every row, under each setting in turn
+    offsets: Numbers
+    shares: Numbers  # [groups, rows]
+    slots: Numbers
+
+    def __call__(self, point: Array, weights: Array) -> Array:
+        each = self.function(point[slice(*self.span)], jnp.asarray(self.designs), jnp.asarray(self.offsets))
+        shares = self.shares * weights[self.slots][None, :]
+        totals = jnp.einsum("gn,snl->lgs", shares, each.reshape(-1, len(self.slots), each.shape[1]))
+        return (totals / shares.sum(1)[None, :, None]).ravel()
 
 
 def _sums(owner: np.ndarray, weights: np.ndarray, owners: int, values: np.ndarray) -> np.ndarray:

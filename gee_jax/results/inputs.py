@@ -79,8 +79,8 @@ class FitReader:
             np.array(min(map(len, cells.labels.values()))),  # type: ignore[arg-type]
         )
 
-    def strata(self, labels: _Labels, strata: Sequence[Hashable]) -> Strata:
-        """Matches the labels, or else the positions, to the fit's clusters."""
+    def stratum_numbers(self, labels: _Labels, strata: Sequence[Hashable]) -> np.ndarray:
+        """Matches the labels, or else the positions, to the fit's clusters. Those that were emptied follow."""
         index, rows = self._index, self._estimates.rows
         own, emptied, are_rows = index.labels.tolist(), list(index.emptied), index.are_rows
         advice = "Give a Series by cluster label, as in data.groupby('clinic')['region'].first()."
@@ -94,8 +94,11 @@ class FitReader:
         elif rows is not None and are_rows and not rows.labels.is_unique:
             raise DataError("The table's index repeats labels, so strata cannot be matched by it. Pass .to_numpy().")
         known = {label for label, each in zip(labels or itertools.count(), strata, strict=False) if each is not None}
-        every = stratum_numbers(labels, strata, [*own, *(label for label in emptied if label in known)])
-        numbers, counts = every[: len(own)], np.bincount(every)
+        return stratum_numbers(labels, strata, [*own, *(label for label in emptied if label in known)])
+
+    def strata(self, labels: _Labels, strata: Sequence[Hashable]) -> Strata:
+        index, every = self._index, self.stratum_numbers(labels, strata)
+        numbers, counts = every[: len(index.labels)], np.bincount(every)
         if (lonely := counts[numbers] == 1).any():
             raise DataError(
                 f"Cluster {index.naming(lonely)} is alone in its stratum, whose variance then cannot be "

@@ -9,18 +9,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.errors import DataError, choose, counted, is_number, listing, warn
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.population import Population
 from gee_jax.formulas.source import Column
 from gee_jax.limits import COEFFICIENTS
 from gee_jax.models.links import LINKS
-from gee_jax.results.averages import Averages, Weighting
+from gee_jax.results.averages import Averages, WeightedMeans, Weighting
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import FittedMean, ThroughLink
 from gee_jax.results.parameters import Derived, Linear
@@ -150,13 +153,18 @@ class Question(NamedTuple):
 class _Kind(NamedTuple):
     title: str
     limit: float  # that the means must stay below, as well as above zero
-    compared: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # what is subtracted, and its derivative
+    scaled: Callable[[Numbers], Numbers]  # what is subtracted
+    slope: Callable[[np.ndarray], np.ndarray]  # its derivative
+
+
+def _log(mean: Numbers) -> Numbers:
+    return namespace(mean).log(mean)
 
 
 _KINDS = {
-    "difference": _Kind("Differences of means", np.nan, lambda mean: (mean, np.ones_like(mean))),
-    "ratio": _Kind("Ratios of means", np.inf, lambda mean: (np.log(mean), 1 / mean)),
-    "odds_ratio": _Kind("Odds ratios of means", 1, lambda mean: (np.log(mean / (1 - mean)), 1 / (mean * (1 - mean)))),
+    "difference": _Kind("Differences of means", np.nan, lambda mean: mean, np.ones_like),
+    "ratio": _Kind("Ratios of means", np.inf, _log, np.reciprocal),
+    "odds_ratio": _Kind("Odds ratios of means", 1, lambda mean: _log(mean / (1 - mean)), lambda m: 1 / (m * (1 - m))),
 }
 
 
@@ -191,8 +199,7 @@ def effects(estimates: Estimates, term: str, question: Question, kind_name: str,
     eye, averages = sparse.eye_array(len(levels), format="csr"), plan.averages({name: levels})
     first, second = np.transpose(chosen)
     differences = sparse.kron(sparse.eye_array(len(labels) // len(chosen)), eye[second] - eye[first], "csr")
-    compared = partial(_compared, averages, kind.compared, differences)
-    derived = Derived(labels, averages=compared, are_logs=is_ratio, name=term)
+    derived = Derived(labels, averages=Compared(averages, kind, differences), are_logs=is_ratio, name=term)
     return plan.fit(kind.title, derived, partial(_require_in_range, kind, averages) if is_ratio else None)
 
 
@@ -202,16 +209,30 @@ def _require_in_range(kind: _Kind, averages: Averages, point: np.ndarray) -> Non
         raise DataError(f"{kind.title} need means {wanted}, but they are {listing(found.round(4))}. Use differences.")
 
 
-def _compared(
-    averages: Averages,
-    compared: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    differences: sparse.csr_array,
-    point: np.ndarray,
-) -> Linear:
-    found = averages(point)
-    with np.errstate(all="ignore"):
-        values, slopes = compared(found.values)
-        return found.through(differences @ values, differences @ sparse.diags_array(slopes))
+@dataclass(frozen=True)
+class Compared:
+    averages: Averages
+    kind: _Kind
+    differences: sparse.csr_array
+
+    def __call__(self, point: np.ndarray) -> Linear:
+        found, differences = self.averages(point), self.differences
+        with np.errstate(all="ignore"):
+            values, slopes = self.kind.scaled(found.values), self.kind.slope(found.values)
+            return found.through(differences @ values, differences @ sparse.diags_array(slopes))
+
+    def in_jax(self, places: np.ndarray) -> "_WeightedComparisons | None":
+        means = self.averages.in_jax(places)
+        return None if means is None else _WeightedComparisons(means, self.kind.scaled, self.differences.toarray())
+
+
+class _WeightedComparisons(eqx.Module):
+    means: WeightedMeans
+    scaled: Callable[[Numbers], Numbers] = eqx.field(static=True)
+    differences: Numbers
+
+    def __call__(self, point: Array, weights: Array) -> Numbers:
+        return self.differences @ self.scaled(self.means(point, weights))
 
 
 def _slopes(plan: "_Averaging", name: str) -> Estimates:

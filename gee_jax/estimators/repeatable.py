@@ -1,0 +1,36 @@
+"""Has a fit remember the call that made it."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ParamSpec, TypeVar
+
+from gee_jax.formulas.functions import callers_values, meaning
+from gee_jax.formulas.source import Source
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.fit import Fit, estimates_of, with_estimates
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", bound=Fit)
+
+
+def repeatable(model: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that reads its argument `data` by `Source.of`."""
+    signature = inspect.signature(model)
+
+    @functools.wraps(model)
+    def remembering(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        fit = model(*args, **kwargs)
+        given = signature.bind(*args, **kwargs).arguments
+        table = Source.of(given.pop("data")).as_it_is_now()
+        scope = callers_values(*(each for each in given.values() if isinstance(each, str)))
+
+        def fitted(table: Source) -> Estimates:
+            with meaning(scope):
+                return estimates_of(model(data=table, **given))  # type: ignore[call-arg, arg-type]
+
+        estimates = estimates_of(fit)
+        return with_estimates(fit, replace(estimates, origin=replace(estimates.origin, table=table, fitted=fitted)))
+
+    return remembering
