@@ -148,7 +148,7 @@ class Analyses:
 
 
 def _decided(method: Method, solution: Solution) -> Method:
-    return decided(method, solution.layout, solution.solved and solution.solved.problem)
+    return decided(method, solution.layout, solution.solved.problem if solution.solved else None)
 
 
 def frozen(method: Method, solution: Solution) -> Method:

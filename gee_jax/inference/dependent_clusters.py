@@ -173,7 +173,7 @@ def stratum_numbers(
     clusters = list(clusters)
     if unplaced := [label for label in clusters if of_label.get(label) is None]:
         raise DataError(
-            f"Stratified has no stratum for cluster {listing(unplaced)}. Its labels are {listing(of_label)}. "
+            f"There is no stratum for cluster {listing(unplaced)}. The strata's labels are {listing(of_label)}. "
             "Give one for each cluster, as in data.groupby('clinic')['region'].first()."
         )
     numbers: dict[Hashable, int] = {}

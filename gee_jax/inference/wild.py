@@ -170,7 +170,9 @@ def _p_values(draws: WildDraws, statistics: Array, with_ties: bool = True) -> Ar
     return (extreme & draws.counted[None]).sum(1) / draws.counted.sum()
 
 
-def t_test(terms: WildTerms, draws: WildDraws, level: float, halvings: int, side: int = 0) -> tuple[Array, Array, Array]:
+def t_test(
+    terms: WildTerms, draws: WildDraws, level: float, halvings: int, side: int = 0
+) -> tuple[Array, Array, Array]:
     """The statistic, the p-value, and the interval's ends as distances from the hypothesised value.
 
     Weights and their negatives are equally likely, so a one-sided test counts each draw with either sign.

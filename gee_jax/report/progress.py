@@ -15,11 +15,20 @@ Result = TypeVar("Result")
 QUIET_SECONDS = 3.0
 
 
-def in_batches(fn: Callable[[int], Result], count: int, width: int, description: str) -> Iterator[Result]:
-    """Calls `fn(start)` for each batch. The first runs alone, since it compiles."""
+def in_batches(
+    fn: Callable[[int], Result],
+    count: int,
+    width: int,
+    description: str,
+    *,
+    workers: int | None = None,
+    is_compiled: bool = False,
+) -> Iterator[Result]:
+    """Calls `fn(start)` for each batch. The first runs alone if it has yet to compile."""
     with progress(description, count) as advance:
-        yield fn(0)
-        for result in threaded(fn, range(width, count, width)):
+        if not is_compiled:
+            yield fn(0)
+        for result in threaded(fn, range(0 if is_compiled else width, count, width), workers):
             advance(width)
             yield result
 
