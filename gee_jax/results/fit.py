@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Self, TypeVar
 
@@ -11,16 +12,18 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from gee_jax.engine.psi_problem import is_uncompiled
 from gee_jax.errors import DataError, confidence_level, whole_number
+from gee_jax.formulas.source import Column
 from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.inference.covariances import CovarianceLike, resolve_covariance
 from gee_jax.inference.dependent_clusters import Multiway
 from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.pairs import Method, MethodLike
 from gee_jax.report.table import Table
-from gee_jax.results import archive, marginal, pickles, wald
+from gee_jax.results import archive, marginal, permutation, pickles, wald
 from gee_jax.results.anova import anova, named_terms, term_hypothesis
 from gee_jax.results.compare import compare
 from gee_jax.results.contents import content_of
@@ -33,6 +36,7 @@ from gee_jax.results.inside import fitted_frame, one_block
 from gee_jax.results.joint_tests import joint_test
 from gee_jax.results.marginal import At, By, by_columns
 from gee_jax.results.overidentification import overidentification
+from gee_jax.results.randomisation import Randomisation, StrataLike
 from gee_jax.results.refusals import chosen_methods, fitted_to, require_one_way
 from gee_jax.results.score import score_test
 from gee_jax.results.transform import transformed
@@ -481,6 +485,63 @@ class Fit:
         estimates, parsed = self._refitted("wild_test"), self._read_jointly(hypothesis, Method.resolve("sandwich"))
         return wild_test(estimates, self._against(parsed, alternative), *counts, confidence_level(level))
 
+    def permutation_test(
+        self,
+        treatment: str,
+        term: HypothesisLike | None = None,
+        *,
+        strata: StrataLike | None = None,
+        allocations: ArrayLike | None = None,
+        time: Column | None = None,
+        resamples: int = 9999,
+        seed: int = 0,
+        level: float = 0.95,
+        alternative: str = TWO_SIDED,
+        exponentiate: bool = False,
+        interval: bool = True,
+    ) -> Table:
+        """The randomisation test: reassigns the treatment between whole clusters, and refits. It is exact in any size.
+
+        The statistic is the estimate over its sandwich standard error. The p-value is the share of allocations, the
+        observed one included, whose statistic is at least as extreme. A refit that fails counts as extreme.
+
+        Args:
+            treatment: Its column in the table. No other column is changed, so make interactions in the formula.
+            term: What measures its effect, as in `test`. The default is the treatment's own coefficients, and several
+                get one Wald test. A coefficient of a regression may be tested against any value.
+            strata: Within which it was randomised, such as matched pairs: a column, or as for `gj.Stratified`.
+            allocations: Instead, all that were possible, as under constrained randomisation: a row for each, and a
+                column for each cluster, by its label or in the order of `clusters`. They hold the treatment's values,
+                or with `time` the time at which it first changes.
+            time: The column of periods, for a stepped wedge or a crossover. Whole sequences are then reassigned.
+            resamples: The number of random allocations. If no more than this are possible, all are used once.
+            seed: The random seed.
+            level, alternative, exponentiate: As in `test`. The test rejects where p ≤ 1 − level.
+            interval: False leaves out the interval, which takes most of the time.
+
+        Returns:
+            A `Table` with one row. For a coefficient of a regression it has the interval that inverts the test.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> trial = {"clinic": [1, 2, 3, 4, 5, 6, 7, 8], "arm": [0, 1] * 4, "y": [3, 6, 2, 5, 4, 9, 1, 7]}
+            >>> table = gj.glm("y ~ arm", trial, cluster="clinic").permutation_test("arm")
+            >>> table.frame[["estimate", "p_value", "conf_low", "conf_high"]].round(3).to_numpy().tolist()
+            [[4.25, 0.029, 1.0, 8.0]]
+        """
+        estimates = self._refitted("permutation_test")
+        counts = whole_number("resamples", resamples, 1), whole_number("seed", seed, 0)
+        ratios, level = wald.shows_ratios(estimates, exponentiate), confidence_level(level)
+        randomisation = Randomisation.of(estimates, permutation.table_of(estimates), treatment, time)
+        is_own = term is None or (isinstance(term, str) and term == treatment)
+        parsed = permutation.default_term(estimates, treatment) if is_own else self._read(term)
+        hypothesis, chosen = (
+            self._against(parsed, alternative, ratios),
+            randomisation.allocations(strata, allocations, *counts),
+        )
+        options = permutation.Options(counts[1], level, ratios, interval)
+        return permutation.permutation_test(randomisation, hypothesis, chosen, options)
+
     def simultaneous(
         self,
         hypothesis: HypothesisLike | None = None,
@@ -722,6 +783,9 @@ class Fit:
         try:
             return parse_hypothesis(hypothesis, terms)
         except DataError as error:
+            if derived and derived.name and len(terms) == 1:  # "arm > 0.8" serves for "arm[b vs a] > 0.8"
+                with suppress(DataError):
+                    return parse_hypothesis(hypothesis, [derived.name])
             if not named_terms(self._estimates, hypothesis):
                 raise
             raise DataError(f"{error} To test the whole term, use joint_test or anova.") from None

@@ -128,7 +128,9 @@ class _Parser:
             while self._take("==") or self._take("="):
                 parts.append(self._side())
             last_text, last = parts[-1]
-            rows += [(f"{text} = {last_text}", form - last, 0) for text, form in parts[:-1]] or [self._with_sign(*parts)]
+            rows += [(f"{text} = {last_text}", form - last, 0) for text, form in parts[:-1]] or [
+                self._with_sign(*parts)
+            ]
             if not self._take(","):
                 break
         if self.text[self.at :].strip():

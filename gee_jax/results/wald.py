@@ -73,7 +73,9 @@ def shows_ratios(estimates: Estimates, exponentiate: bool) -> bool:
     return bool(exponentiate or estimates.are_logs)
 
 
-def tested(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float) -> tuple[pd.DataFrame, Variances]:
+def tested(
+    estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float
+) -> tuple[pd.DataFrame, Variances]:
     found = variances_of(estimates, [method], hypothesis.contrasts, hypothesis.names)
     found.concerns.extend(caveats(estimates, method, hypothesis.contrasts, hypothesis.names, found))
     estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")

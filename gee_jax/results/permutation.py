@@ -1,0 +1,188 @@
+"""The permutation test of a fit."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gee_jax.errors import DataError, counted, listing, warn
+from gee_jax.formulas.source import Source
+from gee_jax.inference.allocations import Allocations
+from gee_jax.inference.permutation import distance_to_end, excess, most_extreme_to_reject
+from gee_jax.report import plots
+from gee_jax.report.table import Table
+from gee_jax.results.anova import terms_of
+from gee_jax.results.estimates import Estimates
+from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.joint_tests import quadratic_form, require_independent
+from gee_jax.results.randomisation import Randomisation
+from gee_jax.results.reassigned import Refits
+from gee_jax.results.refusals import require_one_way
+from gee_jax.results.wald import as_ratios
+
+_OFF_CENTRE, _LEAST_SPREAD = 1.0, 0.25  # of a statistic that should be about standard normal
+_FROM_THE_TABLE = "Each allocation was fitted from the table, which is slow. A term such as center(arm) can cause that."
+_ENOUGH = 20  # allocations, to judge that by
+
+
+class Options(NamedTuple):
+    seed: int
+    level: float
+    ratios: bool
+    interval: bool
+
+
+def table_of(estimates: Estimates) -> Source:
+    require_one_way(estimates, "permutation_test")
+    if estimates.origin.table is None:
+        raise DataError(
+            "permutation_test fits the model again to its table, which this fit does not hold: it was pickled, joined, "
+            "or made without one. Fit it again with a formula model or gj.fit, or use wild_test."
+        )
+    return estimates.origin.table
+
+
+def default_term(estimates: Estimates, treatment: str) -> Hypothesis:
+    """The coefficients of the treatment alone."""
+    terms, derived = estimates.terms, estimates.derived
+    own = [term for term in terms_of(estimates) if term.answers_to(treatment)]
+    if len(own) == 1 and not own[0].holds_the_intercept:
+        weights = own[0].weights(len(terms))
+    elif len(terms) == 1 or (derived and derived.name == treatment):
+        weights = np.eye(len(terms))
+    elif treatment in terms:
+        weights = np.eye(len(terms))[[terms.index(treatment)]]
+    else:
+        raise DataError(f"Say what measures the effect of {treatment!r}, with term=. The fit has {listing(terms, 12)}.")
+    return Hypothesis(weights, np.zeros(len(weights)), [terms[place] for place in weights.argmax(1)])
+
+
+def permutation_test(
+    randomisation: Randomisation, hypothesis: Hypothesis, allocations: Allocations, options: Options
+) -> Table:
+    estimates, side, q = randomisation.estimates, hypothesis.side, len(hypothesis.names)
+    refits, count, value = (
+        Refits(randomisation, hypothesis, allocations.rows),
+        len(allocations.rows),
+        hypothesis.values[0],
+    )
+    estimate, matrix = refits.observed
+    require_independent(slopes := estimates.slopes(hypothesis.contrasts))
+    if estimates.resolution.is_zero(slopes).any() or not np.isfinite(matrix).all():
+        raise DataError(
+            f"{hypothesis.title} has no sandwich standard error to divide by. See the summary, and use fewer terms."
+        )
+    form = quadratic_form(estimate - hypothesis.values, matrix, len(estimates.sizes))
+    if hypothesis.values.any() and not refits.can_shift:
+        raise DataError(
+            f"Reassigning {randomisation.name!r} tests that it has no effect, and another value needs an offset, which "
+            f"{hypothesis.title!r} does not allow. Test one coefficient of a regression, or a quantity that is zero "
+            "when there is no effect."
+        )
+    statistics = refits.statistics(value, np.arange(count))
+    is_extreme, is_failed = excess(statistics, statistics[0], side, refits.tie) >= 0, np.isnan(statistics)
+    row = {"p_value": is_extreme.mean()}
+    notes = _scope_notes(randomisation, hypothesis)
+    notes += [_FROM_THE_TABLE] * (not refits.is_staged)
+    concerns = _failures(is_extreme, is_failed) + _misfit(statistics, hypothesis, randomisation.name)
+    # The mirror image of the observed allocation is as extreme as that, whatever the data.
+    least = _always_extreme(allocations.rows, randomisation.arms, side) if allocations.are_all else 1
+    if is_futile := most_extreme_to_reject(count, options.level) < least:
+        fix = "Use a lower level." if allocations.are_all else "Raise resamples."
+        concerns.append(
+            f"{counted(count, 'allocation')} are too few for a test at {1 - options.level:g}: no p-value can be below "
+            f"{least / count:.3g}, and no finite interval has this level. {fix}"
+        )
+    ends = [math.nan, math.nan]
+    if q == 1 and is_futile:
+        ends = [-math.inf, math.inf]
+    elif q == 1 and options.interval and refits.can_shift:
+        ends = [_end(refits, statistics, options.level, side, way) for way in (1, -1)]
+        if not np.isfinite([end for end, way in zip(ends, (1, -1), strict=True) if side != -way]).all():
+            concerns.append("Too many refits fail, or tie, for the test to reject some values, however far.")
+    elif q == 1 and options.interval:
+        notes.append("There is no interval, since that needs one coefficient of a regression that takes an offset.")
+    for concern in concerns:
+        warn(concern)
+
+    if q > 1:
+        frame = pd.DataFrame([{"statistic": form, "df_num": q, **row}])
+    else:
+        row = {"estimate": estimate[0], "statistic": (estimate[0] - value) / refits.observed.errors[0], **row}
+        frame = pd.DataFrame(
+            row | {"conf_low": ends[0], "conf_high": ends[1]}, pd.Index(hypothesis.names, name="contrast")
+        )
+    frame["failed"] = is_failed.sum()
+    has_interval, ratios = not np.isnan(ends).all(), options.ratios and q == 1
+    subject = f"; Wald test of {hypothesis.title}" if q > 1 else f"; {100 * options.level:g}% interval" * has_interval
+    title = f"Permutation test of {randomisation.name}: {_source(allocations, options.seed)}{subject}"
+    hidden = ["conf_low", "conf_high"] * (not has_interval) + ["failed"] * (not is_failed.any())
+    draw = partial(plots.forest, frame=frame, title="Permutation test", level=options.level, ratios=ratios)
+    return Table(
+        frame,
+        [*estimates.description, title + hypothesis.direction],
+        [*estimates.notes, *notes, *concerns, *as_ratios(frame, ratios, hypothesis)],
+        draw=draw if has_interval else None,
+        shown=[name for name in ("contrast",) * (q == 1) + tuple(frame.columns) if name not in hidden],
+        texts={"p_value": [f"{is_extreme.mean():.{max(4, len(str(count - 1)))}f}"]},
+    )
+
+
+def _end(refits: Refits, null: np.ndarray, level: float, side: int, way: int) -> float:
+    """`way` is 1 for the lower end and −1 for the upper."""
+    if side == -way:
+        return -way * math.inf
+    estimate, step = float(refits.observed.values[0]), way * float(refits.observed.errors[0])
+
+    def statistics(distance: float, chosen: np.ndarray) -> np.ndarray:
+        return way * refits.statistics(estimate - distance * step, chosen)
+
+    return estimate - step * distance_to_end(statistics, way * null, level, abs(side), refits.tie)
+
+
+def _always_extreme(rows: np.ndarray, arms: int, side: int) -> int:
+    is_mirror = (rows != rows[0]).all(1) & (arms == 2 and not side)
+    return int(((rows == rows[0]).all(1) | is_mirror).sum())
+
+
+def _source(allocations: Allocations, seed: int) -> str:
+    if allocations.are_all:
+        return f"all {len(allocations.rows):,} allocations"
+    possible = f" of {allocations.possible:,}" * math.isfinite(allocations.possible)
+    return f"{len(allocations.rows) - 1:,} random allocations{possible}, seed {seed}"
+
+
+def _failures(is_extreme: np.ndarray, is_failed: np.ndarray) -> list[str]:
+    if not is_failed.any():
+        return []
+    without = f" Without them the p-value would be {is_extreme[~is_failed].mean():.4f}." * bool((~is_failed).any())
+    return [f"{is_failed.sum():,} of the {len(is_failed):,} refits failed, and count as extreme.{without}"]
+
+
+def _misfit(statistics: np.ndarray, hypothesis: Hypothesis, treatment: str) -> list[str]:
+    found = statistics[np.isfinite(statistics)]
+    if len(hypothesis.names) > 1 or len(found) < _ENOUGH:
+        return []
+    if abs(found.mean()) < _OFF_CENTRE and (found.std() > _LEAST_SPREAD or len(found) < len(statistics)):
+        return []
+    return [
+        f"Over the allocations the statistic has mean {found.mean():.2g} and standard deviation {found.std():.2g}, so "
+        f"{hypothesis.title!r} seems to be no effect of {treatment!r}. The test is of whether {treatment!r} has any "
+        "effect, and not of this term. Choose a term that is zero when it has none."
+    ]
+
+
+def _scope_notes(randomisation: Randomisation, hypothesis: Hypothesis) -> list[str]:
+    estimates, name = randomisation.estimates, randomisation.name
+    reading = [
+        term.weights(len(estimates.terms))
+        for term in terms_of(estimates)
+        if any(name in term.formula.design.covariates[factor].columns for factor in term.factors)
+    ]
+    others = np.vstack([0 * hypothesis.contrasts, *reading]).any(0) & ~hypothesis.contrasts.any(0)
+    if not others.any():
+        return []
+    named = listing(np.array(estimates.terms, dtype=object)[others], 3)
+    return [f"The test is exact if the other effects of {name!r} are zero ({named}), and otherwise approximate."]
