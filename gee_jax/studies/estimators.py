@@ -18,14 +18,13 @@ from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.errors import ConvergenceError, DataError, SeparationError, UnsolvableError, listing, unknown
 from gee_jax.inference.auto import decided
 from gee_jax.inference.pairs import Method, MethodLike
-from gee_jax.report.labels import parameter_labels
-from gee_jax.results.hypothesis import parse_hypothesis
 from gee_jax.solver.solve import Solver
+from gee_jax.studies.aims import aims_of, layout_of
 from gee_jax.studies.manifest import UNNAMED
 from gee_jax.studies.scenarios import Parameters, takes
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming
 from gee_jax.sweep.snapshot import Snapshot
-from gee_jax.sweep.targets import Target, contrast_of
+from gee_jax.sweep.targets import Target
 from gee_jax.types import ArrayFunction, Theta
 
 T = TypeVar("T")
@@ -45,12 +44,11 @@ class Entry(NamedTuple):
 
     def estimator(self, draws: Draws, solver: Solver, level: float) -> Estimator:
         with blaming(self.name):
-            texts = [(target, _texts(target.contrast)) for target in self.targets.values()]
-            terms = _terms(self.model, draws) if any(own for _, own in texts) else []
-            contrasts = tuple(_parsed(own, terms) if own else contrast_of(target) for target, own in texts)
+            is_permuted = any(method.is_permutation for method in self.methods)
+            contrasts, tests = zip(*aims_of(list(self.targets.values()), self.model, draws, is_permuted), strict=True)
             methods = self._decided(draws, solver)
         has_wild = any(method.is_wild for method in self.methods)
-        return Estimator(self.model, contrasts, methods, name=self.name, level=level if has_wild else None)
+        return Estimator(self.model, contrasts, methods, name=self.name, level=level if has_wild else None, tests=tests)
 
     def _decided(self, draws: Draws, solver: Solver) -> tuple[Method, ...]:
         if not any(method.is_undecided for method in self.methods):
@@ -88,7 +86,9 @@ def entries_of(models: Models, targets: Targets, methods: Methods, parameters: P
     for name, system in named.items():
         with blaming(shown := name if isinstance(systems, Mapping) else None):
             own = {
-                str(label): Target(_own(target.contrast, name, "contrast"), _own(target.truth, name, "truth"))
+                str(label): replace(
+                    target, contrast=_own(target.contrast, name, "contrast"), truth=_own(target.truth, name, "truth")
+                )
                 for label, target in aims.items()
                 if not isinstance(target.contrast, Mapping) or name in map(str, target.contrast)
             }
@@ -106,34 +106,6 @@ def _own(given: T | Mapping[str, T], estimator: str, what: str) -> T:
         if str(key) == estimator:
             return value
     raise DataError(f"The dict of {what} has no entry for it. Add one.")
-
-
-def _texts(contrast: object) -> list[str]:
-    parts = list(contrast) if isinstance(contrast, list | tuple) else [contrast]
-    return list(map(str, parts)) if all(isinstance(part, str) for part in parts) else []
-
-
-def layout_of(model: Model, draws: Draws) -> Layout:
-    return eqx.filter_eval_shape(lambda: bind(model, draws.data(np.uint32(0)), False)[0].layout)
-
-
-def _terms(model: Model, draws: Draws) -> list[str]:
-    labels = parameter_labels(layout := layout_of(model, draws))
-    return [labels[index] for index in layout.reported]
-
-
-def _parsed(texts: list[str], terms: Sequence[str]) -> np.ndarray:
-    hypothesis = parse_hypothesis(texts, terms)
-    for name, value in zip(hypothesis.names, hypothesis.values, strict=True):
-        bare = name
-        for term in sorted(terms, key=len, reverse=True):  # a label may hold "=" itself
-            bare = bare.replace(term, "")
-        if "=" in bare or value:
-            raise DataError(
-                f"The target {name!r} has a right-hand side or a constant. Name the quantity alone, and give its true "
-                "value as truth=."
-            )
-    return hypothesis.contrasts
 
 
 Bases = Mapping[str, np.ndarray]  # by a block's path

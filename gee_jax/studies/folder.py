@@ -128,7 +128,7 @@ def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> pa.Table:
         levels = list(dict.fromkeys(values))
         return pa.DictionaryArray.from_arrays(np.tile(np.array([*map(levels.index, values)], np.int32), count), levels)
 
-    estimators, targets, methods, _ = zip(*cells, strict=True)
+    estimators, targets, methods, *_ = zip(*cells, strict=True)
     replicates = np.arange(block.start, block.stop).repeat(len(cells))
     columns = {"scenario": labels([scenario] * len(cells)), "replicate": replicates}
     columns |= {"target": labels(targets), "method": labels(methods)}

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -15,6 +15,9 @@ UNNAMED = "default"  # the estimator of a study that was given one model
 class TargetDescription(TypedDict):
     contrast: Json
     truth: list[float]
+    test: NotRequired[dict[str, Json]]  # other than that of zero on both sides
+    treatment: NotRequired[str]
+    without_coverage: NotRequired[list[str]]  # the methods that cannot test the truth
 
 
 class EstimatorDescription(TypedDict):
@@ -55,11 +58,12 @@ class Cell(NamedTuple):
     target: str
     method: str
     truth: list[float]
+    has_coverage: bool = True
 
 
 def cells_of(description: Description, scenario: str) -> list[Cell]:
     return [
-        Cell(estimator, name, method, target["truth"])
+        Cell(estimator, name, method, target["truth"], method not in target.get("without_coverage", ()))
         for estimator, own in description["scenarios"][scenario]["estimators"].items()
         for name, target in own["targets"].items()
         for method in own["methods"]

@@ -113,7 +113,20 @@ def concerns_of(plans: Mapping[str, Plan]) -> dict[str, list[str]]:
                 concerns[name].append(f"Scenario {name!r}: {concern}")
                 if concern not in notes:
                     warn(concerns[name][-1])
-    return concerns
+    choices = {name: _choices(plan) for name, plan in plans.items()}
+    is_alike = len(set(map(tuple, choices.values()))) == 1
+    return {
+        name: [*(f"Scenario {name!r}: " * (not is_alike) + note for note in choices[name]), *own]
+        for name, own in concerns.items()
+    }
+
+
+def _choices(plan: Plan) -> list[str]:
+    """What "auto" stands for."""
+    notes = {each.name: [n for method in each.methods for n in method.choice_notes] for each in plan.source.estimators}
+    if len(set(map(tuple, notes.values()))) == 1:
+        return next(iter(notes.values()))
+    return [note for estimator, own in notes.items() for note in _attributed(estimator, own)]
 
 
 def _of_pilots(plan: Plan) -> tuple[list[str], list[str]]:
@@ -121,7 +134,6 @@ def _of_pilots(plan: Plan) -> tuple[list[str], list[str]]:
     notes, warnings = [], []
     for estimator in plan.source.estimators:
         notes += _attributed(estimator.name, [*penalty_notes(estimator.model), *steps_note(estimator.undeclared)])
-        notes += _attributed(estimator.name, (note for method in estimator.methods for note in method.choice_notes))
         cautions = (each for method in estimator.methods for each in method.cov.cautions(has_steps(estimator.model)))
         warnings += _attributed(estimator.name, cautions)
         for pilot in pilots_of(estimator.model).values():
@@ -140,7 +152,7 @@ def _check_scenario(plan: Plan, replicates: int) -> list[str]:
         with blaming(source.name):
             with jax.enable_x64(plan.x64):
                 _check_targets(frozen.contrasts)
-            if not users_traces(frozen.model):
+            if not (users_traces(frozen.model) or has_steps(frozen.model)):
                 continue
             data = [in_host_precision(plan.snapshot.data(plan.source.draws, each)) for each in range(replicates)]
             needs_tracing = replicates > 1 or plan.x64 != jax.enable_x64.value
@@ -173,7 +185,7 @@ def _check_system(system: System, samples: list[Clusters], solver: Solver, covs:
         return Prepared(traced(system, clusters, solver.exact), clusters)
 
     as_run = traced(system, samples[0], solver.exact)
-    if not users_traces(as_run):
+    if not (users_traces(as_run) or has_steps(as_run)):
         return []
     is_thorough = len(samples) > 1
     has_booleans = is_thorough and any(column.dtype == bool for column in samples[0].columns.values())

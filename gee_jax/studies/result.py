@@ -15,7 +15,7 @@ from gee_jax.report.measures import MEASURES, failure_notes
 from gee_jax.report.table import Table, drawing, unrounded
 from gee_jax.results.fit import Fit
 from gee_jax.studies.folder import Folder, as_table
-from gee_jax.studies.manifest import UNNAMED, Description, Manifest, cells_of
+from gee_jax.studies.manifest import UNNAMED, Cell, Description, Manifest, cells_of
 from gee_jax.studies.summary import (
     LABELS,
     Blocks,
@@ -156,7 +156,8 @@ class StudyResult:
             0.2
         """
         named = ((name, block) for name, blocks in self._blocks.items() for block in blocks())
-        tables = (as_table(name, cells_of(self._description, name), block) for name, block in named)
+        cells = {name: cells_of(self._description, name) for name in self._blocks}
+        tables = (_with_unknown_coverage(as_table(name, cells[name], block), cells[name]) for name, block in named)
         return pa.concat_tables(tables).to_pandas()
 
     def replay(self, scenario: str | None = None, replicate: int = 0, estimator: str | None = None) -> Fit:
@@ -294,9 +295,13 @@ class StudyResult:
             if len(cells[place].truth) > 1:
                 raise DataError(f"The target {target!r} has several rows, and so no single interval. Choose another.")
             estimates, widths = numbers[:, np.isfinite(numbers[0, :, place]), place]
+            if len(widths) and np.isnan(widths).all():  # a one-sided test, or permutation
+                continue
             zips[row.estimator * (self._estimators != [UNNAMED]), row.method] = study_plots.Zip(
                 estimates, widths, cells[place].truth[0], row.coverage, row.coverage_mcse
             )
+        if not zips:
+            raise DataError(f"No method keeps a two-sided interval for {target!r}. Choose another target, or use plot.")
         return study_plots.zips(zips, f"{target} in scenario {scenario}", self._description["level"])
 
     def _draw(self, ax: "Axes", measure: str | None = None, only: Only = None) -> None:
@@ -375,6 +380,12 @@ class StudyResult:
 
     def _notes(self, frame: pd.DataFrame) -> list[str]:
         return [*failure_notes(frame), *self._concerns]
+
+
+def _with_unknown_coverage(table: pa.Table, cells: Sequence[Cell]) -> pa.Table:
+    unknown = np.resize([not cell.has_coverage for cell in cells], len(table))
+    covered = pa.array(table["covered"].to_numpy(), mask=unknown)
+    return table.set_column(table.column_names.index("covered"), "covered", covered)
 
 
 def _fixed_labels(only: Only) -> str:

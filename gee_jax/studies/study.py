@@ -15,13 +15,15 @@ import pandas as pd
 from gee_jax.blocks.pilot import bases_of
 from gee_jax.engine.joint_problem import ModelData
 from gee_jax.errors import DataError, chance, choose, confidence_level, is_number, listing, unknown, whole_number
+from gee_jax.inference.alternatives import NAMES
+from gee_jax.inference.pairs import Method
 from gee_jax.report.table import Table
 from gee_jax.results.fit import Fit
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
 from gee_jax.studies.estimators import Methods, Models, Targets, adapted_recipe, entries_of, explained_as_a_fit, makers
 from gee_jax.studies.folder import Folder
-from gee_jax.studies.manifest import Description, EstimatorDescription, ScenarioDescription, plain
+from gee_jax.studies.manifest import Description, EstimatorDescription, ScenarioDescription, TargetDescription, plain
 from gee_jax.studies.planning import smallest
 from gee_jax.studies.replay import as_fit, root_by_search
 from gee_jax.studies.result import StudyResult
@@ -29,10 +31,10 @@ from gee_jax.studies.running import Run
 from gee_jax.studies.scenarios import as_arguments, expand, in_scenario, require_used, takes
 from gee_jax.studies.steps import with_found_steps
 from gee_jax.sweep.plan import Plan
-from gee_jax.sweep.replicate import Draws, Recipe, stream, with_keywords
+from gee_jax.sweep.replicate import Contrast, Draws, Recipe, stream, with_keywords
 from gee_jax.sweep.runner import MOST_REPLICATES, Executor
 from gee_jax.sweep.snapshot import Snapshot
-from gee_jax.sweep.targets import Target, truth_of
+from gee_jax.sweep.targets import Target, Test, truth_of
 from gee_jax.sweep.undrawn import refuse_undrawn
 
 _IS_DOUBLE = {"float64": True, "float32": False}
@@ -50,9 +52,10 @@ class Study:
         model: A system, such as an `Equation` or `gj.models.GEE()`, or a dict of them by the name of the estimator,
             which all get the same data. Each may be a function of scenario parameters that returns it.
         targets: A `Target` for each name, or a function of scenario parameters that returns such a dict.
-        methods: The tests to compare. Each is `"cov/df"` with the names of `Fit.summary`, a `(cov, df)` pair, or
-            `"wild"` for `Fit.wild_test`. In a pair, `cov` and `df` may be objects or functions, your own
-            `gj.Covariance` and `gj.DegreesOfFreedom` included. A dict gives each estimator its own list.
+        methods: The tests to compare. Each is `"auto"`, `"cov/df"` with the names of `Fit.summary`, a `(cov, df)`
+            pair, `"wild"` for `Fit.wild_test`, or `"permutation"` for `Fit.permutation_test` with 999 resamples, or
+            with another number as in `"permutation(199)"`. In a pair, `cov` and `df` may be objects or functions,
+            your own `gj.Covariance` and `gj.DegreesOfFreedom` included. A dict gives each estimator its own list.
         scenarios: A dict of parameters for each scenario's name.
         grid: Instead, a list of values for each parameter. Every combination is a scenario.
         level: The confidence level. Tests are at 1 − level.
@@ -108,7 +111,9 @@ class Study:
         for name, arguments in as_arguments(generate, own).items():
             draws = Draws(draw, arguments, stream(0, name))
             with in_scenario(name), jax.enable_x64(self._x64):
-                estimators = tuple(entry.estimator(draws, solver, self._level) for entry in self._entries[name].values())
+                estimators = tuple(
+                    entry.estimator(draws, solver, self._level) for entry in self._entries[name].values()
+                )
             self._recipes[name] = Recipe(draws, estimators, solver)
 
     def run(
@@ -337,11 +342,29 @@ class Study:
         parts = zip(self._entries[name].items(), self._recipes[name].estimators, plan.truths, strict=True)
         for (label, entry), estimator, truths in parts:
             estimators[label] = {"methods": [each.name for each in entry.methods], "targets": {}}
-            for target, each, truth in zip(entry.targets, estimator.contrasts, truths, strict=True):
-                contrast = "function" if callable(each) else plain(each)
-                estimators[label]["targets"][target] = {"contrast": contrast, "truth": truth.tolist()}
+            aims = zip(entry.targets, estimator.contrasts, truths, estimator.tests, strict=True)
+            for target, contrast, truth, test in aims:
+                estimators[label]["targets"][target] = _describe_target(contrast, truth, test, entry.methods)
         parameters = {str(key): plain(value) for key, value in self._scenarios[name].items()}
         return {"parameters": parameters, "estimators": estimators}
+
+
+def _describe_target(contrast: Contrast, truth: np.ndarray, test: Test, methods: Sequence[Method]) -> TargetDescription:
+    """Defaults are left out, as they are in the folders of earlier releases."""
+    if len(truth) > 1 and (test.side or test.treatment):
+        what = "A one-sided test" if test.side else "The method 'permutation'"
+        raise DataError(f"{what} gives no simultaneous intervals. Make each contrast a target of its own.")
+    described: TargetDescription = {
+        "contrast": "function" if callable(contrast) else plain(contrast),
+        "truth": truth.tolist(),
+    }
+    if test.null or test.side:
+        described["test"] = {"null": test.null, "alternative": NAMES[test.side]}
+    if test.treatment:
+        described["treatment"] = test.treatment.description
+        if not test.can_permute(truth):
+            described["without_coverage"] = [method.name for method in methods if method.is_permutation]
+    return described
 
 
 def _one_of(kind: str, given: str | None, names: Sequence[str]) -> str:

@@ -33,6 +33,7 @@ def long_frame(description: Description, blocks: Blocks, reference: str | None) 
         truth = np.array([cell.truth[0] for cell in cells])
         labels = {"scenario": name, "target": [c.target for c in cells], "method": [c.method for c in cells]}
         earlier.append(pd.DataFrame(labels | measure(read(), truth)))
+        earlier[-1].loc[[not cell.has_coverage for cell in cells], ["coverage", "coverage_mcse"]] = np.nan
         compared = compare(read(), truth, np.array([_reference_of(cell, cells, reference) for cell in cells]))
         values = {columns[parameter]: _as_label(own[name]) for parameter, own in grid.items()}
         later.append(pd.DataFrame({"estimator": [cell.estimator for cell in cells], **compared, **values}))

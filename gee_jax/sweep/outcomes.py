@@ -15,8 +15,10 @@ from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Status
 from gee_jax.errors import DataError
+from gee_jax.inference.alternatives import both_ways, toward
 from gee_jax.inference.max_t import critical_value, many_tails, two_sided
 from gee_jax.sweep.replicate import Draws, Raw
+from gee_jax.sweep.targets import Test
 from gee_jax.tracing.compilation import Compiled
 
 
@@ -91,19 +93,25 @@ class Outcomes(NamedTuple):
 
 
 def decide(
-    raws: Sequence[Raw[np.ndarray]], start: int, truths: Sequence[Sequence[np.ndarray]], level: float
+    raws: Sequence[Raw[np.ndarray]],
+    start: int,
+    truths: Sequence[Sequence[np.ndarray]],
+    tests: Sequence[Sequence[Test]],
+    level: float,
 ) -> Outcomes:
-    """`raws` are by estimator, and `truths` by estimator and target."""
+    """`raws` are by estimator, and `truths` and `tests` by estimator and target."""
     cells = []
-    for raw, own in zip(raws, truths, strict=True):
+    for raw, own, own_tests in zip(raws, truths, tests, strict=True):
         if raw.hidden.any():
             raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
-        for truth, end in zip(own, np.cumsum([len(truth) for truth in own]), strict=True):
-            cells.append(_decide_target(raw, slice(end - len(truth), end), truth, level))
+        for truth, test, end in zip(own, own_tests, np.cumsum([len(truth) for truth in own]), strict=True):
+            cells.append(_decide_target(raw, slice(end - len(truth), end), truth, test, level))
     return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))
 
 
-def _decide_target(raw: Raw[np.ndarray], rows: slice, truth: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def _decide_target(
+    raw: Raw[np.ndarray], rows: slice, truth: np.ndarray, test: Test, level: float
+) -> tuple[np.ndarray, ...]:
     estimate, matrices, df = raw.estimate[:, None, rows], raw.matrices[:, :, rows, rows], raw.df[:, :, rows].min(2)
     variance = np.diagonal(matrices, axis1=2, axis2=3)
     no_variance = ~((variance > 0) & np.isfinite(variance) & np.isfinite(estimate)).all(2)
@@ -124,18 +132,19 @@ def _decide_target(raw: Raw[np.ndarray], rows: slice, truth: np.ndarray, level: 
     failure = np.select([applies for applies, _ in causes], [np.asarray(code) for _, code in causes]).astype(np.int8)
     good = failure == 0
     error, df = np.sqrt(np.where(good[:, :, None], variance, np.nan)), np.where(good, df, np.nan)
-    from_zero, from_truth = ((np.abs(estimate - centre) / error).max(2) for centre in (0, truth))
+    from_null, from_truth = (toward((estimate - centre) / error, test.side).max(2) for centre in (test.null, truth))
     if len(truth) == 1:
-        critical = _critical(level, df)
-        width, rejected, covered = 2 * critical * error[:, :, 0], from_zero > critical, from_truth <= critical
+        critical = _critical(both_ways(level, test.side), df)
+        width, rejected, covered = 2 * critical * error[:, :, 0], from_null > critical, from_truth <= critical
         if wild is not None:
             own, low, high = good & (wild.is_method > 0), wild.low[:, rows], wild.high[:, rows]
             df, width = np.where(own, np.nan, df), np.where(own, high - low, width)
             rejected = np.where(own, wild.p_value[:, rows] < 1 - level, rejected)
             covered = np.where(own, (low <= truth) & (truth <= high), covered)
+        width = np.full(width.shape, np.nan) if test.side else width
         return np.where(good, estimate[:, :, 0], np.nan), error[:, :, 0] ** 2, df, width, rejected, covered, failure
     correlations = matrices / error[:, :, :, None] / error[:, :, None, :]
-    rejected, missed = (_exceeds(statistic, correlations, df, level) for statistic in (from_zero, from_truth))
+    rejected, missed = (_exceeds(statistic, correlations, df, level) for statistic in (from_null, from_truth))
     blank = np.full(df.shape, np.nan)
     return blank, blank, df, blank, rejected, good & ~missed, failure
 

@@ -12,6 +12,8 @@ import numpy as np
 from gee_jax.engine.joint_problem import Model, ModelData
 from gee_jax.solver.solve import Solver
 from gee_jax.sweep.outcomes import Outcomes, blamed_on_nan, decide
+from gee_jax.sweep.padding import laid_out
+from gee_jax.sweep.permutation import PermutedCell, permuted_cells
 from gee_jax.sweep.program import Pipeline, Results, draw_and_solvers
 from gee_jax.sweep.replicate import Raw, Recipe, is_searched
 from gee_jax.sweep.second_look import SecondLook
@@ -19,6 +21,8 @@ from gee_jax.sweep.side_by_side import Batches, has_own_memory
 from gee_jax.sweep.snapshot import Snapshot
 from gee_jax.sweep.undrawn import spoilt_among
 from gee_jax.tracing.stages.stage import Stage
+
+_PERMUTED_AT_ONCE = 32  # replicates, whose allocations are all held
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class Plan:
     @functools.cached_property
     def least_worth_running(self) -> int:
         """NumPy takes nearly as long for a few replicates as for a full batch."""
-        return 1 if self._is_batched(device_for(0)) else self.program.width(self.compiled)
+        return 1 if self._is_batched(device_for(0)) or self._permuted else self.program.width(self.compiled)
 
     def width_on(self, device: jax.Device) -> int:
         return self._batches(device).width if self._is_batched(device) else 1
@@ -94,7 +98,23 @@ class Plan:
             raws = self._first_look(start, stop, turn)
             for place, look in self._second_looks.items():
                 look.mend(raws[place], start)
-        return decide(raws, start, self.truths, self.level)
+            outcomes = decide(raws, start, self.truths, [each.each_test for each in self.source.estimators], self.level)
+            for begin in range(start, stop, _PERMUTED_AT_ONCE) if self._permuted else ():
+                self._permute(outcomes, np.arange(begin, min(stop, begin + _PERMUTED_AT_ONCE), dtype=np.uint32))
+        return outcomes
+
+    @functools.cached_property
+    def _permuted(self) -> list[PermutedCell]:
+        if not any(method.is_permutation for each in self.source.estimators for method in each.methods):
+            return []
+        example = laid_out(self.program.draw.example[0], None)
+        with jax.enable_x64(self.x64):
+            return list(permuted_cells(self.recipe, self.truths, example, self.replicates))
+
+    def _permute(self, outcomes: Outcomes, indices: np.ndarray) -> None:
+        drawn = self.program.draw(self.recipe.draws, indices, compiled=self.program.draw in self.compiled)[0]
+        for cell in self._permuted:
+            cell.decide(outcomes, laid_out(drawn, None), indices, self.level)
 
     def _first_look(self, start: int, stop: int, turn: int = 0) -> list[Raw[np.ndarray]]:
         if self._is_batched(device := device_for(turn)):

@@ -28,6 +28,7 @@ from gee_jax.solver.point import off_a_minimum, point_at
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.solve import Solver
 from gee_jax.solver.steps import any_root
+from gee_jax.sweep.targets import Test
 from gee_jax.sweep.wild import WildResults, wild_results
 from gee_jax.tracing.marks import holding_working_factors, watched
 from gee_jax.tracing.traced import Traced
@@ -148,6 +149,7 @@ class Estimator(eqx.Module):
         name: For messages, where the user gave it one.
         level: Of the wild bootstrap's intervals, where that is one of the methods.
         undeclared: The blocks in which the study found steps.
+        tests: For each target. Without them, each is tested against zero on both sides.
     """
 
     model: Model
@@ -158,6 +160,11 @@ class Estimator(eqx.Module):
     name: str | None = eqx.field(static=True, default=None)
     level: float | None = eqx.field(static=True, default=None)
     undeclared: tuple[str, ...] = eqx.field(static=True, default=())
+    tests: tuple[Test, ...] = eqx.field(static=True, default=())
+
+    @property
+    def each_test(self) -> tuple[Test, ...]:
+        return self.tests or (Test(),) * len(self.contrasts)
 
     def theta(self, problem: Problem, flat: Array) -> Theta:
         return flat if self.on_flat else problem.expose(flat)
@@ -178,9 +185,9 @@ class Estimator(eqx.Module):
             pairs = [(analyses.of(method), method) for method in self.methods]
             matrices = jnp.stack([analysis.matrix(method.cov) for analysis, method in pairs])
             if self.level is not None:
-                functions = [partial(self._value, problem, each) for each in self.contrasts]
+                functions = [partial(self.value, problem, each) for each in self.contrasts]
                 is_wild = [method.is_wild for method in self.methods]
-                wild = wild_results(analyses, functions, is_wild, self.level)
+                wild = wild_results(analyses, functions, self.each_test, is_wild, self.level)
         raw = Raw(
             solution.status,
             root.status == Status.NON_FINITE,
@@ -195,7 +202,7 @@ class Estimator(eqx.Module):
         )
         return raw, list(estimates)
 
-    def _value(self, problem: Problem, contrast: Contrast, flat: Array) -> Array:
+    def value(self, problem: Problem, contrast: Contrast, flat: Array) -> Array:
         if callable(contrast):
             return contrast(self.theta(problem, flat))
         return jnp.matmul(contrast, flat[problem.layout.reported])

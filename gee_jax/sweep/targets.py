@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from gee_jax.engine.layout import as_vector
 from gee_jax.errors import DataError, unknown
+from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.types import ArrayFunction, Theta
 
 ContrastLike: TypeAlias = str | Sequence[str] | ArrayLike | ArrayFunction
@@ -23,7 +24,7 @@ Truth: TypeAlias = ArrayLike | str | Callable[..., ArrayLike]
 class Target:
     """A quantity to estimate in every replicate of a `Study`.
 
-    Either argument may be a dict by estimator. A target does not apply to an estimator that its `contrast` leaves out.
+    `contrast` and `truth` may be dicts by estimator. A target does not apply to one that its `contrast` leaves out.
 
     Args:
         contrast: A term or a linear combination as text, such as `"b - a"`; a vector c for c'coef; or a function of
@@ -31,6 +32,10 @@ class Target:
             simultaneous (max-t) rejection and coverage.
         truth: The true value: a number, one per row, the name of a scenario parameter, or a function that takes a
             scenario's parameters as keywords.
+        null: The value that each method tests.
+        alternative: `"two-sided"`, or `"greater"` or `"less"` for one-sided tests and intervals. The contrast
+            `"arm > -0.3"` sets both this and `null`.
+        treatment: The column that the method `"permutation"` reassigns. The default is that of the contrast's term.
 
     Examples:
         >>> import gee_jax as gj
@@ -42,6 +47,40 @@ class Target:
 
     contrast: ContrastLike | Mapping[str, ContrastLike]
     truth: Truth | Mapping[str, Truth] = 0.0
+    null: float = 0.0
+    alternative: str = TWO_SIDED
+    treatment: str | None = None
+
+
+class Treatment(NamedTuple):
+    """
+    Attributes:
+        column: Of the data.
+        place: In that column, if it is a design.
+        offset: The column in which to shift the responses by an effect. Empty if the target allows none.
+        weight: Of the treatment's coefficient in the target.
+    """
+
+    column: str
+    place: int | None = None
+    offset: str = ""
+    weight: float = 1.0
+
+    @property
+    def description(self) -> str:
+        return repr(self.column) if self.place is None else f"column {self.place} of {self.column!r}"
+
+
+class Test(NamedTuple):
+    """Of one target."""
+
+    null: float = 0.0
+    side: int = 0
+    treatment: Treatment | None = None  # where permutation is one of the methods
+
+    def can_permute(self, value: np.ndarray) -> bool:
+        """Whether permutation can test this value."""
+        return not value.any() or (self.treatment is not None and bool(self.treatment.offset))
 
 
 def contrast_of(target: Target) -> ArrayFunction | np.ndarray:

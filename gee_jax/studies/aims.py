@@ -1,0 +1,117 @@
+"""What a study's target means for one estimator: its contrast, its test, and the column that permutation reassigns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from gee_jax.blocks.regression import members_of
+from gee_jax.engine.clusters import PRIVATE, Clusters
+from gee_jax.engine.equation import Equation, System, is_built_in
+from gee_jax.engine.joint_problem import Model, bind
+from gee_jax.engine.layout import Layout
+from gee_jax.errors import DataError, is_number, unknown
+from gee_jax.inference.alternatives import side_of
+from gee_jax.models.cox import Cox
+from gee_jax.models.gee import is_plain_gee
+from gee_jax.report.labels import parameter_labels
+from gee_jax.results.hypothesis import parse_hypothesis
+from gee_jax.sweep.refits import shift_column
+from gee_jax.sweep.replicate import Contrast, Draws
+from gee_jax.sweep.targets import Target, Test, Treatment, contrast_of
+
+_FIRST = np.uint32(0)
+
+
+class Aim(NamedTuple):
+    contrast: Contrast
+    test: Test
+
+
+def aims_of(targets: Sequence[Target], model: Model, draws: Draws, is_permuted: bool) -> list[Aim]:
+    texts = [_texts(target.contrast) for target in targets]
+    layout = layout_of(model, draws) if any(texts) or is_permuted else None
+    aims = []
+    for target, own in zip(targets, texts, strict=True):
+        if not (is_number(target.null) and np.isfinite(target.null)):
+            raise DataError(f"A target's null must be a finite number, not {target.null!r}.")
+        aim = _parsed(own, layout, target) if own and layout else Aim(contrast_of(target), _test_of(target))
+        if is_permuted and layout:
+            aim = aim._replace(test=_with_treatment(aim, target.treatment, model, layout, draws))
+        aims.append(aim)
+    return aims
+
+
+def layout_of(model: Model, draws: Draws) -> Layout:
+    return eqx.filter_eval_shape(lambda: bind(model, draws.data(_FIRST), False)[0].layout)
+
+
+def _test_of(target: Target) -> Test:
+    return Test(float(target.null), side_of(target.alternative))
+
+
+def _texts(contrast: object) -> list[str]:
+    parts = list(contrast) if isinstance(contrast, list | tuple) else [contrast]
+    return list(map(str, parts)) if all(isinstance(part, str) for part in parts) else []
+
+
+def _parsed(texts: list[str], layout: Layout, target: Target) -> Aim:
+    labels = parameter_labels(layout)
+    hypothesis = parse_hypothesis(texts, terms := [labels[index] for index in layout.reported])
+    if hypothesis.is_one_sided:
+        if target.null:
+            raise DataError(f"The target {hypothesis.title!r} has its null value already. Leave null= out.")
+        side = hypothesis.against(target.alternative).side
+        return Aim(hypothesis.contrasts, Test(float(hypothesis.values[0]) + 0.0, side))
+    for name, value in zip(hypothesis.names, hypothesis.values, strict=True):
+        bare = name
+        for term in sorted(terms, key=len, reverse=True):  # a label may hold "=" itself
+            bare = bare.replace(term, "")
+        if "=" in bare or value:
+            raise DataError(
+                f"The target {name!r} has a right-hand side or a constant. Name the quantity alone, and give its true "
+                "value as truth=, and any other value to test as null=."
+            )
+    return Aim(hypothesis.contrasts, _test_of(target))
+
+
+def _with_treatment(aim: Aim, named: str | None, model: Model, layout: Layout, draws: Draws) -> Test:
+    data = eqx.filter_eval_shape(draws.data, _FIRST)
+    if not (isinstance(model, System) and isinstance(data, Clusters)):
+        raise DataError("The method 'permutation' is not for joint models. Make each part an estimator.")
+    treatment = _treatment(aim.contrast, named, model, layout, data)
+    if aim.test.null and not treatment.offset:
+        raise DataError(
+            "The method 'permutation' tests a null other than 0 through an offset, so the target must be the "
+            "coefficient of the treatment's own column in a regression."
+        )
+    return aim.test._replace(treatment=treatment)
+
+
+def _treatment(contrast: Contrast, named: str | None, model: System, layout: Layout, data: Clusters) -> Treatment:
+    columns, regressions = (
+        data.columns,
+        [p.name for p, each in members_of(model).items() if not isinstance(each, Equation)],
+    )
+    if named is not None and (named not in columns or columns[named].ndim != 2):
+        raise unknown("treatment column", named, [name for name, each in columns.items() if each.ndim == 2])
+    takes_offset = is_plain_gee(model) or type(model) is Cox
+    if is_built_in(model) and not takes_offset:
+        raise DataError(
+            f"The method 'permutation' cannot reassign the design of {type(model).__name__}. Use a formula."
+        )
+    if not callable(contrast) and np.count_nonzero(contrast) == 1 and contrast.shape[1] == len(layout.reported):
+        place, weight = int(np.flatnonzero(contrast)[0]), float(contrast.sum())
+        block = layout.blocks[layout.owners[layout.reported[place]]]
+        term = parameter_labels(layout)[layout.reported[place]].removeprefix(f"{block.name}.")
+        if block.name in regressions:
+            if term in columns and named in (None, term):
+                return Treatment(term, None, shift_column(model, block.name + PRIVATE), weight)
+            named = named or next((name for name in columns if term.startswith(f"C({name})[")), None)
+        elif (takes_offset or named is None) and "x" in columns and columns["x"].shape[2:] == contrast.shape[1:]:
+            return Treatment("x", place, shift_column(model, "") if takes_offset else "", weight)
+    if named is None or takes_offset:
+        fix = "Make it one coefficient." if takes_offset else "Name the treatment, as in Target(..., treatment='arm')."
+        raise DataError(f"The method 'permutation' reassigns the target's column, and this target has none. {fix}")
+    return Treatment(named)
