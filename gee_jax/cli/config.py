@@ -22,6 +22,7 @@ from gee_jax.files.decoding import decode
 from gee_jax.files.formats import read_bytes, read_table
 from gee_jax.files.request import Request
 from gee_jax.generators import GENERATORS
+from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.registry import BLOCKS
 from gee_jax.studies.scenarios import expand, require_used, takes
 from gee_jax.studies.study import Study
@@ -40,6 +41,9 @@ class TargetKeys(_Strict):
     contrast: ContrastKey | dict[str, ContrastKey]
     truth: TruthKey | dict[str, TruthKey] = 0.0
     only: dict[str, object] = {}
+    null: float = 0.0
+    alternative: str = TWO_SIDED
+    treatment: str | None = None
 
 
 class Config(_Strict):
@@ -153,7 +157,8 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
 
     def targets(**parameters: object) -> dict[str, Target]:
         chosen = (name for name, keys in config.targets.items() if _applies(keys, parameters))
-        return {name: Target(contrasts[name], truths[name]) for name in chosen}
+        tests = {name: config.targets[name].model_dump(include={"null", "alternative", "treatment"}) for name in chosen}
+        return {name: Target(contrasts[name], truths[name], **test) for name, test in tests.items()}
 
     def model(**parameters: object) -> Model | dict[str, Model]:
         if config.estimators is None:

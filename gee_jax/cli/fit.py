@@ -28,10 +28,12 @@ from gee_jax.registry import BLOCKS, MODELS
 from gee_jax.report.table import Table, printout
 from gee_jax.results.fit import Fit, estimates_of
 
-_QUESTIONS = ("compare", "calibrate", "wild", "anova", "means", "effects")
+_QUESTIONS = ("compare", "calibrate", "wild", "anova", "means", "effects", "test", "equivalence", "permute")
 # The questions that each further option belongs to.
 _SERVES = {
-    "replicates": ("calibrate", "wild"),
+    "replicates": ("calibrate", "wild", "permute"),
+    "margin": ("equivalence",),
+    **dict.fromkeys(("term", "within", "periods"), ("permute",)),
     "type": ("anova",),
     **dict.fromkeys(("by", "at", "over", "on_link"), ("means", "effects")),
     **dict.fromkeys(("kind", "all_pairs"), ("effects",)),
@@ -62,6 +64,13 @@ class Report:
     on_link: bool
     kind: str | None
     all_pairs: bool
+    test: list[str] | None
+    equivalence: str | None
+    margin: str | None
+    permute: str | None
+    term: str | None
+    within: str | None
+    periods: str | None
 
     @property
     def questions(self) -> list[str]:
@@ -75,6 +84,8 @@ class Report:
         if len(self.effects or ()) > 1:
             raise DataError("--effects takes one column. Run the command for each, or give the others with --by.")
         self._settings()
+        if self.equivalence:
+            self._margin()
 
     def tables(self, fit: Fit, cov: CovarianceLike, df: DfLike, seed: int) -> dict[str, Table]:
         tables = {"summary": fit.summary(cov, df, self.level, self.exponentiate)}
@@ -83,9 +94,25 @@ class Report:
         if self.calibrate:
             replicates = 2000 if self.replicates is None else self.replicates
             tables["calibrate"] = fit.calibrate(self.calibrate, replicates, seed, level=self.level)
+        resamples = RESAMPLES if self.replicates is None else self.replicates
         if self.wild:
-            resamples = RESAMPLES if self.replicates is None else self.replicates
             tables["wild"] = fit.wild_test(self.wild, resamples, seed, self.level)
+        if self.test:
+            tables["test"] = fit.test(self.test, cov, df, self.level, exponentiate=self.exponentiate)
+        if self.equivalence:
+            options = (cov, df, self.level, self.exponentiate)
+            tables["equivalence"] = fit.equivalence_test(self.equivalence, self._margin(), *options)
+        if self.permute:
+            tables["permutation"] = fit.permutation_test(
+                self.permute,
+                self.term,
+                strata=self.within,
+                time=self.periods,
+                resamples=resamples,
+                seed=seed,
+                level=self.level,
+                exponentiate=self.exponentiate,
+            )
         if self.anova:
             tables["anova"] = fit.anova(cov, df, self.type or 2)
         by, at, over, scale = self.by, self._settings(), self.over or "rows", "link" if self.on_link else "response"
@@ -101,6 +128,12 @@ class Report:
                 f"The {name} are on the scale of the response, and are not exponentiated."
             ] * is_spared
         return tables
+
+    def _margin(self) -> list[float]:
+        try:
+            return [float(each) for each in (self.margin or "").split(",")]
+        except ValueError:
+            raise DataError("--equivalence needs a number or two, as in --margin 0.5 or --margin 0.8,1.25.") from None
 
     def _settings(self) -> dict[str, list[str]]:
         """The values stay text, since only the fit knows whether they are numbers or labels."""
@@ -146,13 +179,15 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
     if write is _csv and len(report.questions) > 1:
         raise DataError(f"CSV holds one table. Give {' or '.join(report.questions)}, or use --format json.")
     report.check()
-    seed = options.pop("seed", None) if (report.calibrate or report.wild) and "resamples" not in options else None
+    is_random = report.calibrate or report.wild or report.permute
+    seed = options.pop("seed", None) if is_random and "resamples" not in options else None
     function = block_model(model) if model in BLOCKS else getattr(gee_jax, model)
     options = _arguments(function, model, options)
 
     columns, labels = _wanted(formula, options, strata)
     by = {each: _ways(each) or [each] for each in report.by or ()}  # "a,b" is two columns, unless one has that name
-    columns = list(dict.fromkeys([*columns, *by, *itertools.chain(*by.values())]))
+    design = filter(None, (report.permute, report.within, report.periods))
+    columns = list(dict.fromkeys([*columns, *by, *itertools.chain(*by.values()), *design]))
     request = replace(request, columns=columns, labels=labels, keeps_all=has_dot(formula))
     data = read_table(path, request)
     if isinstance(pairs := options.get("pairs"), str):

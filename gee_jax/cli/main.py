@@ -93,11 +93,11 @@ def fit(
     resamples: Annotated[
         int | None, _option("cluster_weighted_gee, paired_gee: resample within clusters.", "N")
     ] = None,
-    seed: Annotated[int | None, _option("For --resamples, --calibrate or --wild.", "S")] = None,
+    seed: Annotated[int | None, _option("For --resamples, --calibrate, --wild or --permute.", "S")] = None,
     cov: Annotated[
         str,
         typer.Option(
-            help="auto for the recommended method, or a covariance: kc, md, cr2, kc_stack, model, NeweyWest(LAGS) or Stratified(COLUMN)."
+            help="auto (recommended), kc, md, cr2, kc_stack, model, NeweyWest(LAGS), Stratified(COLUMN) or another."
         ),
     ] = "sandwich",
     df: Annotated[
@@ -107,7 +107,9 @@ def fit(
     exponentiate: Annotated[bool, _option("Report ratios.", None, "--exponentiate")] = False,
     compare: Annotated[Text, _option("Show this term under every covariance and df method.", "TERM")] = None,
     calibrate: Annotated[Text, _option("Simulate each method's real test size for this term.", "TERM")] = None,
-    replicates: Annotated[int | None, _option("For --calibrate (default 2000) or --wild (default 9999).", "N")] = None,
+    replicates: Annotated[
+        int | None, _option("For --calibrate (default 2000), --wild or --permute (9999).", "N")
+    ] = None,
     format: Annotated[str, typer.Option(help="text, csv, json, markdown or latex.")] = "text",
     plot: _Plot = None,
     encoding: Annotated[Text, _option("Of the file, such as cp1252.")] = None,
@@ -151,6 +153,15 @@ def fit(
     distribution: Annotated[Text, _option("aft: weibull (default), exponential, lognormal or loglogistic.")] = None,
     precision: Annotated[Text, _option('beta: the model for the log precision, such as "~ arm".', "FORMULA")] = None,
     estimand: Annotated[Text, _option("balance: ate (default) or att.")] = None,
+    test: Annotated[
+        list[str] | None, _option('Test "a = b", or on one side "arm > -0.3". May be repeated.', "HYPOTHESIS")
+    ] = None,
+    equivalence: Annotated[Text, _option("Test that this term or contrast lies within --margin.", "TERM")] = None,
+    margin: Annotated[Text, _option("A number, or two limits. With --exponentiate, ratios.", "M")] = None,
+    permute: Annotated[Text, _option("Test this treatment by reassigning it between clusters.", "COLUMN")] = None,
+    term: Annotated[Text, _option("For --permute: the hypothesis, if not the treatment's own term.")] = None,
+    within: Annotated[Text, _option("For --permute: the strata or matched pairs.", "COLUMN")] = None,
+    periods: Annotated[Text, _option("For --permute: the periods of a stepped wedge.", "COLUMN")] = None,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())

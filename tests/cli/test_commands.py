@@ -191,3 +191,74 @@ def test_an_accountants_negative_numbers_do_not_become_a_factor(run, form):
 def test_a_stray_full_stop_in_a_label_is_pointed_out(run):
     FRAME.assign(a=FRAME["a"].map({0: "placebo", 1: "drug"}).mask(FRAME["id"] % 4 == 0, "placebo.")).to_csv("data.csv")
     assert "'placebo.', 'placebo' differ only in a closing mark" in run("fit", "data.csv", *arguments("glm"))[2]
+
+
+READY = {
+    "quantile": ("y ~ x + a", ["--q", "0.4"], gj.equations.Quantile, {"q": 0.4}),
+    "tobit": (
+        "count ~ x + a",
+        ["--lower", "0", "--sampling-weights", "w"],
+        gj.equations.Tobit,
+        {"lower": 0, "weights": "w"},
+    ),
+    "robust": ("y ~ x + a", ["--loss", "tukey", "--k", "4"], gj.equations.Robust, {"loss": "tukey", "k": 4}),
+    "aft": (
+        "exit ~ a",
+        ["--event", "event", "--distribution", "lognormal"],
+        gj.equations.AFT,
+        {"event": "event", "distribution": "lognormal"},
+    ),
+    "beta": ("I(w / 3) ~ x", ["--precision", "~ a"], gj.equations.Beta, {"precision": "~ a"}),
+    "balance": ("a ~ x", ["--estimand", "att"], gj.equations.Balance, {"estimand": "att"}),
+    "multinomial": ("grade ~ x", [], gj.equations.Multinomial, {}),
+}
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("model", ["tobit", *sorted(set(READY) - {"tobit"})])
+def test_a_ready_block_from_a_file_with_missing_values(run, model):
+    formula, flags, block, options = READY[model]
+    FRAME.assign(id=FRAME["id"].mask(FRAME.index == 3)).to_csv("data.csv", index=False)
+    code, out, notes = run("fit", "data.csv", formula, "--model", model, "--cluster", "id", *flags, "--format", "csv")
+    assert code == 0 and "Dropped 1 row" in notes
+    expected = gj.fit(block(formula, **options), FRAME.drop(3), cluster="id").summary().frame
+    assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_config_with_ready_blocks_a_users_loss_and_a_margin(run):
+    Path("own.py").write_text("def loss(y, eta, row):\n    return (y - eta) ** 2\n")
+    Path("blocks.toml").write_text(
+        """
+        generator = "cluster_trial"
+        methods = ["auto", "permutation(19)"]
+        parameters = { clusters = 10, size = 5 }
+        targets.arm = { contrast = "arm", null = -0.5, alternative = "greater" }
+        [estimators]
+        linear = { name = "regression", formula = "y ~ arm" }
+        own = { name = "custom_regression", formula = "y ~ arm", loss = "own.py:loss" }
+        tobit = { name = "tobit", formula = "y ~ arm", lower = -100 }
+        robust = { name = "robust", formula = "y ~ arm", k = 100 }
+        """
+    )
+    assert run("simulate", "blocks.toml", "--replicates", "40", "--out", "run")[0] == 0
+    frame = pd.read_csv("run/summary.csv")
+    assert_allclose(frame["mean_estimate"], frame["mean_estimate"][0], 1e-6)  # here all are least squares
+    assert frame.query("method != 'auto'")["rejection"].nunique() == 1 and frame["rejection"].min() > 0.2
+
+
+def test_the_tests_of_an_analysis_plan(run):
+    FRAME.eval("pair = id // 2").to_csv("data.csv", index=False)
+    asked = ["--test", "a > 0.4", "--equivalence", "a", "--margin", "0.4,2", "--permute", "a", "--within", "pair"]
+    options = ["--cov", "auto", "--exponentiate", "--replicates", "39", "--seed", "2", "--format", "json"]
+    code, out, _ = run("fit", "data.csv", *arguments("glm"), *asked, *options)
+    fit, strata = samples.fit_model("glm", FRAME), [each // 2 for each in range(24)]
+    expected = {
+        "test": fit.test("a > 0.4", "auto", exponentiate=True),
+        "equivalence": fit.equivalence_test("a", (0.4, 2), "auto", exponentiate=True),
+        "permutation": fit.permutation_test("a", strata=strata, resamples=39, seed=2, exponentiate=True),
+    }
+    for name, table in expected.items():
+        (row,) = json.loads(out)[name]
+        assert_allclose([row["p_value"], row["conf_low"]], table.frame[["p_value", "conf_low"]].iloc[0])
+    assert code == 0 and "needs a number" in run("fit", "data.csv", *arguments("glm"), "--equivalence", "a")[0]
