@@ -7,6 +7,7 @@ nav:
   - tutorial.md
   - models.md
   - questions.md
+  - tests.md
   - saving.md
   - which-correction.md
   - corrections.md
@@ -39,6 +40,6 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|beside|with_steps|inputs|summed)$"]
+            filters: ["!^_", "!^(blocks|expose|separable|resolved|among|beside|with_steps|advised_covariance|inputs|summed)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
