@@ -54,6 +54,8 @@ def forest(
     ax.plot(frame["estimate"], places, "o", color=_INK, markersize=5)
     for margin in margins:
         ax.vlines(margin, places - 0.4, places + 0.4, color=_MARGIN)
+    if is_open.any():
+        ax.set_xmargin(0.25)
     _estimates_along(ax, level, ratios)
     ax.set_xlim(limits := ax.get_xlim())
     for place, end in np.argwhere(is_open):

@@ -1,4 +1,4 @@
-"""Two one-sided tests (Schuirmann, 1987)."""
+"""Equivalence, by two one-sided tests."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,6 +1,6 @@
 """`Fit.permutation_test` in every replicate, with the replicate's number for its seed.
 
-Only the decision is kept, so a test stops once further allocations could not change it (Besag and Clifford, 1991).
+Only the decision is kept, so a test stops once further allocations could not change it.
 """
 
 import functools
