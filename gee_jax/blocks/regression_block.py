@@ -34,12 +34,14 @@ from gee_jax.engine.scores import Combination, Combined, Combining
 from gee_jax.formulas.formulaic_adapter import Term
 from gee_jax.models.correlations import Correlation
 from gee_jax.models.gee import GEE
+from gee_jax.models.mean import linear
 from gee_jax.tracing.marks import working
 from gee_jax.types import ArrayFunction, Theta
 
 # Gives private columns from a cluster's own.
 Filler = Callable[[Rows], Mapping[str, Array]]
 _SPAN = " span"  # the part that holds what the correlation prepares for all the rows that V spans
+_ANCHOR = " anchor"  # the part that holds `Assembly.anchors`
 _HARMLESS = {"y": STAND_IN, "sampling_weights": 0.0, "event": 0.0, "entry": 0.0, "stratum": 0.0, SHIFT: 0.0}
 
 
@@ -296,9 +298,30 @@ class _Moving(Assembly):
     def pairs_rows(self) -> bool:
         return self.method.pairs_rows
 
+    def anchors(self, theta: Theta, rows: Rows, mask: Array) -> dict[str, Array]:
+        """A moving design times moving coefficients bends within a standard error, if the first stage is weak."""
+        place, is_single = self.method.placed.place, len(self.method.placed.kind.predictors) == 1
+        design = place.rows(Rows(self.columns(theta, rows, mask))).get("x") if self.columns and is_single else None
+        if design is None:
+            return {}
+        return place.stored({"x": design, "beta": jnp.broadcast_to(theta[place.name], design.shape)}, _ANCHOR)
+
     def __call__(self, theta: Theta, rows: Rows, mask: Array) -> PyTree:
-        moved, placed = Rows({**rows, **self.columns(theta, rows, mask)}) if self.columns else rows, self.method.placed
+        place = self.method.placed.place
+        if anchor := place.rows(rows, _ANCHOR):
+            rows = Rows({name: each for name, each in rows.items() if name not in place.stored(anchor, _ANCHOR)})
+        moved = Rows({**rows, **self.columns(theta, rows, mask)}) if self.columns else rows
+        if not anchor:
+            return self._on(theta, rows, moved, mask)
+        # By the product rule: the anchor's design with the linearised predictor, and this design with the anchor's.
+        own, (design, beta) = place.rows(moved), (anchor["x"], anchor["beta"])
+        shifts = ((own["x"] - design) * beta).sum(1), (design * beta).sum(1) - linear(own["x"], theta[place.name])
+        terms = ({"x": x, SHIFT: own.get(SHIFT, 0.0) + s} for x, s in zip((design, own["x"]), shifts, strict=True))
+        return sum(self._on(theta, rows, Rows({**moved, **place.stored(each)}), mask) for each in terms)
+
+    def _on(self, theta: Theta, rows: Rows, moved: Rows, mask: Array) -> PyTree:
         if self.values is None:
             return self.method(theta, moved, mask)
+        placed = self.method.placed
         kind = replace(placed.kind, values=partial(self.values, theta, rows, mask))  # type: ignore[call-arg]
         return _call(replace(self.method, placed=replace(placed, kind=kind)), theta, moved, mask)

@@ -17,7 +17,15 @@ from gee_jax.engine.advice import explaining
 from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import Fold, chunk_length, fold_chunks, join_folds, matrices_at_once, only
 from gee_jax.engine.clusters import SLOT, AllClusters, Clusters, Group, Rows, all_rows, split_by_group
-from gee_jax.engine.equation import AssembledEquation, ExactForm, Start, System, is_built_in, is_start_function
+from gee_jax.engine.equation import (
+    AssembledEquation,
+    Assembly,
+    ExactForm,
+    Start,
+    System,
+    is_built_in,
+    is_start_function,
+)
 from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.linalg import invert, matmul, transpose
 from gee_jax.engine.problem import Linearization, OmegaFunction, Problem
@@ -255,11 +263,20 @@ class DataProblem(Problem):
         return self.smoothing is not None and not block.equation.smooth
 
     def _smoothed_slope(
-        self, block: BoundBlock, values: Callable[[Array], Array], flat: Array, data: Sequence[Chunk]
+        self, block: BoundBlock, chunk: Chunk | None, flat: Array, values: Callable[..., Array]
     ) -> Array:
+        """`values` is `_scores_at` or `_totals_at`, which gets the data with any anchors."""
         assert self.smoothing is not None
         own = self.smoothing._replace(weights=self.smoothing.weights * self.order.reads[None, block.span.start])
-        return own.slope(values, flat, self._evaluation(data))
+        problem, size = self, self._evaluation([chunk] if chunk else self.data())
+        if isinstance(function := block.equation.fn, Assembly) and block.equation.level == "cluster":
+            anchors = jax.vmap(partial(function.anchors, block.theta(self.layout.split(flat))))
+            if chunk:
+                chunk = Rows({**chunk[0], **anchors(*chunk)}), chunk[1]
+            else:
+                pairs = zip(self.prepared, self.data(), strict=True)
+                problem = replace(self, prepared=tuple(Rows({**old, **anchors(*data)}) for old, data in pairs))
+        return own.slope(lambda points: values(problem, block, chunk, points=points), flat, size)
 
     def _block_scores(self, block: BoundBlock, chunk: Chunk | None, parts: Parts) -> Array:
         return self._on_chunk(block, parts, *chunk) if chunk else self.block_scores(block, parts)
@@ -278,9 +295,9 @@ class DataProblem(Problem):
             columns.append(slopes)
         omegas = jnp.concatenate(columns, axis=2)
         for block in self.blocks:
-            span, data = block.span, [chunk] if chunk else self.data()
+            span = block.span
             if self._is_smoothed(block):
-                rows = -self._smoothed_slope(block, partial(self._scores_at, block, chunk), flat, data)
+                rows = -self._smoothed_slope(block, chunk, flat, DataProblem._scores_at)
                 omegas = jnp.concatenate([omegas[:, : span.start], rows, omegas[:, span.stop :]], axis=1)
             if block.equation.symmetric:
                 omegas = omegas.at[:, span, span].set((omegas[:, span, span] + transpose(omegas[:, span, span])) / 2)
@@ -352,7 +369,7 @@ class DataProblem(Problem):
             return self._summed(block, self.layout.split(flat), data, fresh)
 
         if self._is_smoothed(block):
-            slope = self._smoothed_slope(block, partial(self._totals_at, block, data, fresh), flat, [data])
+            slope = self._smoothed_slope(block, data, flat, partial(DataProblem._totals_at, fresh=fresh))
             return slope, total(flat)[1]
         try:
             if block.is_combination:
@@ -418,7 +435,7 @@ class DataProblem(Problem):
             return -value, value
 
         if self._is_smoothed(bound):
-            slope = self._smoothed_slope(bound, partial(self._totals_at, bound, None, None), flat, self.data())
+            slope = self._smoothed_slope(bound, None, flat, partial(DataProblem._totals_at, fresh=None))
             return self._penalised_total(bound, parts), -slope[:, bound.span]
         with holding_working_factors(not self.exact):
             return jax.jacfwd(total, has_aux=True)(parts[block])[::-1]

@@ -269,6 +269,10 @@ class Assembly(eqx.Module, ReadyFunction):
     def changed(self, change: Callable[[ArrayFunction], ArrayFunction]) -> Self:
         return jax.tree.map(change, self, is_leaf=lambda node: callable(node) and not isinstance(node, Assembly))
 
+    def anchors(self, theta: Theta, rows: Rows, mask: jax.Array) -> Mapping[str, jax.Array]:
+        """Columns of one cluster, given which it keeps its slope at this θ, but bends less over a smoothing window."""
+        return {}
+
 
 class Moments(Equation):
     """More equations g than parameters, solved by iterated GMM (Hansen, 1982): U_i = working(G'S⁻¹) g_i.
