@@ -140,7 +140,8 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 def chance(name: str, value: object, usual: float) -> float:
     if not (is_number(value) and 0 < value < 1):
-        raise DataError(f"{name} must lie between 0 and 1, such as {usual}, not {value!r}.")
+        shown = f"a {type(value).__name__}" if hasattr(value, "columns") else repr(value)
+        raise DataError(f"{name} must lie between 0 and 1, such as {usual}, not {shown}.")
     return float(value)
 
 

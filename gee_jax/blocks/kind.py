@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+import numpy as np
 from jax import Array
 
 from gee_jax.blocks.array_expressions import Flags, Reader
@@ -113,6 +114,10 @@ class Kind(abc.ABC):
 
     def mean_models(self, rows: Rows, mask: Array) -> list[MeanModel]:
         return []
+
+    def why_unsolved(self, response: np.ndarray) -> str | None:
+        """After a failure on a table, if the response explains it."""
+        return None
 
     def notes(self, theta: Theta) -> list[str]:
         """On its nuisance parameters."""

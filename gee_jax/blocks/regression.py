@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
+import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Self
@@ -17,6 +19,7 @@ from gee_jax.blocks.kind import Kind
 from gee_jax.blocks.specification import Place, Settings, Specification
 from gee_jax.engine.equation import Declared, Draft, Equation, System, with_fields
 from gee_jax.errors import DataError
+from gee_jax.formulas.arguments import ArgumentError, require_known
 from gee_jax.formulas.functions import callers_values
 from gee_jax.formulas.terms import two_sided
 from gee_jax.models.correlations import SUBCLUSTER, CorrelationLike, Nested, resolve_correlation
@@ -31,6 +34,20 @@ class DeclaredRegression(Declared):
     """What `Regression`, `CustomRegression` and the blocks of `gj.equations` share."""
 
     specification: Specification = eqx.field(static=True)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if (declare := vars(cls).get("__init__")) is None:
+            return
+
+        @functools.wraps(declare)
+        def checked(*args: object, **kwargs: object) -> None:
+            for name in kwargs.keys() & {"data", "cluster"}:
+                raise ArgumentError(f"{cls.__name__} holds no data. Give {name}= to gj.fit(block, data, cluster=).")
+            require_known(cls.__name__, kwargs, list(inspect.signature(declare).parameters)[1:])
+            declare(*args, **kwargs)
+
+        cls.__init__ = checked  # type: ignore[method-assign]
 
     def _declare(
         self,

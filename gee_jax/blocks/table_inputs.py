@@ -63,7 +63,7 @@ class TableBlock:
         event, levels: As in `ModelInputs`.
         response: As in `RegressionBlock`.
         fixed: The table's columns that went into the private ones, and so are not read again.
-        recoded: Its response, if a function would not read that as the block's own 0 and 1, with words for how.
+        recoded: Its response, if a function would not read that as the block's own codes, with words for how.
     """
 
     block: RegressionBlock
@@ -128,7 +128,7 @@ def _read(place: Place, specification: Specification, table: SharedInputs) -> Ta
     rules = (value for setting in specification.at.values() for value in setting.values() if callable(value))
     fixed += [name for rule in rules for name in names_read_by(rule)]
     notes = [*sample.notes, *inputs.notes, *concerns, *notes]
-    recoded = {} if inputs.levels else _recoded(sample, inputs.columns["y"])
+    recoded = _recoded(sample, inputs.columns["y"], inputs.levels)
     return TableBlock(block, columns, sample, mean, notes, inputs.event, inputs.levels, response, fixed, recoded)
 
 
@@ -208,16 +208,26 @@ def _plain_response(sample: Sample) -> str | None:
     return name if kinds.is_numeric(sample.source.column(name := str(sample.response.name))) else None
 
 
-def _recoded(sample: Sample, events: np.ndarray) -> dict[str, str]:
-    if not is_column(sample.formula.left.factors[0]) or kinds.is_numeric(sample.response):
+def _recoded(sample: Sample, response: np.ndarray, levels: Sequence[Hashable]) -> dict[str, str]:
+    factor, source = sample.formula.left.factors[0], sample.source
+    columns = sample.covariates[factor].columns
+    if len(columns) != 1 or not (levels or (is_column(factor) and not kinds.is_numeric(sample.response))):
         return {}
-    name, source = str(sample.response.name), sample.source
+    (name,) = columns
     values = numeric_columns(Source({name: source.raw(name)})).get(name)
     values = (coded(source, name)[0] if values is None else values)[sample.kept]
-    if np.array_equal(values, events):
+    if np.array_equal(values, response):
         return {}
-    coding = f"{values[events.argmax()]:g} for its event and {values[events.argmin()]:g} otherwise"
-    return {name: f"but row[{name!r}] is {coding}. For weights or residuals, make the column 0 and 1."}
+    if levels:
+        return {
+            name: f"has its chances in the order {listing(levels, 12)}, but row[{name!r}] is not the place in "
+            "that order. To pick a row's own chance, make it 0, 1, … or a categorical of text, in that order."
+        }
+    coding = f"{values[response.argmax()]:g} for its event and {values[response.argmin()]:g} otherwise"
+    return {
+        name: f"models the chance of the later level of {name!r}, but row[{name!r}] is {coding}. For weights or "
+        "residuals, make the column 0 and 1."
+    }
 
 
 def _chosen_rows(specification: Specification, table: SharedInputs) -> tuple[np.ndarray, list[str]]:

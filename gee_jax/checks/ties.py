@@ -18,7 +18,8 @@ _LEAST_SPREAD = 1e-6  # of what the standard errors move an equation by
 # In standard deviations of ΣU_i. For a quantile the first means fewer than three rows beyond it for each term.
 _LARGE_ALONE, _LARGE_TOGETHER = 0.6, 2.0
 _FEW, _MOST_RARE = 100, 4  # clusters in an equation, and such equations that are tried one by one
-_RADII = 4.0 ** np.r_[0:10, 11:26:3]  # in reaches; a window may have shrunk to rounding
+_RADII = 4.0 ** np.r_[0:10, 11:35:3]  # in reaches; a window may have shrunk to rounding
+_LONG_LEVEL = [9, 13]  # places among those, far enough apart that no outliers leave such a gap
 _TIED = "many values are tied at the root"
 _TOO_FEW = "too few rows lie beyond the root, or a few have much of the weight"
 
@@ -88,7 +89,9 @@ def _level_off_early(host: HostProblem, flat: np.ndarray, directions: np.ndarray
     changes = np.nan_to_num(np.abs(ahead - behind) * scale, posinf=0).reshape(offsets.shape)
     changes = np.maximum.accumulate(changes)
     near, far = changes[:-2], changes[2:]
-    return ((near > _REACH) & (far < 1.15 * near) & (changes[-1] > 2 * far)).any((0, 1))
+    early, late = changes[_LONG_LEVEL, ...]  # where most rows are tied, few are left to cross further out
+    is_long = (early > _REACH) & (late < 1.001 * early) & (changes[-1] > 1.02 * late)
+    return ((near > _REACH) & (far < 1.15 * near) & (changes[-1] > 2 * far)).any((0, 1)) | is_long.any(0)
 
 
 def _largest_step(host: HostProblem, flat: np.ndarray, direction: np.ndarray, scale: np.ndarray, rows: int) -> _Step:

@@ -9,12 +9,14 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gee_jax.blocks.regression import DeclaredRegression
 from gee_jax.blocks.row_kind import Predictors, RowKind, weigh
 from gee_jax.blocks.specification import Settings
 from gee_jax.blocks.starts import stride_for
+from gee_jax.engine.arrays import repeat
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation
@@ -31,7 +33,8 @@ from gee_jax.types import ArrayFunction, Theta
 _CUT = 1.345  # for the scale, whatever the loss
 # E min(z², cut²) for a standard normal z.
 _EXPECTED = _CUT**2 + (1 - _CUT**2) * math.erf(_CUT / 2**0.5) - _CUT * math.sqrt(2 / math.pi) * math.exp(-(_CUT**2) / 2)
-_SETTLED, _MOST_ROUNDS = 0.01, 50  # of the scale; rounds of reweighting
+_SETTLED, _MOST_ROUNDS = 1e-3, 200  # of the scale; rounds of reweighting
+_SCALE_ROUNDS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +87,7 @@ class _Robust(RowKind):
         def reweighted(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
             change, scale, _, rounds = state
             left = residuals - linear(design, change)
-            z = left / (new := _next_scale(left, weights, scale))
+            z = left / (new := _next_scale(left, weights, scale, len(beta)))
             step = least_squares(design, left, weights * jnp.where(z == 0, 1, self._psi(z) / z))
             moved = jnp.sqrt((weights * linear(design, step) ** 2).sum() / weights.sum()) + abs(new - scale)
             return change + step, new, moved > _SETTLED * new, rounds + 1
@@ -97,12 +100,23 @@ class _Robust(RowKind):
         some = slice(None, None, stride_for(len(mask), 1))
         weights = weigh(1.0, rows, mask)
         residuals = only(mask, rows["y"] - self.eta_at(theta["mean"], rows)["mean"])
-        rough = _first_scale(residuals[some], weights[some])
-        return _next_scale(residuals, weights, jnp.where(rough > 0, rough, abs(residuals).max()))
+        rough, p = _first_scale(residuals[some], weights[some]), theta["mean"].size
+        # Settled for these residuals, or Newton steps might end between two of Tukey's minima.
+        rough = repeat(_SCALE_ROUNDS, lambda _, scale: _next_scale(residuals[some], weights[some], scale, p), rough)
+        return _next_scale(residuals, weights, jnp.where(rough > 0, rough, abs(residuals).max()), p)
 
     def read(self, sample: Sample, *, is_main: bool) -> ModelInputs:
         refuse_exact_fit((inputs := super().read(sample, is_main=is_main)).columns, resolve_family("gaussian"))
         return inputs
+
+    def why_unsolved(self, response: np.ndarray) -> str | None:
+        values, counts = np.unique(response, return_counts=True)
+        if (share := counts.max() / len(response)) < 1 - _EXPECTED / _CUT**2:
+            return None
+        return (
+            f"The response is {values[counts.argmax()]:g} in {share:.0%} of the rows, so its robust scale falls to "
+            "zero. Use a model for counts, or Tobit if that value is a limit."
+        )
 
     def notes(self, theta: Theta) -> list[str]:
         return [f"Scale {theta['scale']:.4g}."]
@@ -114,8 +128,9 @@ def _first_scale(residuals: Array, weights: Array) -> Array:
     return 1.4826 * jnp.sort(jnp.where(counts, abs(residuals), jnp.inf))[(counts.sum() - 1) // 2]
 
 
-def _next_scale(residuals: Array, weights: Array, scale: Array) -> Array:
-    return jnp.sqrt((weights * jnp.minimum(residuals**2, (_CUT * scale) ** 2)).sum() / (_EXPECTED * weights.sum()))
+def _next_scale(residuals: Array, weights: Array, scale: Array, p: int) -> Array:
+    spare = weights.sum() * (1 - p / (weights != 0).sum())
+    return jnp.sqrt((weights * jnp.minimum(residuals**2, (_CUT * scale) ** 2)).sum() / (_EXPECTED * spare))
 
 
 class Robust(DeclaredRegression):

@@ -16,13 +16,15 @@ from gee_jax.blocks.row_kind import Limits, Predictors, RowKind, average
 from gee_jax.blocks.specification import Settings
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
-from gee_jax.errors import DataError, counted, is_number
+from gee_jax.errors import DataError, counted, is_number, warn
 from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.responses import refuse_exact_fit
 from gee_jax.formulas.sample import Sample
 from gee_jax.models.families import resolve_family
 from gee_jax.models.special import log_normal_tail
 from gee_jax.types import ArrayFunction, Numbers
+
+_NEARLY = 0.005  # of the range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,18 @@ class _Tobit(RowKind):
             {**inputs.columns, "x": inputs.columns["x"][:, : len(inputs.blocks["mean"].design.names)]},
             resolve_family("gaussian"),
         )
-        return inputs.adding(f"{counted(int(np.abs(self._side(inputs.columns['y'])).sum()), 'row')} censored.")
+        y = inputs.columns["y"]
+        concerns = [concern for end in (y.min(), y.max()) for concern in self._near_a_limit(y, end)]
+        for concern in concerns:
+            warn(concern)
+        return inputs.adding(f"{counted(int(np.abs(self._side(y)).sum()), 'row')} censored.", *concerns)
+
+    def _near_a_limit(self, y: np.ndarray, end: float) -> list[str]:
+        """As when a limit such as log(50) was typed with a few digits."""
+        gap, count = min(abs(end - self.lower), abs(end - self.upper)), np.count_nonzero(y == end)
+        if self._side(np.asarray(end)) or count < 2 or gap > _NEARLY * np.ptp(y):
+            return []
+        return [f"{count:,} rows are {end!s}, just inside a limit, and so not censored. If they are, give that limit."]
 
 
 class Tobit(DeclaredRegression):

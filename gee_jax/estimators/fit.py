@@ -179,7 +179,7 @@ def fit_blocks(
     weights = _estimated_weights(estimates, regressions)
     for name, each in regressions.items():
         for column in composition.keys_read & each.recoded.keys():
-            concern = f"Block {name!r} models the chance of the later level of {column!r}, {each.recoded[column]}"
+            concern = f"Block {name!r} {each.recoded[column]}"
             warn(concern)
             estimates = estimates.noting(concern)
         own, specification = each.sample, each.block.specification
@@ -279,7 +279,9 @@ def _diagnose(composition: Composition, regressions: dict[str, TableBlock], fail
                     f"{kinds.rows_of(sample.places, bad)}. Weights must be finite, and not negative. Check "
                     "the function and the columns that it reads, or keep those rows out with where=."
                 )
-    for each in reached.values():
+    for name, each in reached.items():
+        if reason := each.block.kind.why_unsolved(each.columns[each.block.place.prefix() + "y"][each.sample.kept]):
+            raise UnsolvableError(f"Block {name!r}: {reason}")
         diagnose_correlation(failure, each.block.corr, each.block.placed)
 
 

@@ -31,7 +31,11 @@ from gee_jax.registry import models_taking
 # where one is not given.
 Roles: TypeAlias = dict[str, Column | Terms | Ways | None]
 
-_INSTEAD = {"strata": "Write the column as a factor.", "trials": "Give each subject a row."}
+_INSTEAD = {
+    "strata": "Write the column as a factor. For a scale in each stratum, Tobit and AFT take scale='~ C(column)'.",
+    "trials": "Give each subject a row.",
+    "offset": "So do the regression blocks, except Multinomial and Cox.",
+}
 
 
 class Formula(NamedTuple):

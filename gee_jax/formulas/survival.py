@@ -1,8 +1,10 @@
 """Times to an event, and the risk sets that they form."""
 
+import re
+
 import numpy as np
 
-from gee_jax.errors import DataError, counted
+from gee_jax.errors import DataError, counted, warn
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.responses import Response, read_cases
@@ -10,6 +12,8 @@ from gee_jax.formulas.sample import Sample
 from gee_jax.limits import require_memory
 
 NO_EVENT = "event must name the column that is 1 for an event and 0 for censoring. Or write Surv(time, event) ~ x."
+_EVENT = re.compile(r"dead|death|died|deceased|event|fail|relaps|recur|progress|yes", re.IGNORECASE)
+_NO_EVENT = re.compile(r"alive|living|surviv|censor|lost|withdr|no(t|ne)?\b", re.IGNORECASE)
 
 
 def read_cox(sample: Sample) -> ModelInputs:
@@ -67,4 +71,12 @@ def read_events(sample: Sample) -> Response:
     died = read_cases(sample, status, whole=True, role="The event")
     if not died.values.any():
         raise DataError(f"There are no events: {status.name!r} is 0 in every row. Code events as 1.")
+    if died.event is not None and _is_backwards(died.event, str(status[died.values == 0].iloc[0])):
+        warn(concern := f"The later level, {died.event!r}, is taken for the event. If it is not, code events as 1.")
+        return died._replace(notes=[*died.notes, concern])
     return died
+
+
+def _is_backwards(event: str, other: str) -> bool:
+    """Levels are sorted, so "survived" comes after "died"."""
+    return bool(_NO_EVENT.match(event) or (_EVENT.match(other) and not _EVENT.match(event)))

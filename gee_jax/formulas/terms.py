@@ -151,7 +151,9 @@ def two_sided(formula: str, dot: Sequence[str] = ()) -> tuple[Terms, Terms]:
 
 
 def one_sided(formula: str, role: str) -> Terms:
-    left, right = _parse(_text(formula), ())
+    if not isinstance(formula, str):
+        raise DataError(f"{role} takes a formula, as in '~ x' or '~ 1', not {formula!r}.")
+    left, right = _parse(formula, ())
     if left is not None:
         raise DataError(f"{role} takes a formula with nothing on the left, as in '~ x', not {formula!r}.")
     if has_dot(formula):

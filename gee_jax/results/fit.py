@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, NoReturn, Self, TypeVar
 
 import jax
 import numpy as np
@@ -83,6 +83,17 @@ class Fit:
 
     def __copy__(self) -> Self:
         return with_estimates(self, self._estimates)
+
+    if not TYPE_CHECKING:  # or any name would pass the type checker
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = (
+                " That needs one regression with a baseline, whose formula reads no fitted mean. In a stack, see "
+                "fit.block and fit.fitted."
+            ) * (name in ("predict", "residuals", "qic"))
+            raise AttributeError(
+                f"{type(self).__name__!r} object has no attribute {name!r}.{hint}", name=name, obj=self
+            )
 
     def __repr__(self) -> str:
         return f"<Fit: {'; '.join(self._estimates.description)}. See .summary()>"

@@ -267,8 +267,8 @@ class _Averaging:
         if (mean := estimates.mean) is None:
             raise DataError(
                 "Means and effects need a formula for the mean, as in gee. A model that conditions its intercept away "
-                "estimates no baseline. In a stack of several blocks, use fit.block, or at= and an Equation. To join "
-                "or transform them, ask each fit for them first."
+                "estimates no baseline. In a stack of several blocks, use fit.block; or at= and an Equation, as a "
+                "block that reads a fitted mean needs. To join or transform them, ask each fit for them first."
             )
         on_grid = choose("value of over", question.over, {"rows": False, "grid": True})
         if on_link := choose("scale", question.scale, {"response": False, "link": True}):

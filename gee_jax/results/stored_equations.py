@@ -46,7 +46,7 @@ def refuse_refit(what: str = "This") -> NoReturn:
 def refuse_function(*_: object) -> NoReturn:
     raise DataError(
         "This needs one of the fit's own functions, such as its equations, link or variance, and a fit that was saved, "
-        "or pickled by another release, does not hold those. Fit again."
+        "or pickled by another release, does not hold those. Fit again, or for means use scale='link'."
     )
 
 

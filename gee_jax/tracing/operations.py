@@ -76,8 +76,11 @@ def _is_unguarded_read(operation: JaxprEqn) -> bool:
     if operation.primitive.name != "gather":
         return operation.primitive.name == "dynamic_slice"
     mode, fill, dtype = operation.params["mode"], operation.params["fill_value"], dtype_of(operation.outvars[0])
+    if mode == GatherScatterMode.CLIP:  # on purpose, unless it is what vmap makes of a plain index
+        axes, sizes = operation.params["dimension_numbers"], operation.params["slice_sizes"]
+        return not axes.collapsed_slice_dims and all(sizes[axis] == 1 for axis in axes.start_index_map)
     if mode != GatherScatterMode.FILL_OR_DROP:
-        return mode != GatherScatterMode.CLIP
+        return True
     return fill is None or np.isnan(fill) or (jnp.issubdtype(dtype, jnp.signedinteger) and fill == jnp.iinfo(dtype).min)
 
 

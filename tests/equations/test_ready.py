@@ -268,3 +268,68 @@ def test_a_saved_fit_predicts_and_a_pickled_one_refits(name, tmp_path):
     pd.testing.assert_frame_equal(loaded.fitted(), fit.fitted())
     assert_allclose(loaded.effects("a").se("kc"), fit.effects("a").se("kc"))
     assert_allclose(pickle.loads(pickle.dumps(fit)).se("jackknife"), fit.se("jackknife"))
+
+
+def test_a_chained_quantile_has_the_error_of_the_ratio_that_it_equals():
+    frame = samples.visits(2, 150).eval("dose = 0.06 * w + 0.3 * sin(index)").eval("y = y + 2 * w")
+    first = gj.Regression("dose ~ x + w")
+    chain = gj.fit(gj.stack(f=first, m=Quantile("y ~ f + x")), frame, cluster="id")
+    apart = gj.fit(gj.stack(f=first, m=Quantile("y ~ w + x")), frame, cluster="id")
+    ratio = apart.transform(lambda theta: theta["m.w"] / theta["f.w"])
+    assert 2 < apart.coef["f.w"] / apart.se()["f.w"] < 5  # weak enough for the product of the stages to bend
+    assert_allclose(chain.coef["m.f"], ratio.coef, 1e-7)
+    assert_allclose(chain.se()["m.f"], ratio.se(), 0.06)
+
+
+def test_tukeys_loss_ends_where_reweighting_does_and_not_between_two_minima():
+    year = np.arange(50.0, 74)
+    calls = 0.11 * year - 5 + 0.1 * np.sin(year) + ((year > 63) & (year < 70)) * (1.9 * year - 112)
+    x, cut = np.column_stack([np.ones(24), year]), 1.345
+    expected = stats.norm.expect(lambda z: min(z**2, cut**2), lb=-9, ub=9, points=[-cut, cut])
+    beta = np.linalg.lstsq(x, calls)[0]
+    scale = 1.4826 * np.median(abs(calls - x @ beta))
+    for _ in range(2000):
+        residuals = calls - x @ beta
+        scale = np.sqrt(np.minimum(residuals**2, (cut * scale) ** 2).sum() / (22 * expected))
+        roots = 1 - np.minimum((residuals / scale / 4.685) ** 2, 1)
+        beta = np.linalg.lstsq(x * roots[:, None], calls * roots)[0]
+    assert_allclose(gj.fit(Robust("calls ~ year", "tukey"), {"calls": calls, "year": year}).coef, beta, 1e-6)
+
+
+def own_chance(formula):
+    def weight(theta, row):
+        return 1 / row["ps"][row["arm"]]
+
+    return gj.stack(ps=Multinomial(formula, nuisance=True), out=gj.Regression("y ~ x", weights=weight))
+
+
+@pytest.mark.sampled
+@pytest.mark.filterwarnings("ignore::gee_jax.InferenceWarning")
+@pytest.mark.parametrize(
+    ("system", "columns", "words"),
+    [
+        (Tobit("v ~ x", upper=0.6932), {"v": Y.clip(max=np.log(2))}, "just inside a limit"),
+        (Cox("Surv(exit, end) ~ x"), {"end": np.where(D["event"], "Died", "Survived")}, "'Survived', is taken for"),
+        (Quantile("v ~ x"), {"v": 1.0 * (Y > 1.5)}, "many values are tied"),
+        (own_chance("arm ~ x"), {"arm": D["grade"] + 1}, "out of range"),
+        (own_chance("C(arm, levels=[2, 0, 1]) ~ x"), {"arm": D["grade"]}, "chances in the order 2, 0, 1"),
+    ],
+)
+def test_what_would_be_a_plausible_wrong_number_gets_a_warning(system, columns, words):
+    with pytest.warns(gj.InferenceWarning, match=words):
+        gj.fit(system, D.assign(**columns), cluster="id")
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Quantile("y ~ x", tau=0.2), "calls that q="),
+        (lambda: Quantile("y ~ x", D), "not a DataFrame"),
+        (lambda: Tobit("y ~ x", 0, data=D), "holds no data"),
+        (lambda: AFT("Surv(t, e) ~ x", scale=1), "takes a formula"),
+        (lambda: gj.fit(Robust("y ~ x + a"), D.assign(y=Y * (Y > 1.8)), cluster="id"), "scale falls to zero"),
+    ],
+)
+def test_the_habits_of_r_are_explained(make, words):
+    with pytest.raises(gj.DataError, match=words):
+        make()
