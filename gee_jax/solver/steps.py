@@ -98,7 +98,7 @@ def stepped_root(
         settings.max_steps * (status == Status.CONVERGED),
     )
     crossing = find_crossing(some, some.start, window, most, rough or order.is_exact)
-    found = crossing._replace(flat=some.start) if order.is_exact else _using_slopes(some, crossing)
+    found = _at_exact_root(crossing, some.start) if order.is_exact else _using_slopes(some, crossing)
     flat, status, steps, last = advance(some, found)
     if order.exact.any() and not (rough or order.is_exact):
         flat = either(status == Status.CONVERGED, equations.made_exact(flat), flat)
@@ -106,6 +106,12 @@ def stepped_root(
         some = Some(equations, flat, order.after)
         flat, status, steps, last = advance(some, solve_smooth(some, some.start, settings))
     return SteppedRoot(flat, status, steps, crossing, last)
+
+
+def _at_exact_root(crossing: Crossing, root: Array) -> Crossing:
+    """Among few rows the window may swing for ever. It is only a first guess for `induced_smoothing`."""
+    swings = crossing.status == Status.STEP_LIMIT
+    return crossing._replace(flat=root, status=crossing.status * ~swings)
 
 
 def _using_slopes(equations: Some, crossing: Crossing) -> Crossing:

@@ -333,3 +333,9 @@ def test_what_would_be_a_plausible_wrong_number_gets_a_warning(system, columns, 
 def test_the_habits_of_r_are_explained(make, words):
     with pytest.raises(gj.DataError, match=words):
         make()
+
+
+def test_an_exact_quantile_needs_no_steps_of_the_search():
+    hurried = gj.fit(Quantile("y ~ x + a"), D, cluster="id", max_steps=1)
+    assert_allclose(hurried.coef, least_check_loss(X, Y, 0.5, np.ones(len(D))).x[:3], 1e-9)
+    assert_allclose(hurried.se(), gj.fit(Quantile("y ~ x + a"), D, cluster="id").se(), 0.15)
