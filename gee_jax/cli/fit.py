@@ -74,7 +74,8 @@ class Report:
 
     @property
     def questions(self) -> list[str]:
-        return [flag(name) for name in _QUESTIONS if getattr(self, name)]
+        is_tested = self.test or self.equivalence or self.permute
+        return [flag(name) for name in _QUESTIONS if getattr(self, name) and not (name == "effects" and is_tested)]
 
     def check(self) -> None:
         for option, questions in _SERVES.items():
@@ -96,22 +97,10 @@ class Report:
             tables["calibrate"] = fit.calibrate(self.calibrate, replicates, seed, level=self.level)
         resamples = RESAMPLES if self.replicates is None else self.replicates
         if self.wild:
-            tables["wild"] = fit.wild_test(self.wild, resamples, seed, self.level)
-        if self.test:
-            tables["test"] = fit.test(self.test, cov, df, self.level, exponentiate=self.exponentiate)
-        if self.equivalence:
-            options = (cov, df, self.level, self.exponentiate)
-            tables["equivalence"] = fit.equivalence_test(self.equivalence, self._margin(), *options)
-        if self.permute:
-            tables["permutation"] = fit.permutation_test(
-                self.permute,
-                self.term,
-                strata=self.within,
-                time=self.periods,
-                resamples=resamples,
-                seed=seed,
-                level=self.level,
-                exponentiate=self.exponentiate,
+            # As released, a two-sided one stays on the scale of the coefficients.
+            is_margin = bool(re.search("[<>]", re.sub("|".join(map(re.escape, fit.coef.index)), "", self.wild)))
+            tables["wild"] = fit.wild_test(
+                self.wild, resamples, seed, self.level, exponentiate=self.exponentiate and is_margin
             )
         if self.anova:
             tables["anova"] = fit.anova(cov, df, self.type or 2)
@@ -127,6 +116,28 @@ class Report:
             tables[name].notes += [
                 f"The {name} are on the scale of the response, and are not exponentiated."
             ] * is_spared
+        return tables | self._planned(asked.get("effects", fit), (cov, df, self.level), resamples, seed)
+
+    def _planned(
+        self, fit: Fit, method: tuple[CovarianceLike, DfLike, float], resamples: int, seed: int
+    ) -> dict[str, Table]:
+        """The tests of an analysis plan, which are of the effects if those were asked for."""
+        tables, ratios = {}, self.exponentiate and estimates_of(fit).may_be_logs
+        if self.test:
+            tables["test"] = fit.test(self.test, *method, exponentiate=ratios)
+        if self.equivalence:
+            tables["equivalence"] = fit.equivalence_test(self.equivalence, self._margin(), *method, ratios)
+        if self.permute:
+            tables["permutation"] = fit.permutation_test(
+                self.permute,
+                self.term,
+                strata=self.within,
+                time=self.periods,
+                resamples=resamples,
+                seed=seed,
+                level=self.level,
+                exponentiate=ratios,
+            )
         return tables
 
     def _margin(self) -> list[float]:

@@ -232,6 +232,8 @@ def resolve_df(df: DfLike, cov: CovarianceMethod) -> DfMethod:
         raise DataError(f"df needs an instance, not a class: call {df.__name__}(...).")
     if isinstance(df, DegreesOfFreedom) or callable(df):
         return UserDf.of(df)
+    if isinstance(df, str) and df.strip().casefold() == "auto":
+        raise DataError("'auto' chooses the covariance and its df together. Write cov='auto', and leave df out.")
     if isinstance(df, str):
         try:
             df = float(df)

@@ -14,7 +14,8 @@ from gee_jax.inference.alternatives import toward
 Statistics = Callable[[float, np.ndarray], np.ndarray]
 
 _UNBOUNDED, _PRECISION = 1e3, 1e-5  # in standard errors
-_LEAST_BAND, _LEAST_NEAR, _MOST_PASSES = 0.3, 256, 40
+_NUDGE = 1e-3  # away from a point where two statistics happen to cross
+_LEAST_BAND, _LEAST_NEAR, _MOST_PASSES = 0.3, 32, 40
 
 
 def excess(statistics: np.ndarray, observed: np.ndarray | float, side: int, tie: float) -> np.ndarray:
@@ -41,15 +42,17 @@ def distance_to_end(statistics: Statistics, null: np.ndarray, level: float, side
     rank, everyone = most_extreme_to_reject(len(null), level) + 1, np.arange(len(null))
 
     def excesses(distance: float, chosen: np.ndarray) -> np.ndarray:
-        """A tie, such as the mirror image of the observed allocation, is one under every hypothesis."""
         found = statistics(distance, np.r_[0, chosen])
-        own = excess(found, found[0], side, tie)
-        return np.where(np.abs(own - own[0]) > own[0], own, np.inf)[1:]
+        return excess(found[1:], found[0], side, tie)
 
     distance = float(np.clip(_ranked(np.nan_to_num(toward(null, side)), rank), 0.5, 10))
     for _ in range(_MOST_PASSES):
+        distance += _NUDGE
         with np.errstate(invalid="ignore"):
-            distance, is_root = _closer(excesses, distance, excesses(distance, everyone), rank)
+            every = excesses(distance, everyone)
+            # A tie here, such as the observed allocation's mirror image, is one under every hypothesis.
+            every = np.where(np.abs(every - every[0]) > every[0], every, np.inf)
+            distance, is_root = _closer(excesses, distance, every, rank)
         if is_root or distance > _UNBOUNDED:
             return distance if is_root else math.inf
     return math.nan

@@ -32,6 +32,8 @@ def equivalence_test(
     frame["p_value"] = tail(statistic, frame["df"].to_numpy(), side)
     title = f"Equivalence within {limits[0]:.4g} to {limits[1]:.4g}: two one-sided tests at {100 * (1 - level):g}%"
     notes = [*estimates.notes, *found.concerns, *as_ratios(frame, ratios)]
+    if not (ratios or estimates.derived) and 0 < low < 1 < high:
+        notes.append("These limits are on the scale of the coefficient. If they are ratios, use exponentiate=True.")
     margins = np.tile(limits[:, None], len(frame))
     draw = partial(plots.forest, frame=frame, title=method.pair, level=narrower, ratios=ratios, margins=margins)
     return Table(frame, [*heading(estimates, method, narrower), title], notes, draw=draw)

@@ -445,6 +445,7 @@ class Fit:
         cov: CovarianceLike = "sandwich",
         df: DfLike = DEFAULT_DF,
         alternative: str = TWO_SIDED,
+        exponentiate: bool = False,
     ) -> Table:
         """The score test: s'(CVC')⁻¹s with s = CBΣU_i, at a refit under the hypothesis. The df are `joint_test`'s.
 
@@ -452,6 +453,7 @@ class Fit:
             hypothesis: As in `joint_test`.
             cov, df: As in `summary`.
             alternative: As in `test`, for one contrast. A one-sided test's statistic is the signed root.
+            exponentiate: Reads the hypothesised values as ratios.
 
         Returns:
             A `Table` with one row.
@@ -463,7 +465,8 @@ class Fit:
             [0.83]
         """
         estimates, method = self._refitted("score_test"), self._method(cov, df)
-        return score_test(estimates, self._against(self._read_jointly(hypothesis, method), alternative), method)
+        parsed = self._against(self._read_jointly(hypothesis, method), alternative, exponentiate)
+        return score_test(estimates, parsed, method)
 
     def wild_test(
         self,
@@ -472,6 +475,7 @@ class Fit:
         seed: int = 0,
         level: float = 0.95,
         alternative: str = TWO_SIDED,
+        exponentiate: bool = False,
     ) -> Table:
         """The restricted wild score bootstrap (MacKinnon, Nielsen and Webb, 2023), from one refit of any equations.
 
@@ -481,7 +485,7 @@ class Fit:
                 once.
             seed: The random seed.
             level: The confidence level.
-            alternative: As in `test`, for one contrast.
+            alternative, exponentiate: As in `test`, for one contrast.
 
         Returns:
             A `Table` with a t test and the interval that inverts it, or for several contrasts one Wald test.
@@ -494,7 +498,8 @@ class Fit:
         """
         counts = whole_number("resamples", resamples, 1), whole_number("seed", seed, 0)
         estimates, parsed = self._refitted("wild_test"), self._read_jointly(hypothesis, Method.resolve("sandwich"))
-        return wild_test(estimates, self._against(parsed, alternative), *counts, confidence_level(level))
+        parsed, ratios = self._against(parsed, alternative, exponentiate), wald.shows_ratios(estimates, exponentiate)
+        return wild_test(estimates, parsed, *counts, confidence_level(level), ratios)
 
     def permutation_test(
         self,
@@ -520,7 +525,7 @@ class Fit:
             treatment: Its column in the table. No other column is changed, so make interactions in the formula.
             term: What measures its effect, as in `test`. The default is the treatment's own coefficients, and several
                 get one Wald test. A coefficient of a regression may be tested against any value.
-            strata: Within which it was randomised, such as matched pairs: a column, or as for `gj.Stratified`.
+            strata: Within which it was randomised, such as matched pairs: a column, several, or as for `gj.Stratified`.
             allocations: Instead, all that were possible, as under constrained randomisation: a row for each, and a
                 column for each cluster, by its label or in the order of `clusters`. They hold the treatment's values,
                 or with `time` the time at which it first changes.
@@ -784,8 +789,8 @@ class Fit:
         return _without_sides(self._read(hypothesis))
 
     def _against(self, hypothesis: Hypothesis, alternative: str, exponentiate: bool = False) -> Hypothesis:
-        sided = hypothesis.against(alternative)
-        return sided.of_ratios() if exponentiate or (self._estimates.are_logs and sided.is_one_sided) else sided
+        sided, are_ratios = hypothesis.against(alternative), wald.shows_ratios(self._estimates, exponentiate)
+        return sided.of_ratios() if exponentiate or (are_ratios and sided.is_one_sided) else sided
 
     def _read(self, hypothesis: HypothesisLike) -> Hypothesis:
         terms, derived = self._estimates.terms, self._estimates.derived

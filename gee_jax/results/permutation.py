@@ -24,6 +24,7 @@ from gee_jax.results.wald import as_ratios
 
 _OFF_CENTRE, _LEAST_SPREAD = 1.0, 0.25  # of a statistic that should be about standard normal
 _FROM_THE_TABLE = "Each allocation was fitted from the table, which is slow. A term such as center(arm) can cause that."
+_WITH_INTERVAL = 4  # refits for each allocation
 _ENOUGH = 20  # allocations, to judge that by
 
 
@@ -39,7 +40,7 @@ def table_of(estimates: Estimates) -> Source:
     if estimates.origin.table is None:
         raise DataError(
             "permutation_test fits the model again to its table, which this fit does not hold: it was pickled, joined, "
-            "or made without one. Fit it again with a formula model or gj.fit, or use wild_test."
+            "or made without one, as a replay is. Fit it with a formula model or gj.fit, or use wild_test."
         )
     return estimates.origin.table
 
@@ -63,12 +64,10 @@ def permutation_test(
     randomisation: Randomisation, hypothesis: Hypothesis, allocations: Allocations, options: Options
 ) -> Table:
     estimates, side, q = randomisation.estimates, hypothesis.side, len(hypothesis.names)
-    refits, count, value = (
-        Refits(randomisation, hypothesis, allocations.rows),
-        len(allocations.rows),
-        hypothesis.values[0],
-    )
+    count, value = len(allocations.rows), hypothesis.values[0]
+    refits = Refits(randomisation, hypothesis, allocations.rows, count * (_WITH_INTERVAL if options.interval else 1))
     estimate, matrix = refits.observed
+    _require_an_effect(randomisation, hypothesis)
     require_independent(slopes := estimates.slopes(hypothesis.contrasts))
     if estimates.resolution.is_zero(slopes).any() or not np.isfinite(matrix).all():
         raise DataError(
@@ -101,7 +100,7 @@ def permutation_test(
     elif q == 1 and options.interval and refits.can_shift:
         ends = [_end(refits, statistics, options.level, side, way) for way in (1, -1)]
         if not np.isfinite([end for end, way in zip(ends, (1, -1), strict=True) if side != -way]).all():
-            concerns.append("Too many refits fail, or tie, for the test to reject some values, however far.")
+            concerns.append("The test fails to reject some values, however far: there too many refits fail, or tie.")
     elif q == 1 and options.interval:
         notes.append("There is no interval, since that needs one coefficient of a regression that takes an offset.")
     for concern in concerns:
@@ -137,7 +136,9 @@ def _end(refits: Refits, null: np.ndarray, level: float, side: int, way: int) ->
     estimate, step = float(refits.observed.values[0]), way * float(refits.observed.errors[0])
 
     def statistics(distance: float, chosen: np.ndarray) -> np.ndarray:
-        return way * refits.statistics(estimate - distance * step, chosen)
+        return way * refits.statistics(
+            estimate - distance * step, chosen, f"Finding the {'lower' if way > 0 else 'upper'} end"
+        )
 
     return estimate - step * distance_to_end(statistics, way * null, level, abs(side), refits.tie)
 
@@ -168,20 +169,36 @@ def _misfit(statistics: np.ndarray, hypothesis: Hypothesis, treatment: str) -> l
     if abs(found.mean()) < _OFF_CENTRE and (found.std() > _LEAST_SPREAD or len(found) < len(statistics)):
         return []
     return [
-        f"Over the allocations the statistic has mean {found.mean():.2g} and standard deviation {found.std():.2g}, so "
-        f"{hypothesis.title!r} seems to be no effect of {treatment!r}. The test is of whether {treatment!r} has any "
-        "effect, and not of this term. Choose a term that is zero when it has none."
+        f"Over the allocations the statistic has mean {found.mean():.2g} and standard deviation {found.std():.2g}, and "
+        f"not about 0 and 1. Check that {hypothesis.title!r} measures the effect of {treatment!r}, and is zero "
+        "when there is none."
     ]
+
+
+def _require_an_effect(randomisation: Randomisation, hypothesis: Hypothesis) -> None:
+    """Where formulas show that no tested coefficient has to do with the treatment."""
+    reading, others = (_coefficients(randomisation, reads=each) for each in (True, False))
+    if reading.any() and others[hypothesis.contrasts.any(0)].all():
+        raise DataError(
+            f"{hypothesis.title!r} does not involve {randomisation.name!r}, so reassigning that cannot test it. Choose "
+            "a term of the treatment, or use test."
+        )
+
+
+def _coefficients(randomisation: Randomisation, *, reads: bool) -> np.ndarray:
+    """Flags those whose term reads the treatment, or those whose term does not."""
+    estimates, name = randomisation.estimates, randomisation.name
+    chosen = [
+        term.weights(len(estimates.terms))
+        for term in terms_of(estimates)
+        if any(name in term.formula.design.covariates[factor].columns for factor in term.factors) == reads
+    ]
+    return np.count_nonzero(np.vstack([np.zeros(len(estimates.terms)), *chosen]), axis=0) > 0
 
 
 def _scope_notes(randomisation: Randomisation, hypothesis: Hypothesis) -> list[str]:
     estimates, name = randomisation.estimates, randomisation.name
-    reading = [
-        term.weights(len(estimates.terms))
-        for term in terms_of(estimates)
-        if any(name in term.formula.design.covariates[factor].columns for factor in term.factors)
-    ]
-    others = np.vstack([0 * hypothesis.contrasts, *reading]).any(0) & ~hypothesis.contrasts.any(0)
+    others = _coefficients(randomisation, reads=True) & ~hypothesis.contrasts.any(0)
     if not others.any():
         return []
     named = listing(np.array(estimates.terms, dtype=object)[others], 3)

@@ -1,5 +1,6 @@
 """Reads from a fit's table what each cluster was allocated, and what it could have been."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Self, TypeAlias
@@ -17,7 +18,7 @@ from gee_jax.limits import require_memory
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.inputs import FitReader
 
-# A column of the table, or as for `Stratified`.
+# One or more columns of the table, or as for `Stratified`.
 StrataLike: TypeAlias = str | Mapping[Hashable, Hashable] | ArrayLike
 
 
@@ -49,6 +50,8 @@ class Randomisation:
     def of(cls, estimates: Estimates, table: Source, name: str, time: Column | None) -> Self:
         if not isinstance(name, str):
             raise DataError(f"treatment must be the name of a column, not {type(name).__name__}.")
+        if name not in table.names and set(name) & set("<>="):
+            raise DataError(f"The treatment's column comes first, and then the hypothesis: ('arm', {name!r}).")
         if estimates.origin.clusters is not None and name == estimates.origin.clusters.name:
             raise DataError(f"{name!r} labels the clusters. Name the column of the treatment that they were given.")
         cluster, (value, values) = _clusters_of_rows(estimates), kinds.codes_of(table.column(name))
@@ -106,14 +109,9 @@ class Randomisation:
     def _strata(self, strata: StrataLike | None) -> np.ndarray:
         if strata is None:
             return 0 * self.observed
-        if isinstance(strata, str):
-            rows = self.cluster >= 0
-            values = pd.Series(self.table.column(strata).to_numpy()[rows], self.cluster[rows]).dropna()
-            own = values.groupby(level=0).agg(["first", "nunique"]).reindex(range(len(self.observed)))
-            if (bad := (own["nunique"] != 1).to_numpy()).any():
-                where = self.estimates.clusters.naming(bad)
-                raise DataError(f"Cluster {where} has no single value of {strata!r}. Give each cluster one stratum.")
-            numbers = pd.factorize(own["first"])[0]
+        names = [strata] if isinstance(strata, str) else strata
+        if isinstance(names, list | tuple) and names and all(each is strata or self._is_column(each) for each in names):
+            numbers = np.unique(np.column_stack(list(map(self._by_cluster, names))), axis=0, return_inverse=True)[1]
         else:
             given = Stratified(strata)
             numbers = FitReader(self.estimates).stratum_numbers(given.labels, given.strata)[: len(self.observed)]
@@ -121,19 +119,35 @@ class Randomisation:
             raise DataError(f"{self.name!r} is the same throughout each stratum, so nothing can be reassigned.")
         return numbers
 
+    def _is_column(self, name: object) -> bool:
+        return isinstance(name, str) and name in self.table.names
+
+    def _by_cluster(self, name: str) -> np.ndarray:
+        rows = self.cluster >= 0
+        values = pd.Series(self.table.column(name).to_numpy()[rows], self.cluster[rows]).dropna()
+        own = values.groupby(level=0).agg(["first", "nunique"]).reindex(range(len(self.observed)))
+        if (bad := (own["nunique"] != 1).to_numpy()).any():
+            where = self.estimates.clusters.naming(bad)
+            raise DataError(f"Cluster {where} has no single value of {name!r}. Give each cluster one stratum.")
+        return pd.factorize(own["first"])[0]
+
     def _allowed(self, given: ArrayLike) -> np.ndarray:
         clusters = self.estimates.clusters.labels
         form = f"a row for each allocation, and a column for each of the {len(clusters)} clusters"
-        if isinstance(given, pd.DataFrame):
-            named = given.rename(columns=str)
-            if len(absent := clusters[~clusters.map(str).isin(named.columns)]) or not named.columns.is_unique:
+        if hasattr(given, "columns") or isinstance(given, Mapping):
+            table = Source(given)
+            names = {str(name): name for name in table.names}
+            if absent := [label for label in clusters if str(label) not in names]:
                 raise DataError(f"allocations needs {form}, named by its label, but lacks one for {listing(absent)}.")
-            given = named[clusters.map(str)]
+            given = np.column_stack([table.column(names[str(label)]).to_numpy(object) for label in clusters])
         cells = np.asarray(given, dtype=object)
         if cells.ndim != 2 or cells.shape[1] != len(clusters):
             raise DataError(f"allocations needs {form} in the order of fit.clusters, but has shape {cells.shape}.")
         if not self.labels.is_unique:
-            raise DataError("allocations names a sequence by the time of its first change, but several share one.")
+            raise DataError(
+                "allocations names a sequence by the time of its first change, but several share one. If the times are "
+                "text, make them a categorical with its levels in order."
+            )
         codes, values = pd.factorize(cells.ravel(), use_na_sentinel=False)
         arm_of = {None if pd.isna(label) else label: arm for arm, label in enumerate(self.labels)}
         arms = np.array([arm_of.get(None if pd.isna(each) else each, -1) for each in values])
@@ -162,16 +176,19 @@ def _clusters_of_rows(estimates: Estimates) -> np.ndarray:
 
 
 def _completed(sequences: np.ndarray, estimates: Estimates) -> np.ndarray:
-    """A cluster that lacks some times has the one complete sequence that agrees with it at the others."""
-    is_complete = (sequences >= 0).all(1)
-    whole, partial = np.unique(sequences[is_complete], axis=0), sequences[~is_complete]
-    fits = ((partial[:, None] == whole[None]) | (partial[:, None] < 0)).all(2)
-    if (unclear := fits.sum(1) != 1).any():
-        flagged = np.isin(np.arange(len(sequences)), np.flatnonzero(~is_complete)[unclear])
+    """In a stepped wedge a cluster that has crossed over stays so, which settles some of the times that it lacks."""
+    if (is_known := sequences >= 0).all():
+        return sequences
+    filled, values = sequences, np.unique(sequences[is_known])
+    for before, after in itertools.permutations(values) if len(values) == 2 else ():
+        has_crossed = np.logical_or.accumulate(sequences == after, axis=1)
+        is_waiting = np.logical_or.accumulate((sequences == before)[:, ::-1], axis=1)[:, ::-1]
+        if not (has_crossed & is_waiting).any() and (has_crossed.any(1) & is_waiting.any(1)).any():
+            filled = np.where(has_crossed, after, np.where(is_waiting, before, -1))
+    if (unclear := (filled < 0).any(1)).any():
+        fix = "Add a row for each such time, with the planned treatment and a missing response."
         raise DataError(
-            f"Cluster {estimates.clusters.naming(flagged)} has no row at some times, which leaves its sequence "
-            "unclear. Add a row for each such time, with the planned treatment and a missing response."
+            f"Cluster {estimates.clusters.naming(unclear)} lacks some times, which leaves its sequence unclear. "
+            + ("Each row is a cluster here, so fit with cluster=." if estimates.clusters.are_rows else fix)
         )
-    completed = sequences.copy()
-    completed[~is_complete] = whole[fits.argmax(1)] if len(partial) else partial
-    return completed
+    return filled

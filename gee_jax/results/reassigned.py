@@ -32,12 +32,13 @@ from gee_jax.results.hypothesis import Hypothesis
 from gee_jax.results.randomisation import Randomisation
 from gee_jax.results.variances import variances_of
 from gee_jax.solver.solve import Solver
+from gee_jax.sweep.padding import Rectangle, allows_any_width, by_size
 from gee_jax.sweep.refits import Refit, shift_column, shifted, studentised
 from gee_jax.sweep.replicate import is_searched
 from gee_jax.threads import cores
 from gee_jax.types import Numbers
 
-_CHECKED, _MOST_AT_ONCE = 3, 1024
+_CHECKED, _MOST_AT_ONCE = 3, 512
 _WITH_STEPS = 0.5  # standard errors; two searches for a crossing, and two smoothings, need not end alike
 _PLAIN = Method.resolve("sandwich", "normal")
 
@@ -105,11 +106,12 @@ class _Tested(eqx.Module):
 
 @dataclass(frozen=True)
 class Refits:
-    """`rows` are the allocations, with the observed one first."""
+    """`rows` are the allocations, with the observed one first. About `expected` refits will be asked for."""
 
     randomisation: Randomisation
     hypothesis: Hypothesis
     rows: np.ndarray
+    expected: int
 
     @property
     def _estimates(self) -> Estimates:
@@ -131,19 +133,19 @@ class Refits:
     def is_staged(self) -> bool:
         return self._staged is not None
 
-    def statistics(self, value: float, chosen: np.ndarray) -> np.ndarray:
+    def statistics(self, value: float, chosen: np.ndarray, purpose: str = "Refitting") -> np.ndarray:
         """Of some allocations, under the hypothesis that the contrast has this value."""
         if (staged := self._staged) is None:
             assert not value
-            found = in_batches(lambda at: self._from_table(chosen[at]), len(chosen), 1, "Refitting", workers=1)
+            found = in_batches(lambda at: self._from_table(chosen[at]), len(chosen), 1, purpose, workers=1)
             return studentised(*map(np.stack, zip(*found, strict=True)))
-        width, x64 = min(_MOST_AT_ONCE, -(-len(chosen) // (2 * cores()))), jax.enable_x64.value
+        width, x64 = min(_MOST_AT_ONCE, -(-len(chosen) // cores())), jax.enable_x64.value
 
         def batch(start: int) -> np.ndarray:
             with jax.enable_x64(x64):
                 return studentised(*staged.run(self.rows[chosen[start : start + width]], value))
 
-        return np.concatenate(list(in_batches(batch, len(chosen), width, "Refitting", is_compiled=True)))
+        return np.concatenate(list(in_batches(batch, len(chosen), width, purpose, is_compiled=True)))
 
     @cached_property
     def _table(self) -> Source:
@@ -185,13 +187,14 @@ class Refits:
     @cached_property
     def _staged(self) -> "_Staged | None":
         first = self._first
-        if type(first) is not Estimates or not (tested := _tested(first, self.hypothesis)):
+        cut = _Cut.of(first, self.expected)
+        if type(first) is not Estimates or not (tested := _tested(first, cut, self.hypothesis)):
             return None
-        if (by_arm := self._by_arm()) is None:
+        if (by_arm := self._by_arm(cut)) is None:
             return None
         if not any(by_arm):
             raise DataError(f"The model does not read {self.randomisation.name!r}. Name the column of the treatment.")
-        staged = _Staged.of(first, by_arm, tested, self.hypothesis, len(self.rows))
+        staged = _Staged.of(first, cut, by_arm, tested, self.hypothesis, self.expected)
         tolerance = _WITH_STEPS if first.data_problem.has_steps else self._tolerance
         checked = np.r_[0, np.random.default_rng(0).permutation(len(self.rows))[:_CHECKED]]
         for number, own in zip(checked, staged.each(self.rows[checked], 0.0), strict=True):
@@ -205,8 +208,8 @@ class Refits:
                 return staged._replace(weight=0.0)  # the model has no use for an offset
         return staged
 
-    def _by_arm(self) -> list[Rows] | None:
-        arms, groups = self.randomisation.arms, _groups_of(self._first)
+    def _by_arm(self, cut: "_Cut") -> list[Rows] | None:
+        arms, groups = self.randomisation.arms, cut.groups_of(self._first)
         size = sum(each.nbytes for each in jax.tree.leaves(groups))
         if arms > len(self.rows) or 4 * arms * size > free_memory():
             return None
@@ -214,10 +217,10 @@ class Refits:
             moved = [self._fitted((self.rows[0].astype(int) + step) % arms) for step in range(1, arms)]
         except (ConvergenceError, DataError):
             return None
-        versions = [groups, *map(_groups_of, moved)]
+        versions = [groups, *map(cut.groups_of, moved)]
         if len({str(jax.tree.map(lambda each: (each.shape, each.dtype), version)) for version in versions}) > 1:
             return None
-        slots = split_by_group(groups, _by_slot(self._first, self.rows[0]).astype(int))
+        slots = split_by_group(groups, self.rows[0, cut.clusters].astype(int))
         return [_changing(own, codes) for own, codes in zip(zip(*versions, strict=True), slots, strict=True)]
 
 
@@ -232,22 +235,36 @@ def _all_alike(versions: np.ndarray) -> bool:
     return all(np.array_equal(versions[0], each, equal_nan=True) for each in versions[1:])
 
 
-def _groups_of(fit: Estimates) -> tuple[Group, ...]:
-    """Without the empty slots, which may be most of them."""
-    groups = jax.device_get(fit.data_problem.groups)
-    taken = zip(groups, split_by_group(groups, fit.cluster_numbers >= 0), strict=True)
-    return tuple(jax.tree.map(itemgetter(own), group) for group, own in taken)
+class _Cut(NamedTuple):
+    """A fit's groups without their empty slots, which may be most of them, and split by size where that repays."""
+
+    parts: list[tuple[int, np.ndarray, int]]  # a group's number, some of its slots, and their width
+    clusters: np.ndarray  # the number of the cluster in each slot that is left
+
+    @classmethod
+    def of(cls, fit: Estimates, refits: int) -> Self:
+        problem, parts, clusters = fit.data_problem, [], []
+        numbers = split_by_group(problem.groups, fit.cluster_numbers)
+        for place, (group, own) in enumerate(zip(problem.groups, numbers, strict=True)):
+            mask, live = np.asarray(group.mask), np.flatnonzero(own >= 0)
+            whole = [Rectangle(tuple(range(len(live))), len(live), mask.shape[1])]
+            for members, _, width in by_size(mask[live], refits) if allows_any_width(problem.system) else whole:
+                parts.append((place, live[list(members)], width))
+                clusters.append(own[parts[-1][1]])
+        return cls(parts, np.concatenate(clusters))
+
+    def groups_of(self, fit: Estimates) -> tuple[Group, ...]:
+        groups = jax.device_get(fit.data_problem.groups)
+        return tuple(
+            jax.tree.map(itemgetter(np.s_[slots, :width]), groups[place]) for place, slots, width in self.parts
+        )
 
 
-def _by_slot(fit: Estimates, allocations: np.ndarray) -> np.ndarray:
-    return allocations[..., fit.cluster_numbers[fit.cluster_numbers >= 0]]
-
-
-def _tested(estimates: Estimates, hypothesis: Hypothesis) -> _Tested | None:
+def _tested(estimates: Estimates, cut: _Cut, hypothesis: Hypothesis) -> _Tested | None:
     contrasts, basis, derived = hypothesis.contrasts, estimates.parameters.full_basis, estimates.derived
     if derived is None:
         return _Tested(contrasts, basis[estimates.layout.reported], None, None)
-    averages = derived.averages and derived.averages.in_jax(np.cumsum(estimates.cluster_numbers >= 0) - 1)  # type: ignore[attr-defined]
+    averages = derived.averages and derived.averages.in_jax(np.argsort(cut.clusters)[estimates.cluster_numbers])  # type: ignore[attr-defined]
     return None if derived.averages and not averages else _Tested(contrasts, basis, averages, derived.function)
 
 
@@ -256,36 +273,39 @@ class _Staged(NamedTuple):
 
     refit: Refit
     call: Callable[[tuple[np.ndarray, np.ndarray]], tuple[np.ndarray, np.ndarray]]
-    fit: Estimates
+    clusters: np.ndarray
     weight: float
 
     @classmethod
-    def of(cls, fit: Estimates, by_arm: list[Rows], tested: _Tested, hypothesis: Hypothesis, count: int) -> Self:
+    def of(
+        cls, fit: Estimates, cut: _Cut, by_arm: list[Rows], tested: _Tested, hypothesis: Hypothesis, refits: int
+    ) -> Self:
         problem, settings = fit.data_problem, solved(fit.solution).settings
-        groups, (weight, prefix, direction) = _groups_of(fit), _offset(fit, hypothesis)
+        weight, prefix, direction = _offset(fit, groups := cut.groups_of(fit), hypothesis)
         reassigned = _Reassigned(groups, tuple(by_arm), direction, shift_column(problem.system, prefix))
         solver = Solver("exact" if problem.exact else "working", None, float(settings.tol), int(settings.max_steps))
         start = fit.parameters.point if is_searched(problem.system) else None
         example = np.arange(2)[:, None] * np.ones(len(fit.sizes), np.int32), np.arange(2.0)
         refit, stage = Refit(problem.system, solver, reassigned, tested, start).stage(example)
-        # An interval takes about as many refits again at either end.
-        is_compiled = stage.costs.is_worth_compiling(count * (4 if weight else 1))
-        return cls(refit, lambda own: stage(refit, own, compiled=is_compiled), fit, weight)
+        is_compiled = stage.costs.is_worth_compiling(refits)
+        return cls(refit, lambda own: stage(refit, own, compiled=is_compiled), cut.clusters, weight)
 
     @property
     def can_shift(self) -> bool:
         return bool(self.weight)
 
     def run(self, allocations: np.ndarray, value: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.call((_by_slot(self.fit, allocations), np.full(len(allocations), value and value / self.weight)))
+        return self.call((allocations[:, self.clusters], np.full(len(allocations), value and value / self.weight)))
 
     def each(self, allocations: np.ndarray, value: float) -> Iterator[Estimate]:
         return map(Estimate, *self.run(allocations, value))
 
 
-def _offset(fit: Estimates, hypothesis: Hypothesis) -> tuple[float, str, tuple[np.ndarray, ...] | None]:
+def _offset(
+    fit: Estimates, groups: tuple[Group, ...], hypothesis: Hypothesis
+) -> tuple[float, str, tuple[np.ndarray, ...] | None]:
     """Where one coefficient of a regression is tested: its weight, its block's prefix, and its column in each group."""
-    (first, *others), layout, groups = hypothesis.contrasts, fit.layout, _groups_of(fit)
+    (first, *others), layout = hypothesis.contrasts, fit.layout
     if fit.derived or others or np.count_nonzero(first) > 1:
         return 0.0, "", None
     place = layout.reported[first.nonzero()[0][0]]

@@ -26,7 +26,9 @@ _HALVINGS = 44
 _FAR, _FAR_WITH_STEPS = 0.1, 0.3  # of the interval's width; steps blur even a hypothesis at the estimate
 
 
-def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed: int, level: float) -> Table:
+def wild_test(
+    estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed: int, level: float, ratios: bool
+) -> Table:
     require_one_way(estimates, "wild_test")
     clusters, q, side = len(estimates.sizes), len(hypothesis.names), hypothesis.side
     enumerated = wild.is_enumerated(clusters, resamples)
@@ -59,7 +61,7 @@ def wild_test(estimates: Estimates, hypothesis: Hypothesis, resamples: int, seed
     subject = f"; {100 * level:g}% interval{hypothesis.direction}" if q == 1 else f"; Wald test of {hypothesis.title}"
     p_value = frame["p_value"].iloc[0]
     text = f"<{_rounded_up(1 / count)}" if p_value == 0 else f"{p_value:.{max(4, len(str(count)))}f}"
-    ratios = estimates.are_logs and q == 1
+    ratios = ratios and q == 1
     notes = [*estimates.notes, *hypothesis.notes, *concerns, *(estimates.advice or ())[1:]]
     notes += estimates.leverage_notes + as_ratios(frame, ratios, hypothesis)
     return Table(

@@ -26,6 +26,8 @@ from gee_jax.estimators.notes import penalty_notes
 from gee_jax.estimators.own_equations import Prepared, with_usable_booleans, without_booleans
 from gee_jax.estimators.own_root import steps_note
 from gee_jax.inference.contract import CovarianceMethod
+from gee_jax.inference.pairs import Method, Permutation
+from gee_jax.inference.permutation import most_extreme_to_reject
 from gee_jax.report.labels import parameter_labels
 from gee_jax.report.progress import Activity
 from gee_jax.results.estimates import Estimates
@@ -135,11 +137,19 @@ def _of_pilots(plan: Plan) -> tuple[list[str], list[str]]:
     for estimator in plan.source.estimators:
         notes += _attributed(estimator.name, [*penalty_notes(estimator.model), *steps_note(estimator.undeclared)])
         cautions = (each for method in estimator.methods for each in method.cov.cautions(has_steps(estimator.model)))
-        warnings += _attributed(estimator.name, cautions)
+        warnings += _attributed(estimator.name, [*cautions, *_futile(estimator.methods, plan.level)])
         for pilot in pilots_of(estimator.model).values():
             notes += _attributed(estimator.name, pilot.notes)
             warnings += _attributed(estimator.name, pilot.concerns)
     return notes, warnings
+
+
+def _futile(methods: Iterable[Method], level: float) -> list[str]:
+    return [
+        f"{method.name} has too few resamples for a test at {1 - level:g}, and can never reject."
+        for method in methods
+        if isinstance(method, Permutation) and not most_extreme_to_reject(method.resamples + 1, level)
+    ]
 
 
 def _attributed(estimator: str | None, concerns: Iterable[str]) -> list[str]:

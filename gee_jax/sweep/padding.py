@@ -40,10 +40,11 @@ def arrangement_for(
     if not isinstance(example, Clusters) or len(example.groups) > 1 or not _allows_empty_slots(estimator):
         return None
     (_, count, width), is_fixed = example.mask.shape, len(stored(np.asarray(example.mask))) == 1
-    if is_fixed and count * width * replicates > _GROUP_ROWS and _allows_any_width(estimator):
+    pools = any(not method.cov.allows_any_width for method in estimator.methods)
+    if is_fixed and count * width * replicates > _GROUP_ROWS and allows_any_width(estimator.model) and not pools:
         data = first()
         assert isinstance(data, Clusters)
-        if len(groups := _by_size(np.asarray(data.mask[0]), replicates)) > 1:
+        if len(groups := by_size(np.asarray(data.mask[0]), replicates)) > 1:
             return groups
     rounded = [-(-count // step) * step for step in _STEPS if count <= _STEPS[0]]
     slots = next((slots for slots in rounded if (slots - count) * width * replicates <= _SPARE_ROWS), None)
@@ -55,16 +56,15 @@ def reach_of(mask: np.ndarray) -> np.ndarray:
     return (mask * np.arange(1, mask.shape[1] + 1)).max(1).clip(1)
 
 
-def _by_size(mask: np.ndarray, replicates: int) -> tuple[Rectangle, ...]:
+def by_size(mask: np.ndarray, replicates: int) -> tuple[Rectangle, ...]:
     reach = reach_of(mask)
     limits = group_limits(reach, max(_GROUP_ROWS / replicates, _LEAST_GAIN * mask.size))
     groups = (np.flatnonzero(np.searchsorted(limits, reach) == place).tolist() for place in range(len(limits)))
     return tuple(Rectangle(tuple(own), len(own), width) for own, width in zip(groups, limits, strict=True))
 
 
-def _allows_any_width(estimator: Estimator) -> bool:
-    model, pools = estimator.model, any(not method.cov.allows_any_width for method in estimator.methods)
-    return is_plain_gee(model) and not model.corr.pairwise and not pools
+def allows_any_width(model: Model) -> bool:
+    return is_plain_gee(model) and not model.corr.pairwise
 
 
 def _allows_empty_slots(estimator: Estimator) -> bool:

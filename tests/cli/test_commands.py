@@ -261,4 +261,6 @@ def test_the_tests_of_an_analysis_plan(run):
     for name, table in expected.items():
         (row,) = json.loads(out)[name]
         assert_allclose([row["p_value"], row["conf_low"]], table.frame[["p_value", "conf_low"]].iloc[0])
+    out = run("fit", "data.csv", *arguments("gee"), "--effects", "a", "--test", "a > -1", "--format", "csv")[1]
+    assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), samples.poisson_fit().effects("a").test("a > -1").frame)
     assert code == 0 and "needs a number" in run("fit", "data.csv", *arguments("glm"), "--equivalence", "a")[0]

@@ -60,6 +60,8 @@ def test_a_margin_for_a_ratio_is_a_ratio():
     expected = fit.equivalence_test("a", np.log(3)).frame["p_value"]
     for table in (ratio.equivalence_test("a", 3), fit.equivalence_test("a", (1 / 3, 3), exponentiate=True)):
         assert_allclose(table.frame["p_value"], expected, 1e-6)
+    for ask in (fit.score_test, fit.wild_test):
+        assert_allclose(ask("a > 0.7", exponentiate=True).frame["p_value"], ask(f"a > {np.log(0.7)}").frame["p_value"])
     assert_allclose(fit.test("a", exponentiate=True).frame, fit.summary(exponentiate=True).frame.loc[["a"]])
     # As released, a two-sided hypothesis on ratios is on the log scale.
     assert_allclose(ratio.test(f"{ratio.coef.index[0]} = 0.5").frame["p_value"], fit.test("a = 0.5").frame["p_value"])

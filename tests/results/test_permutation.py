@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import gee_jax as gj
 from gee_jax.inference.allocations import rearrangements
 from gee_jax.results import reassigned
+from gee_jax.sweep import padding
 from tests import samples
 
 D = samples.visits(2, 8).eval("half = id // 4")
@@ -91,12 +93,18 @@ def test_among_many_allocations_the_ends_are_those_of_the_whole_test():
 def test_strata_pairs_and_a_list_of_allocations():
     frame = D.assign(pair=D["id"] // 2, arm=D["a"].map({0: "usual", 1: "new"}))
     fit = gj.glm("y ~ x + arm", frame, cluster="id")
-    for width, strata in ((2, "pair"), (4, frame.groupby("id")["half"].first()), (4, np.arange(8) // 4)):
+    for width, strata in (
+        (2, "pair"),
+        (2, ["half", "pair"]),
+        (4, frame.groupby("id")["half"].first()),
+        (4, np.arange(8) // 4),
+    ):
         allowed = EVERY[(2 * EVERY.reshape(70, -1, width).sum(2) == width).all(1)]
         assert_allclose(row_of(fit.permutation_test("arm", strata=strata, level=0.8))["p_value"], dense_p(D, allowed))
     balanced = EVERY[abs((2 * EVERY - 1) @ np.arange(8)) <= 4]
     named = np.where(balanced, "new", "usual")
-    for given in (named, pd.DataFrame(named).rename(columns=str).iloc[:, ::-1]):
+    backwards = pd.DataFrame(named).rename(columns=str).iloc[:, ::-1]
+    for given in (named, backwards, pl.DataFrame(backwards.to_dict("list"))):
         table = fit.permutation_test("arm", allocations=given, level=0.8)
         assert f"all {len(balanced)} allocations" in repr(table)
         assert_allclose(row_of(table)["p_value"], dense_p(D, balanced))
@@ -121,8 +129,25 @@ def test_a_stepped_wedge_reassigns_whole_sequences_even_where_visits_are_missing
     assert len(table_fits) < 15
     with pytest.raises(gj.DataError, match=r"varies within cluster.*give time="):
         fit.permutation_test("a")
-    with pytest.raises(gj.DataError, match=r"Cluster 2 has no row.*sequence unclear"):
+    with pytest.raises(gj.DataError, match=r"Cluster 2 lacks some times.*sequence unclear"):
         gj.glm("y ~ a + t", used, cluster="id").permutation_test("a", time="t")
+
+
+def test_a_missing_period_never_takes_a_neighbours_sequence():
+    frame = pd.DataFrame(itertools.product(range(5), range(6)), columns=["id", "t"]).eval("a = 1 * (t > id)")
+    frame["y"] = np.random.default_rng(0).normal(size=30)
+    with pytest.raises(gj.DataError, match="sequence unclear"):
+        gj.glm("y ~ a + t", frame.query("id != 2 or t != 3"), cluster="id").permutation_test("a", time="t")
+
+
+def test_clusters_that_are_grouped_by_size_keep_their_arms(monkeypatch):
+    monkeypatch.setattr(padding, "_GROUP_ROWS", 1)
+    frame = pd.concat([D, *(samples.visits(seed, 8).query("id in (1, 2, 6)") for seed in range(5))], ignore_index=True)
+    fit = samples.fit_model("glm", frame)
+    for each in (fit, fit.effects("a")):
+        table = each.permutation_test("a", interval=False)
+        assert_allclose(row_of(table)["p_value"], dense_p(frame, EVERY))
+        assert not any("from the table" in note for note in table.notes)
 
 
 def standardised(frame):
@@ -235,8 +260,8 @@ def test_failed_refits_are_counted_as_extreme():
 
 
 def test_a_term_that_is_no_effect_of_the_treatment_gets_a_warning():
-    with pytest.warns(gj.InferenceWarning, match="seems to be no effect of 'a'"):
-        samples.fit_model("glm", D).permutation_test("a", "x", interval=False)
+    with pytest.warns(gj.InferenceWarning, match="Check that 'mean' measures the effect of 'a'"):
+        samples.fit_model("glm", D).transform(lambda theta: theta["mean"][1], "mean").permutation_test("a")
 
 
 def test_a_table_that_has_changed_is_noticed():
@@ -255,6 +280,8 @@ def test_a_table_that_has_changed_is_noticed():
         (lambda fit: fit.permutation_test("id", "a"), "labels the clusters"),
         (lambda fit: fit.permutation_test("half", "a"), "does not read 'half'"),
         (lambda fit: fit.permutation_test("half"), "with term="),
+        (lambda fit: fit.permutation_test("a", "x"), "does not involve 'a'"),
+        (lambda fit: fit.permutation_test("a > 0"), "comes first"),
         (lambda fit: fit.permutation_test("a", strata="a"), "same throughout each stratum"),
         (lambda fit: fit.permutation_test("a", strata="t"), "no single value"),
         (lambda fit: fit.permutation_test("a", strata={0: 1}), "no stratum for cluster"),
