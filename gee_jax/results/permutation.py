@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee_jax.errors import DataError, counted, listing, warn
+from gee_jax.errors import ConvergenceError, DataError, counted, listing, warn
 from gee_jax.formulas.source import Source
 from gee_jax.inference.allocations import Allocations
 from gee_jax.inference.permutation import distance_to_end, excess, most_extreme_to_reject
@@ -64,56 +64,32 @@ def permutation_test(
     randomisation: Randomisation, hypothesis: Hypothesis, allocations: Allocations, options: Options
 ) -> Table:
     estimates, side, q = randomisation.estimates, hypothesis.side, len(hypothesis.names)
-    count, value = len(allocations.rows), hypothesis.values[0]
+    count = len(allocations.rows)
     refits = Refits(randomisation, hypothesis, allocations.rows, count * (_WITH_INTERVAL if options.interval else 1))
-    estimate, matrix = refits.observed
-    _require_an_effect(randomisation, hypothesis)
-    require_independent(slopes := estimates.slopes(hypothesis.contrasts))
-    if estimates.resolution.is_zero(slopes).any() or not np.isfinite(matrix).all():
-        raise DataError(
-            f"{hypothesis.title} has no sandwich standard error to divide by. See the summary, and use fewer terms."
-        )
-    form = quadratic_form(estimate - hypothesis.values, matrix, len(estimates.sizes))
-    if hypothesis.values.any() and not refits.can_shift:
-        raise DataError(
-            f"Reassigning {randomisation.name!r} tests that it has no effect, and another value needs an offset, which "
-            f"{hypothesis.title!r} does not allow. Test one coefficient of a regression, or a quantity that is zero "
-            "when there is no effect."
-        )
-    statistics = refits.statistics(value, np.arange(count))
+    observed = _observed(refits)
+    statistics = refits.statistics(hypothesis.values[0], np.arange(count))
+    if np.isnan(statistics[0]):
+        raise ConvergenceError(f"The fit under {hypothesis.title} failed. Test a value nearer to the estimate.")
     is_extreme, is_failed = excess(statistics, statistics[0], side, refits.tie) >= 0, np.isnan(statistics)
-    row = {"p_value": is_extreme.mean()}
-    notes = _scope_notes(randomisation, hypothesis)
-    notes += [_FROM_THE_TABLE] * (not refits.is_staged)
-    concerns = _failures(is_extreme, is_failed) + _misfit(statistics, hypothesis, randomisation.name)
-    # The mirror image of the observed allocation is as extreme as that, whatever the data.
-    least = _always_extreme(allocations.rows, randomisation.arms, side) if allocations.are_all else 1
-    if is_futile := most_extreme_to_reject(count, options.level) < least:
-        fix = "Use a lower level." if allocations.are_all else "Raise resamples."
-        concerns.append(
-            f"{counted(count, 'allocation')} are too few for a test at {1 - options.level:g}: no p-value can be below "
-            f"{least / count:.3g}, and no finite interval has this level. {fix}"
-        )
+
+    too_few = _too_few(allocations, randomisation.arms, side, options.level)
+    concerns = [*_failures(is_extreme, is_failed), *_misfit(statistics, hypothesis, randomisation.name), *too_few]
+    notes = [*_scope_notes(randomisation, hypothesis), *[_FROM_THE_TABLE] * (not refits.is_staged)]
     ends = [math.nan, math.nan]
-    if q == 1 and is_futile:
+    if q == 1 and too_few:
         ends = [-math.inf, math.inf]
     elif q == 1 and options.interval and refits.can_shift:
         ends = [_end(refits, statistics, options.level, side, way) for way in (1, -1)]
-        if not np.isfinite([end for end, way in zip(ends, (1, -1), strict=True) if side != -way]).all():
+        if np.isfinite(ends).sum() < 2 - abs(side):
             concerns.append("The test fails to reject some values, however far: there too many refits fail, or tie.")
     elif q == 1 and options.interval:
         notes.append("There is no interval, since that needs one coefficient of a regression that takes an offset.")
     for concern in concerns:
         warn(concern)
 
-    if q > 1:
-        frame = pd.DataFrame([{"statistic": form, "df_num": q, **row}])
-    else:
-        row = {"estimate": estimate[0], "statistic": (estimate[0] - value) / refits.observed.errors[0], **row}
-        frame = pd.DataFrame(
-            row | {"conf_low": ends[0], "conf_high": ends[1]}, pd.Index(hypothesis.names, name="contrast")
-        )
-    frame["failed"] = is_failed.sum()
+    row = observed | {"p_value": is_extreme.mean()} | ({"conf_low": ends[0], "conf_high": ends[1]} if q == 1 else {})
+    index = pd.Index(hypothesis.names, name="contrast") if q == 1 else None
+    frame = pd.DataFrame([row | {"failed": is_failed.sum()}], index)
     has_interval, ratios = not np.isnan(ends).all(), options.ratios and q == 1
     subject = f"; Wald test of {hypothesis.title}" if q > 1 else f"; {100 * options.level:g}% interval" * has_interval
     title = f"Permutation test of {randomisation.name}: {_source(allocations, options.seed)}{subject}"
@@ -129,23 +105,52 @@ def permutation_test(
     )
 
 
+def _observed(refits: Refits) -> dict[str, float]:
+    """The first columns of the table. It refuses a hypothesis that reassigning cannot test."""
+    randomisation, hypothesis, (estimate, matrix) = refits.randomisation, refits.hypothesis, refits.observed
+    estimates, deviation = randomisation.estimates, estimate - hypothesis.values
+    _require_an_effect(randomisation, hypothesis)
+    require_independent(slopes := estimates.slopes(hypothesis.contrasts))
+    if estimates.resolution.is_zero(slopes).any() or not np.isfinite(matrix).all():
+        raise DataError(
+            f"{hypothesis.title} has no sandwich standard error to divide by. See the summary, and use fewer terms."
+        )
+    if hypothesis.values.any() and not refits.can_shift:
+        raise DataError(
+            f"Reassigning {randomisation.name!r} tests that it has no effect, and another value needs an offset, which "
+            f"{hypothesis.title!r} does not allow. Test one coefficient of a regression, or a quantity that is zero "
+            "when there is no effect."
+        )
+    if len(estimate) > 1:
+        return {"statistic": quadratic_form(deviation, matrix, len(estimates.sizes)), "df_num": len(estimate)}
+    return {"estimate": estimate[0], "statistic": deviation[0] / refits.observed.errors[0]}
+
+
 def _end(refits: Refits, null: np.ndarray, level: float, side: int, way: int) -> float:
     """`way` is 1 for the lower end and −1 for the upper."""
     if side == -way:
         return -way * math.inf
     estimate, step = float(refits.observed.values[0]), way * float(refits.observed.errors[0])
+    purpose = f"Finding the {'lower' if way > 0 else 'upper'} end"
 
     def statistics(distance: float, chosen: np.ndarray) -> np.ndarray:
-        return way * refits.statistics(
-            estimate - distance * step, chosen, f"Finding the {'lower' if way > 0 else 'upper'} end"
-        )
+        return way * refits.statistics(estimate - distance * step, chosen, purpose)
 
     return estimate - step * distance_to_end(statistics, way * null, level, abs(side), refits.tie)
 
 
-def _always_extreme(rows: np.ndarray, arms: int, side: int) -> int:
+def _too_few(allocations: Allocations, arms: int, side: int, level: float) -> list[str]:
+    """The mirror image of the observed allocation is as extreme as that, whatever the data."""
+    rows = allocations.rows
     is_mirror = (rows != rows[0]).all(1) & (arms == 2 and not side)
-    return int(((rows == rows[0]).all(1) | is_mirror).sum())
+    least = ((rows == rows[0]).all(1) | is_mirror).sum() if allocations.are_all else 1
+    if least <= most_extreme_to_reject(len(rows), level):
+        return []
+    return [
+        f"{counted(len(rows), 'allocation')} are too few for a test at {1 - level:g}: no p-value can be below "
+        f"{least / len(rows):.3g}, and no finite interval has this level. "
+        + ("Use a lower level." if allocations.are_all else "Raise resamples.")
+    ]
 
 
 def _source(allocations: Allocations, seed: int) -> str:

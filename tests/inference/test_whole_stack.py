@@ -36,11 +36,11 @@ def test_hiding_a_block_changes_no_result_on_the_whole_stack(hidden):
         assert_allclose(hidden.test("mean", "kc_stack", df).frame, shown.test("mean", "kc", df).frame)
     assert_allclose(hidden.score_test("mean = 4", "md_stack").frame, shown.score_test("mean = 4", "md", "welch").frame)
     assert_allclose(hidden.wild_test("mean = 4").frame, shown.wild_test("mean = 4").frame)
-    assert "df='welch'" in shown.summary("kc").notes[-1]
+    assert "cov='auto'" in shown.summary("kc").notes[-1]
 
 
 def test_released_names_say_what_they_leave_out(hidden):
-    for arguments, advice in {(): "kc_stack", ("md",): "md_stack", ("kc", "normal"): "df='normal'"}.items():
+    for arguments, advice in {(): "auto", ("md",): "md_stack", ("kc", "normal"): "df='normal'"}.items():
         (note,) = hidden.summary(*arguments).notes
         assert "nuisance" in note and advice in note
     assert not hidden.summary("kc_stack").notes and not hidden.summary("sandwich", "normal").notes
@@ -48,7 +48,7 @@ def test_released_names_say_what_they_leave_out(hidden):
 
 def test_the_default_warns_of_few_clusters_and_not_of_many():
     few, many = (gj.glm("y ~ a", samples.visits(clusters=count), cluster="id") for count in (10, 120))
-    assert "cov='kc'" in few.summary().notes[-1] and len(few.summary("kc").notes) == len(many.summary().notes) == 1
+    assert "cov='auto'" in few.summary().notes[-1] and len(few.summary("kc").notes) == len(many.summary().notes) == 1
 
 
 def test_working_factors_stay_out_of_the_stack():

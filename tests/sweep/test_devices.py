@@ -1,6 +1,7 @@
 """Everything lowers to CUDA without calling back to the host. No GPU is needed for that."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from gee_jax.inference.df import DEGREES_OF_FREEDOM
 from gee_jax.inference.matrices import LowRank
 from gee_jax.inference.pairs import Method
 from gee_jax.inference.record import Record
+from gee_jax.sweep import refits
 from gee_jax.sweep.side_by_side import stages_on
 from tests import samples
 from tests.crossing.cases import BLOCKS
@@ -181,3 +183,14 @@ def test_float32_matches_float64():
         rough = gj.solve(model, exact).coef
     assert rough.dtype == np.float32
     assert_allclose(rough, gj.solve(model, exact).coef, rtol=1e-4)
+
+
+def test_a_permutation_tests_refit(monkeypatch):
+    stages, stage_for = [], refits.stage_for
+    monkeypatch.setattr(refits, "stage_for", lambda *given: stages.append(given) or stage_for(*given))
+    fit = samples.fit_model("glm", samples.visits())
+    for each in (fit, fit.effects("a")):
+        each.permutation_test("a", resamples=19, interval=False)
+    for function, refit, example in stages:
+        assert_exports(partial(function, refit), jax.tree.map(lambda each: each[0], example))
+    assert len(stages) == 2
