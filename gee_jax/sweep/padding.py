@@ -14,7 +14,7 @@ from gee_jax.models.gee import is_plain_gee
 from gee_jax.sweep.replicate import Estimator
 from gee_jax.tracing.compilation import aligned_empty
 from gee_jax.tracing.stages.stage import stored
-from gee_jax.tracing.traced import Traced
+from gee_jax.tracing.traced import Traced, traces_in
 
 # Rows in a whole run that cost as much as tracing the stages for one more shape, and as compiling one more group.
 _SPARE_ROWS, _GROUP_ROWS = 600_000, 10_000_000
@@ -75,7 +75,7 @@ def _allows_empty_slots(estimator: Estimator) -> bool:
 
 def _shows_all_rows(model: Model) -> bool:
     return not isinstance(model, System) or any(
-        isinstance(function, Traced)
+        isinstance(function, Traced) or bool(traces_in(function))
         for each in model.blocks().values()
         for function in (each.init, each.penalty, *[each.fn, each.prepare] * (each.level == "sample"))
     )
