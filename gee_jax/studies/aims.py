@@ -1,6 +1,6 @@
 """What a study's target means for one estimator: its contrast, its test, and the column that permutation reassigns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import numpy as np
 from gee_jax.blocks.regression import members_of
 from gee_jax.engine.clusters import PRIVATE, Clusters
 from gee_jax.engine.equation import Equation, System, is_built_in
-from gee_jax.engine.joint_problem import Model, bind
+from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
 from gee_jax.errors import DataError, is_number, unknown
 from gee_jax.inference.alternatives import side_of
@@ -21,30 +21,33 @@ from gee_jax.sweep.refits import shift_column
 from gee_jax.sweep.replicate import Contrast, Draws
 from gee_jax.sweep.targets import Target, Test, Treatment, contrast_of
 
-_FIRST = np.uint32(0)
-
 
 class Aim(NamedTuple):
     contrast: Contrast
     test: Test
 
 
-def aims_of(targets: Sequence[Target], model: Model, draws: Draws, is_permuted: bool) -> list[Aim]:
+def aims_of(targets: Sequence[Target], model: Model, shapes: Callable[[], ModelData], is_permuted: bool) -> list[Aim]:
+    """`shapes` gives those of the data, which takes a trace of the generator."""
     texts = [_texts(target.contrast) for target in targets]
-    layout = layout_of(model, draws) if any(texts) or is_permuted else None
+    layout = layout_of(model, shapes()) if any(texts) or is_permuted else None
     aims = []
     for target, own in zip(targets, texts, strict=True):
         if not (is_number(target.null) and np.isfinite(target.null)):
             raise DataError(f"A target's null must be a finite number, not {target.null!r}.")
         aim = _parsed(own, layout, target) if own and layout else Aim(contrast_of(target), _test_of(target))
         if is_permuted and layout:
-            aim = aim._replace(test=_with_treatment(aim, target.treatment, model, layout, draws))
+            aim = aim._replace(test=_with_treatment(aim, target.treatment, model, layout, shapes()))
         aims.append(aim)
     return aims
 
 
-def layout_of(model: Model, draws: Draws) -> Layout:
-    return eqx.filter_eval_shape(lambda: bind(model, draws.data(_FIRST), False)[0].layout)
+def shapes_of(draws: Draws) -> ModelData:
+    return eqx.filter_eval_shape(lambda: draws.data(np.uint32(0)))
+
+
+def layout_of(model: Model, shapes: ModelData) -> Layout:
+    return eqx.filter_eval_shape(lambda data: bind(model, data, False)[0].layout, shapes)
 
 
 def _test_of(target: Target) -> Test:
@@ -76,8 +79,7 @@ def _parsed(texts: list[str], layout: Layout, target: Target) -> Aim:
     return Aim(hypothesis.contrasts, _test_of(target))
 
 
-def _with_treatment(aim: Aim, named: str | None, model: Model, layout: Layout, draws: Draws) -> Test:
-    data = eqx.filter_eval_shape(draws.data, _FIRST)
+def _with_treatment(aim: Aim, named: str | None, model: Model, layout: Layout, data: ModelData) -> Test:
     if not (isinstance(model, System) and isinstance(data, Clusters)):
         raise DataError("The method 'permutation' is not for joint models. Make each part an estimator.")
     treatment = _treatment(aim.contrast, named, model, layout, data)

@@ -6,20 +6,17 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from scipy.linalg import block_diag
 
 from gee_jax.blocks.pilot import adapted, bases_of, why_refused
 from gee_jax.engine.equation import System
-from gee_jax.engine.joint_problem import Joint, Model, ModelData, bind
+from gee_jax.engine.joint_problem import Joint, Model, ModelData
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.errors import ConvergenceError, DataError, SeparationError, UnsolvableError, listing, unknown
-from gee_jax.inference.auto import decided
 from gee_jax.inference.pairs import Method, MethodLike
-from gee_jax.solver.solve import Solver
-from gee_jax.studies.aims import aims_of, layout_of
+from gee_jax.studies.aims import aims_of, layout_of, shapes_of
 from gee_jax.studies.manifest import UNNAMED
 from gee_jax.studies.scenarios import Parameters, takes
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming
@@ -42,23 +39,14 @@ class Entry(NamedTuple):
     targets: dict[str, Target]
     methods: tuple[Method, ...]
 
-    def estimator(self, draws: Draws, solver: Solver, level: float) -> Estimator:
+    def estimator(self, shapes: Callable[[], ModelData], level: float) -> Estimator:
         with blaming(self.name):
             is_permuted = any(method.is_permutation for method in self.methods)
-            contrasts, tests = zip(*aims_of(list(self.targets.values()), self.model, draws, is_permuted), strict=True)
-            methods = self._decided(draws, solver)
+            contrasts, tests = zip(*aims_of(list(self.targets.values()), self.model, shapes, is_permuted), strict=True)
         has_wild = any(method.is_wild for method in self.methods)
-        return Estimator(self.model, contrasts, methods, name=self.name, level=level if has_wild else None, tests=tests)
-
-    def _decided(self, draws: Draws, solver: Solver) -> tuple[Method, ...]:
-        if not any(method.is_undecided for method in self.methods):
-            return self.methods
-
-        def on_problem() -> tuple[Method, ...]:
-            problem = bind(self.model, draws.data(np.uint32(0)), solver.exact)[0]
-            return tuple(decided(each, problem.layout, problem) for each in self.methods)
-
-        return eqx.filter_eval_shape(on_problem)
+        return Estimator(
+            self.model, contrasts, self.methods, name=self.name, level=level if has_wild else None, tests=tests
+        )
 
 
 def makers(models: Models) -> Iterator[Callable[..., object]]:
@@ -123,7 +111,7 @@ def _having(estimator: Estimator, model: Model, draws: Draws) -> Estimator:
     """Where a design is conditioned, the targets must follow it into the solver's coordinates."""
     if not (bases := bases_of(model)):
         return replace(estimator, model=model)
-    layout = layout_of(model, draws)
+    layout = layout_of(model, shapes_of(draws))
     full = full_basis(layout, bases)
     basis = full[np.ix_(layout.reported, layout.reported)]
 

@@ -125,7 +125,7 @@ def concerns_of(plans: Mapping[str, Plan]) -> dict[str, list[str]]:
 
 def _choices(plan: Plan) -> list[str]:
     """What "auto" stands for."""
-    notes = {each.name: [n for method in each.methods for n in method.choice_notes] for each in plan.source.estimators}
+    notes = {each.name: [n for method in each.methods for n in method.choice_notes] for each in plan.recipe.estimators}
     if len(set(map(tuple, notes.values()))) == 1:
         return next(iter(notes.values()))
     return [note for estimator, own in notes.items() for note in _attributed(estimator, own)]

@@ -21,6 +21,7 @@ from gee_jax.report.table import Table
 from gee_jax.results.fit import Fit
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
+from gee_jax.studies.aims import shapes_of
 from gee_jax.studies.estimators import Methods, Models, Targets, adapted_recipe, entries_of, explained_as_a_fit, makers
 from gee_jax.studies.folder import Folder
 from gee_jax.studies.manifest import Description, EstimatorDescription, ScenarioDescription, TargetDescription, plain
@@ -36,6 +37,7 @@ from gee_jax.sweep.runner import MOST_REPLICATES, Executor
 from gee_jax.sweep.snapshot import Snapshot
 from gee_jax.sweep.targets import Target, Test, truth_of
 from gee_jax.sweep.undrawn import refuse_undrawn
+from gee_jax.tracing.trace import Outline
 
 _IS_DOUBLE = {"float64": True, "float32": False}
 _LIKELY_RUNS = 4  # with other seeds or other numbers, which reuse what was compiled
@@ -108,12 +110,12 @@ class Study:
                 require_used(parameters, [(generate, 1), *users], [truth for truth in truths if isinstance(truth, str)])
                 own[name] = takes(generate, parameters, skip=1)
         self._recipes, draw = {}, partial(with_keywords, generate)
+        alike: dict[Outline, Callable[[], ModelData]] = {}  # scenarios that differ only in numbers
         for name, arguments in as_arguments(generate, own).items():
             draws = Draws(draw, arguments, stream(0, name))
             with in_scenario(name), jax.enable_x64(self._x64):
-                estimators = tuple(
-                    entry.estimator(draws, solver, self._level) for entry in self._entries[name].values()
-                )
+                shapes = alike.setdefault(Outline.of(arguments), functools.cache(partial(shapes_of, draws)))
+                estimators = tuple(entry.estimator(shapes, self._level) for entry in self._entries[name].values())
             self._recipes[name] = Recipe(draws, estimators, solver)
 
     def run(

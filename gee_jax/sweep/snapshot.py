@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from gee_jax.engine.joint_problem import ModelData, bind
+from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.traced_system import call_everything, to_be_traced
 from gee_jax.errors import DataError
 from gee_jax.inference.analysis import frozen
+from gee_jax.inference.auto import decided
+from gee_jax.inference.pairs import Method
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming, draw
 from gee_jax.sweep.targets import values_of
 from gee_jax.tracing.compilation import jitted
@@ -97,8 +99,16 @@ def _traced(estimator: Estimator, recipe: Recipe) -> Estimator:
     repair = repairs("a target")
     targets = tuple(to_trace(partial(values_of, c), repair) if callable(c) else c for c in estimator.contrasts)
     model, contrasts = recorded((to_be_traced(estimator.model), targets), use)
-    estimator = replace(estimator, model=model, contrasts=contrasts)
+    estimator = replace(estimator, model=model, contrasts=contrasts, methods=_decided(estimator.methods, model, recipe))
     if not any(method.cov.is_users or method.df.is_users for method in estimator.methods):
         return estimator
     solution = eqx.filter_eval_shape(lambda: recipe.solver(model, recipe.data(_FIRST)))
     return replace(estimator, methods=tuple(frozen(method, solution) for method in estimator.methods))
+
+
+def _decided(methods: tuple[Method, ...], model: Model, recipe: Recipe) -> tuple[Method, ...]:
+    def on_problem() -> tuple[Method, ...]:
+        problem = bind(model, recipe.data(_FIRST), recipe.solver.exact)[0]
+        return tuple(decided(method, problem.layout, problem) for method in methods)
+
+    return eqx.filter_eval_shape(on_problem) if any(method.is_undecided for method in methods) else methods

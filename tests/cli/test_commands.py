@@ -218,7 +218,7 @@ READY = {
 @pytest.mark.parametrize("model", ["tobit", *sorted(set(READY) - {"tobit"})])
 def test_a_ready_block_from_a_file_with_missing_values(run, model):
     formula, flags, block, options = READY[model]
-    FRAME.assign(id=FRAME["id"].mask(FRAME.index == 3)).to_csv("data.csv", index=False)
+    FRAME.assign(**{name: FRAME[name].mask(FRAME.index == 3) for name in "ax"}).to_csv("data.csv", index=False)
     code, out, notes = run("fit", "data.csv", formula, "--model", model, "--cluster", "id", *flags, "--format", "csv")
     assert code == 0 and "Dropped 1 row" in notes
     expected = gj.fit(block(formula, **options), FRAME.drop(3), cluster="id").summary().frame

@@ -8,6 +8,7 @@ import json
 import lzma
 import os
 import pickle
+import re
 import sys
 import warnings
 import zipfile
@@ -54,13 +55,18 @@ def cases_in(name):
     return cases(each.removesuffix(".json") for each in stored(name).namelist() if each.endswith(".json"))
 
 
+def advising_auto(note):
+    """The default's note once named the method that "auto" now stands for."""
+    return re.sub(r"use cov='(kc', df='satterthwaite|kc_stack', df='welch)' \(", "use cov='auto' (", note)
+
+
 def assert_answers(fit, answers, refused=()):
     for question, wanted in answers.items():
         found = answer(question, fit)
         if question.startswith(refused) or wanted is None:
             assert found is None, question
         else:
-            assert found is not None and found["words"] == wanted["words"], question
+            assert found is not None and found["words"] == list(map(advising_auto, wanted["words"])), question
             assert_allclose(found["numbers"], wanted["numbers"], rtol=1e-6, atol=1e-9, err_msg=question)
 
 
