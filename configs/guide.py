@@ -1,6 +1,6 @@
 """Runs the sweeps behind "Which correction should I use?", draws its picture and prints its tables.
 
-python configs/guide.py [--out DIR]
+python configs/guide.py [--out DIR] [--finished]
 """
 
 import argparse
@@ -14,14 +14,30 @@ import pandas as pd
 
 HERE = Path(__file__).parent
 BAND = (4, 6)
+TRIALS = ("which_correction", "which_correction_permutation")
+STACKS = ("which_correction_stacks", "which_correction_permuted_stacks")
+PERMUTED = (5000, 2000, 400)  # replicates by case; of power, only the mean over 48 designs is shown
 
 
-def sweep(name: str, out: Path) -> pd.DataFrame:
-    """A finished run is only read."""
-    if not (summary := out / name / "summary.csv").exists():
-        command = [sys.executable, "-m", "gee_jax", "simulate", str(HERE / f"{name}.toml"), "--out", str(out / name)]
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-    return pd.read_csv(summary).eval("percent = 100 * rejection")
+def sweep(name: str, out: Path, *options: str) -> pd.DataFrame:
+    """A run that is there is only completed."""
+    command = [sys.executable, "-m", "gee_jax", "simulate", str(HERE / f"{name}.toml"), "--out", str(out / name)]
+    subprocess.run([*command, *options], stdout=subprocess.DEVNULL, check=True)
+    return read(name, out)
+
+
+def read(name: str, out: Path) -> pd.DataFrame:
+    summary = pd.read_csv(out / name / "summary.csv").eval("percent = 100 * rejection")
+    return summary.replace({"method": {"permutation(199)": "permutation"}})
+
+
+def run(out: Path) -> None:
+    for name in (*TRIALS[:1], *STACKS):
+        sweep(name, out)
+    rows = sweep(TRIALS[1], out, "--replicates", str(min(PERMUTED)))
+    for case, replicates in enumerate(PERMUTED):
+        chosen = (f"--scenario={name}" for name in rows.loc[rows["case"] == case, "scenario"])
+        sweep(TRIALS[1], out, "--replicates", str(replicates), *chosen)
 
 
 def span(percent: pd.Series) -> str:
@@ -53,8 +69,13 @@ def draw(panels: dict[str, pd.DataFrame], methods: list[str], path: Path) -> Non
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/guide"))
-    out = parser.parse_args().out
-    trials, stacks = sweep("which_correction", out), sweep("which_correction_stacks", out)
+    parser.add_argument("--finished", action="store_true", help="only read the runs that are there")
+    arguments = parser.parse_args()
+    if not arguments.finished:
+        run(arguments.out)
+    trials, stacks = (
+        pd.concat((read(name, arguments.out) for name in own), ignore_index=True) for own in (TRIALS, STACKS)
+    )
     trials["fewest"] = (trials["clusters"] * trials["treated"]).round().astype(int)
     enough = trials.query("fewest >= 3")
     equal, unequal, effect = (enough[enough["case"] == case] for case in range(3))
@@ -76,7 +97,7 @@ def main() -> None:
     power = stacks.query("signal == 1")["percent"].to_numpy()
     cells = sizes.assign(cell=[f"{size:.1f} ({each:.0f})" for size, each in zip(sizes["percent"], power, strict=True)])
     print(markdown(cells.pivot_table("cell", "design", "method", "first", sort=False).reset_index()), end="\n\n")
-    chosen = equal[equal["method"].isin(["sandwich/fg", "kc/satterthwaite", "kc_stack/welch", "wild"])]
+    chosen = equal[equal["method"].isin(["sandwich/fg", "auto", "kc_stack/welch", "wild", "permutation"])]
     arms = chosen.assign(
         arms=chosen["fewest"].astype(str) + " and " + (chosen["clusters"] - chosen["fewest"]).astype(str)
     )
