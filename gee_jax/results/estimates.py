@@ -251,7 +251,7 @@ class Estimates:
 
     def changed(self, change: Callable[["Estimates"], "Estimates"]) -> "Estimates":
         """A pooled fit changes each of its parts, and pools those."""
-        return replace(change(self), origin=self.origin.then(change))
+        return change(replace(self, origin=self.origin.then(change)))
 
     @cached_property
     def resolution(self) -> Resolution:

@@ -86,7 +86,7 @@ def test_the_help_of_summary_lists_every_covariance_and_df_method():
     paragraphs = inspect.getdoc(gj.Fit.summary).split("\n\n")
     lists = [re.findall(r"^- (.+?): \S", each, re.MULTILINE) for each in paragraphs if each.startswith("- ")]
     listed = [sorted(re.findall(r'`"(\w+)"`', " ".join(entries))) for entries in lists]
-    assert listed == [sorted(COVARIANCES), sorted([*DEGREES_OF_FREEDOM, "design"])]
+    assert listed == [sorted(["auto", *COVARIANCES]), sorted([*DEGREES_OF_FREEDOM, "design"])]
     classes = [name for name in gj.__all__ if inspect.isclass(PUBLIC[name])]
     for name in classes:
         if issubclass(PUBLIC[name], (CovarianceMethod, *SUBCLASSED)):
