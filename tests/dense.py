@@ -7,6 +7,10 @@ from scipy.linalg import block_diag, fractional_matrix_power, null_space
 inv = np.linalg.inv
 
 
+def columns(*parts):
+    return np.column_stack(np.broadcast_arrays(*parts)).astype(float)
+
+
 def power(matrix, exponent):
     return fractional_matrix_power(matrix, exponent).real
 

@@ -105,6 +105,14 @@ def with_terms(model, terms):
     return {"formula": f"{MODELS[model][1].split('~')[0]} ~ {terms}"}
 
 
+def mean_of(key):
+    return gj.Equation(lambda theta, row: row[key] - theta["mean"], 0.0)
+
+
+def normal_loss(y, eta, row):
+    return eta["log_sd"] + ((y - eta["mean"]) / jnp.exp(eta["log_sd"])) ** 2 / 2
+
+
 def fit_model(name, data, formula=None, **changes):
     function, own_formula, options = MODELS[name]
     return function(formula or own_formula, data, **(options | changes))

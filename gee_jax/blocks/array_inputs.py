@@ -14,7 +14,7 @@ from jax import Array
 
 from gee_jax.blocks.array_design import ArrayDesign, number_for
 from gee_jax.blocks.array_expressions import Flags, Reader, either
-from gee_jax.blocks.chain import Chain, Names, rotated
+from gee_jax.blocks.chain import Chain, Names
 from gee_jax.blocks.gee_kind import STAND_IN, GeeKind
 from gee_jax.blocks.regression_block import Mover, PlacedModel, RegressionBlock
 from gee_jax.blocks.row_functions import Rule, by_row, value_of
@@ -24,6 +24,7 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.errors import DataError, unknown, warn
 from gee_jax.formulas.columns import ROUNDING
 from gee_jax.formulas.formula import Formula
+from gee_jax.formulas.sample import rotated
 from gee_jax.formulas.source import Source
 from gee_jax.formulas.survival import NO_EVENT
 from gee_jax.formulas.terms import Terms, computed, has_dot, possible_columns, two_sided

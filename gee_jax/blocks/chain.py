@@ -6,7 +6,7 @@ any other. At each θ its columns are then multiplied by the factors' values.
 
 import ast
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -64,7 +64,7 @@ class Chain:
     offset: Factor | None = None
     response: Factor | None = None
     means: Sequence[str] = ()
-    rules: Mapping[str, Mapping[str, Sequence[str]]] | None = None
+    rules: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, specification: Specification, formula: Formula, names: Names) -> Self:
@@ -120,12 +120,12 @@ class Chain:
 
     def reads(self, part: str) -> list[str]:
         """The fitted means that it needs under a setting, or with no `part` for its own equations."""
-        by_rules = (name for own in (self.rules or {}).get(part, {}).values() for name in own)
+        by_rules = (name for own in self.rules.get(part, {}).values() for name in own)
         return list(dict.fromkeys([*self.means, *by_rules]))
 
     def still(self, part: str) -> dict[str, object]:
         """The values of a setting that do not move."""
-        moving = (self.rules or {}).get(part, {})
+        moving = self.rules.get(part, {})
         return {name: value for name, value in self._setting(part).items() if name not in moving}
 
     def _setting(self, part: str) -> Mapping[str, object]:
@@ -165,12 +165,6 @@ class Chain:
             design = design * jnp.where(np.broadcast_to(holds, design.shape), values(factor)[..., None], 1.0)
         others = {"offset": self.offset, "y": None if part else self.response}
         return {"x": design} | {name: values(factor) for name, factor in others.items() if factor is not None}
-
-
-def rotated(design: Array, basis: np.ndarray | None) -> Array:
-    """`Coefficients.for_solver`, for one row or for many."""
-    width = design.shape[-1]
-    return design if basis is None else design @ basis[:width, :width]
 
 
 def _walk(node: ast.AST, available: Collection[object]) -> Iterator[str]:

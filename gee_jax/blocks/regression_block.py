@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gee_jax.blocks.chain import Chain, rotated
+from gee_jax.blocks.chain import Chain
 from gee_jax.blocks.gee_kind import STAND_IN, GeeKind
 from gee_jax.blocks.kind import Kind
 from gee_jax.blocks.specification import Place, Specification
@@ -32,6 +32,7 @@ from gee_jax.engine.equation import (
 )
 from gee_jax.engine.scores import Combination, Combined, Combining
 from gee_jax.formulas.formulaic_adapter import Term
+from gee_jax.formulas.sample import rotated
 from gee_jax.models.correlations import Correlation
 from gee_jax.models.gee import GEE
 from gee_jax.models.mean import linear

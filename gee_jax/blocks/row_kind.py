@@ -19,12 +19,13 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, Separable, with_fields
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.scores import Combination, Combined
-from gee_jax.errors import DataError, UnsolvableError, listing
+from gee_jax.errors import DataError, UnsolvableError
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.model_inputs import ModelInputs
-from gee_jax.formulas.responses import Response, require_spare_rows
-from gee_jax.formulas.sample import Coefficients, Sample
+from gee_jax.formulas.responses import Response, refuse_exact_fit, require_spare_rows
+from gee_jax.formulas.sample import Coefficients, Sample, require_distinct
 from gee_jax.formulas.whole_terms import PlacedDesign
+from gee_jax.models.families import resolve_family
 from gee_jax.models.links import LINKS, Link
 from gee_jax.models.mean import least_squares, linear
 from gee_jax.solver.descent import descend
@@ -55,6 +56,7 @@ class RowKind(Kind):
     is_likelihood: ClassVar[bool] = False
     has_loss: ClassVar[bool] = True
     is_convex: ClassVar[bool] = False  # or its guess needs no descent for another reason
+    needs_residuals: ClassVar[bool] = False  # for its scale or its density
 
     def losses(self, rows: Rows, eta: Predictors) -> Array:
         raise NotImplementedError
@@ -160,7 +162,10 @@ class RowKind(Kind):
         parts, designs = zip(*map(sample.design, sample.sides), strict=True)
         columns["x"] = designs[0] if len(designs) == 1 else np.hstack(designs)
         require_spare_rows(*columns["x"].shape)
-        return ModelInputs(sample, columns, {"mean": self._joined(parts)}, response.notes, response.event)
+        mean = self._joined(parts)
+        if self.needs_residuals:
+            refuse_exact_fit({**columns, "x": designs[0]}, resolve_family("gaussian"))
+        return ModelInputs(sample, columns, {"mean": mean}, response.notes, response.event)
 
     def read_response(self, sample: Sample) -> Response:
         return Response(kinds.numbers(sample.response, "The response"))
@@ -178,8 +183,7 @@ class RowKind(Kind):
 
     def _joined(self, parts: Sequence[Coefficients]) -> Coefficients:
         names = self.labels([part.names for part in parts])
-        if len(set(names)) < len(names):
-            raise DataError(f"Two terms have the same label among {listing(names)}. Rename the columns.")
+        require_distinct(names)
         bases = [np.eye(len(part.names)) if part.basis is None else part.basis for part in parts]
         basis = None if all(part.basis is None for part in parts) else block_diag(*bases)
         further = [

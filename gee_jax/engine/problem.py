@@ -55,6 +55,10 @@ class Sums(NamedTuple):
     meat: np.ndarray
     bread: np.ndarray
 
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.sqrt(self.meat.diagonal())
+
 
 class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)

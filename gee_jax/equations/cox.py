@@ -39,8 +39,12 @@ class _Cox(Kind):
     def link(self) -> None:
         return None
 
+    @property
+    def _model(self) -> CoxModel:
+        return CoxModel(self.ties, sampling_weights=self.is_weighted)
+
     def blocks(self) -> Mapping[str, Equation]:
-        own = CoxModel(self.ties, sampling_weights=self.is_weighted).blocks()["mean"]
+        own = self._model.blocks()["mean"]
         return {
             "mean": with_fields(own, {"fn": self._residuals, "init": zero_coefficients, "prepare": self._risk_sets})
         }
@@ -50,8 +54,8 @@ class _Cox(Kind):
 
     def _residuals(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """The weights and the design are read at each θ, so that the derivative follows them into the risk sets."""
-        model = CoxModel(self.ties, sampling_weights=self.is_weighted)
-        return score_residuals(model, theta, Rows({**rows, **in_exit_order(model, rows, mask)}), mask)
+        model = self._model
+        return score_residuals(model, theta, Rows({**rows, **in_exit_order(model, rows, mask)}))
 
     def mean(self, coefficients: Array, design: Array, offset: Array | float) -> Array:
         return jnp.exp(linear(design, coefficients))

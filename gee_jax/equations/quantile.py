@@ -18,11 +18,7 @@ from gee_jax.engine.equation import Equation, with_fields
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import epsilon
 from gee_jax.errors import chance
-from gee_jax.formulas.model_inputs import ModelInputs
-from gee_jax.formulas.responses import refuse_exact_fit
-from gee_jax.formulas.sample import Sample
 from gee_jax.models.check_loss import CheckLoss
-from gee_jax.models.families import resolve_family
 from gee_jax.types import ArrayFunction
 
 
@@ -32,6 +28,7 @@ class _Quantile(RowKind):
 
     has_loss: ClassVar[bool] = False
     is_convex: ClassVar[bool] = True
+    needs_residuals: ClassVar[bool] = True
 
     @property
     def description(self) -> str:
@@ -54,10 +51,6 @@ class _Quantile(RowKind):
         weights = weigh(1.0, rows, mask)
         design, target = rows["x"] * weights[:, None], (rows["y"] - rows.get("offset", 0.0)) * weights
         return CheckLoss(only(mask, design), only(mask, target), jnp.full(len(mask), self.q))
-
-    def read(self, sample: Sample, *, is_main: bool) -> ModelInputs:
-        refuse_exact_fit((inputs := super().read(sample, is_main=is_main)).columns, resolve_family("gaussian"))
-        return inputs
 
 
 class Quantile(DeclaredRegression):

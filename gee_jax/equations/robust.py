@@ -22,10 +22,6 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation
 from gee_jax.engine.layout import Blocks
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.formulas.model_inputs import ModelInputs
-from gee_jax.formulas.responses import refuse_exact_fit
-from gee_jax.formulas.sample import Sample
-from gee_jax.models.families import resolve_family
 from gee_jax.models.mean import least_squares, linear
 from gee_jax.tracing.marks import working
 from gee_jax.types import ArrayFunction, Theta
@@ -44,6 +40,7 @@ class _Robust(RowKind):
 
     has_loss: ClassVar[bool] = False
     is_convex: ClassVar[bool] = True
+    needs_residuals: ClassVar[bool] = True
 
     @property
     def description(self) -> str:
@@ -104,10 +101,6 @@ class _Robust(RowKind):
         # Settled for these residuals, or Newton steps might end between two of Tukey's minima.
         rough = repeat(_SCALE_ROUNDS, lambda _, scale: _next_scale(residuals[some], weights[some], scale, p), rough)
         return _next_scale(residuals, weights, jnp.where(rough > 0, rough, abs(residuals).max()), p)
-
-    def read(self, sample: Sample, *, is_main: bool) -> ModelInputs:
-        refuse_exact_fit((inputs := super().read(sample, is_main=is_main)).columns, resolve_family("gaussian"))
-        return inputs
 
     def why_unsolved(self, response: np.ndarray) -> str | None:
         values, counts = np.unique(response, return_counts=True)

@@ -18,9 +18,7 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
 from gee_jax.errors import DataError, counted, is_number, warn
 from gee_jax.formulas.model_inputs import ModelInputs
-from gee_jax.formulas.responses import refuse_exact_fit
 from gee_jax.formulas.sample import Sample
-from gee_jax.models.families import resolve_family
 from gee_jax.models.special import log_normal_tail
 from gee_jax.types import ArrayFunction, Numbers
 
@@ -33,6 +31,7 @@ class _Tobit(RowKind):
     upper: float
 
     is_likelihood: ClassVar[bool] = True
+    needs_residuals: ClassVar[bool] = True
     takes_fitted_response: ClassVar[bool] = False
 
     @property
@@ -72,10 +71,6 @@ class _Tobit(RowKind):
 
     def read(self, sample: Sample, *, is_main: bool) -> ModelInputs:
         inputs = super().read(sample, is_main=is_main)
-        refuse_exact_fit(
-            {**inputs.columns, "x": inputs.columns["x"][:, : len(inputs.blocks["mean"].design.names)]},
-            resolve_family("gaussian"),
-        )
         y = inputs.columns["y"]
         concerns = [concern for end in (y.min(), y.max()) for concern in self._near_a_limit(y, end)]
         for concern in concerns:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gee_jax.errors import DataError, listing
 from gee_jax.formulas.responses import read_response, require_spare_rows
-from gee_jax.formulas.sample import Coefficients, Sample
+from gee_jax.formulas.sample import Coefficients, Sample, require_distinct
 from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.limits import COEFFICIENTS
 from gee_jax.models.families import Family
@@ -60,6 +60,5 @@ def require_estimable(mean: Coefficients, rows: int, levels: pd.Index) -> None:
     """For a response with levels."""
     if (count := len(mean.names)) > COEFFICIENTS:
         raise DataError(f"That is {count:,} coefficients, over the limit of {COEFFICIENTS:,}. Use fewer terms.")
-    if len(set(mean.names)) < count:
-        raise DataError(f"Two terms have the same label among {listing(mean.names)}. Rename the columns or the levels.")
+    require_distinct(mean.names, "Rename the columns or the levels.")
     require_spare_rows(rows * (len(levels) - 1), count)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from gee_jax.errors import DataError, choose, counted, listing, warn
 from gee_jax.formulas import columns as kinds
@@ -23,6 +24,7 @@ from gee_jax.formulas.ways import ONE_WAY, Cells, Ways, as_ways
 from gee_jax.formulas.whole_terms import PlacedDesign
 
 T = TypeVar("T")
+Matrix = TypeVar("Matrix", np.ndarray, Array)
 _LABELS = ("cluster", "strata", "subcluster")
 _WEIGHTS = ("trials", "precision_weights", "sampling_weights")
 _FAR = 30  # standard deviations from zero, as calendar years are
@@ -53,8 +55,7 @@ class Coefficients(NamedTuple):
         far_products: Callable[[], np.ndarray] | None = None,
     ) -> Self:
         """Checks that they can be estimated from the matrix of the informative rows, which `where` describes."""
-        if len(set(names)) < len(names):
-            raise DataError(f"Two terms have the same label among {listing(names)}. Rename the columns.")
+        require_distinct(names)
         return cls(names, conditioning(matrix, names, where, far_products), placed)
 
     @property
@@ -67,8 +68,18 @@ class Coefficients(NamedTuple):
         return [self.placed, *self.further] if self.placed else []
 
     def for_solver(self, matrix: np.ndarray) -> np.ndarray:
-        """A multinomial model's one design serves each logit in turn."""
-        return matrix if self.basis is None else matrix @ self.basis[: matrix.shape[1], : matrix.shape[1]]
+        return rotated(matrix, self.basis)
+
+
+def rotated(design: Matrix, basis: np.ndarray | None) -> Matrix:
+    """One row or many, in the solver's coordinates. A multinomial model's one design serves each logit in turn."""
+    width = design.shape[-1]
+    return design if basis is None else design @ basis[:width, :width]
+
+
+def require_distinct(names: Sequence[str], fix: str = "Rename the columns.") -> None:
+    if len(set(names)) < len(names):
+        raise DataError(f"Two terms have the same label among {listing(names)}. {fix}")
 
 
 @dataclass(frozen=True)

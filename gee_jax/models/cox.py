@@ -56,7 +56,7 @@ class Cox(System):
         return columns | in_exit_order(self, Rows({**rows, **columns}), mask)
 
     def _residuals(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return score_residuals(self, theta, rows, mask)
+        return score_residuals(self, theta, rows)
 
 
 def in_exit_order(model: Cox, rows: Rows, mask: Array) -> dict[str, Array]:
@@ -83,7 +83,7 @@ def in_exit_order(model: Cox, rows: Rows, mask: Array) -> dict[str, Array]:
     return {**columns, "weight": weight, "step_weight": of_ties if model.efron else weight}
 
 
-def score_residuals(model: Cox, theta: Blocks, rows: Rows, mask: Array) -> Array:
+def score_residuals(model: Cox, theta: Blocks, rows: Rows) -> Array:
     """Works in exit order, where every set that it sums over is a range of rows."""
     x, died, real = rows["sorted_x"], rows["died"], rows["real"]
     eta = linear(x, theta["mean"]) + (rows[SHIFT][rows["order"]] if SHIFT in rows else 0)

@@ -39,6 +39,7 @@ from gee_jax.sweep.plan import Plan
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, stream
 from gee_jax.sweep.runner import run_spans
 from gee_jax.sweep.snapshot import Snapshot
+from gee_jax.sweep.targets import Test
 from gee_jax.types import Numbers
 
 if TYPE_CHECKING:
@@ -105,10 +106,9 @@ def calibrate(
     model, clusters, exact = plain_design(
         solved(estimates.solution).problem, estimates.cluster_numbers, len(estimates.clusters.slots)
     )
-    settings = solved(estimates.solution).settings
     contrast = _contrast(estimates, hypothesis)
-    estimator = Estimator(model, (contrast,), tuple(methods), estimates.parameters.basis, on_flat=True)
-    solver = Solver("exact" if exact else "working", None, float(settings.tol), int(settings.max_steps))
+    estimator = Estimator(model, (contrast,), (Test(),), tuple(methods), estimates.parameters.basis, on_flat=True)
+    solver = Solver.like(estimates.solution, exact)
     if is_copula and _has_one_root(model):
         solver = _FromTruth(solver, np.asarray(null.solution.flat))
 

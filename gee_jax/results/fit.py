@@ -660,7 +660,7 @@ class Fit:
             >>> fit.fitted().mean().round(2).to_dict()
             {'ps': 0.49, 'treated': 0.68, 'treated.weights': 2.06}
         """
-        return fitted_frame(self._alone("fitted"))
+        return fitted_frame(self._alone("fitted", needs_omegas=False))
 
     def compare(self, term: HypothesisLike, methods: Sequence[MethodLike] | None = None, level: float = 0.95) -> Table:
         """One term or contrast under every covariance and df pair that applies and needs no refit.
@@ -817,9 +817,9 @@ class Fit:
             require_same_rows(self._estimates, "Give by= as a column's name.")
         return marginal.Question(by, at, over, scale)
 
-    def _alone(self, question: str) -> Estimates:
+    def _alone(self, question: str, *, needs_omegas: bool = True) -> Estimates:
         require_one_fit(self._estimates, question)
-        if question not in ("scores", "bread", "fitted", "residuals"):
+        if needs_omegas:
             self._estimates.store_omegas()
         return self._estimates
 
@@ -839,7 +839,7 @@ class Fit:
         return fitted_to(self._estimates, Method.resolve(cov, df, joint=joint), joint=joint)
 
     def _of_coefficients(self, name: str) -> np.ndarray:
-        estimates = self._alone(name)
+        estimates = self._alone(name, needs_omegas=name == "omegas")
         values = estimates.unpadded(name)
         if not estimates.derived:
             return values

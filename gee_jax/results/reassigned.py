@@ -280,10 +280,10 @@ class _Staged(NamedTuple):
     def of(
         cls, fit: Estimates, cut: _Cut, by_arm: list[Rows], tested: _Tested, hypothesis: Hypothesis, refits: int
     ) -> Self:
-        problem, settings = fit.data_problem, solved(fit.solution).settings
+        problem = fit.data_problem
         weight, prefix, direction = _offset(fit, groups := cut.groups_of(fit), hypothesis)
         reassigned = _Reassigned(groups, tuple(by_arm), direction, shift_column(problem.system, prefix))
-        solver = Solver("exact" if problem.exact else "working", None, float(settings.tol), int(settings.max_steps))
+        solver = Solver.like(fit.solution, problem.exact)
         start = fit.parameters.point if is_searched(problem.system) else None
         example = np.arange(2)[:, None] * np.ones(len(fit.sizes), np.int32), np.arange(2.0)
         refit, stage = Refit(problem.system, solver, reassigned, tested, start).stage(example)

@@ -195,7 +195,7 @@ class RegressionFit(Fit):
             [-2.5, -1.5, 0.5, 3.5]
         """
         pearson = choose("kind of residual", kind, {"response": False, "pearson": True})
-        rows = self._alone("residuals").mean_columns
+        rows = self._alone("residuals", needs_omegas=False).mean_columns
         if self._predictor.family.name != NO_VARIANCE:
             fit = self._fitted(rows)
             values = fit.pearson if pearson else fit.y - fit.mu

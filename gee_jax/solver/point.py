@@ -65,7 +65,7 @@ def point_at(flat: Array, linear: Linearization | Sums) -> Point:
 def _column_sums(linear: Linearization | HostLinearization | Sums, inverse: Array) -> tuple[Array, Array, Array]:
     """Of the U_i, the B U_i and their squares."""
     if isinstance(linear, Sums):  # which serve only where the squares are clear of rounding
-        return linear.total, inverse @ linear.total, ((inverse @ linear.meat) * inverse).sum(1)  # type: ignore[return-value]
+        return linear.total, inverse @ linear.total, _squares(linear, inverse)[0]  # type: ignore[arg-type, return-value]
     if isinstance(linear, HostLinearization) and linear.scores.size > _MANY_SCORES:
         return _from_the_meat(linear, inverse)  # type: ignore[arg-type, return-value]
     terms = matmul(linear.scores, inverse.T)  # type: ignore[arg-type]
@@ -73,22 +73,26 @@ def _column_sums(linear: Linearization | HostLinearization | Sums, inverse: Arra
 
 
 def _from_the_meat(linear: HostLinearization, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The squares are the diagonal of the sandwich. B U_i is formed only where that has lost half its digits."""
-    scores, meat = linear.scores, linear.meat
+    """B U_i is formed only where the squares are in doubt."""
+    scores = linear.scores
     (total,) = cross_products(np.ones((len(scores), 1), scores.dtype), scores)
-    squares = ((inverse @ meat) * inverse).sum(1)
-    size = abs(inverse) @ linear.lengths  # what the spread would be without cancellation
-    if (doubtful := ~(squares > epsilon() ** 0.5 * size**2)).any():
+    squares, doubtful = _squares(linear, inverse)
+    if doubtful.any():
         length, rows = chunk_length(scores.shape[1], 2**15), inverse[doubtful]
         pieces = (rows @ scores[start : start + length].T for start in range(0, len(scores), length))
         squares[doubtful] = sum(np.square(terms).sum(1) for terms in pieces)
     return total, inverse @ total, squares
 
 
+def _squares(linear: HostLinearization | Sums, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal of the sandwich, and where that has lost half its digits."""
+    squares = ((inverse @ linear.meat) * inverse).sum(1)
+    size = abs(inverse) @ linear.lengths  # what the spread would be without cancellation
+    return squares, ~(squares > epsilon() ** 0.5 * size**2)
+
+
 def are_clear_of_rounding(sums: Sums) -> bool:
-    inverse = np.asarray(invert(sums.bread)[0])  # type: ignore[arg-type]
-    size = abs(inverse) @ np.sqrt(sums.meat.diagonal())
-    return bool((((inverse @ sums.meat) * inverse).sum(1) > epsilon() ** 0.5 * size**2).all())
+    return not _squares(sums, np.asarray(invert(sums.bread)[0]))[1].any()  # type: ignore[arg-type]
 
 
 def rounding_of(flat: Array, bread: Array, inverse: Array, spread: Array, xp: ModuleType) -> Array:

@@ -54,6 +54,12 @@ class Solver(eqx.Module):
         self.optimizer = optimizer
         self.settings = Settings(_as_array(tol, float), _as_array(max_steps, np.int32))
 
+    @staticmethod
+    def like(solution: Solution, exact: bool) -> "Solver":
+        """For refits: with that solution's settings, and no optimizer."""
+        settings = solved(solution).settings
+        return Solver("exact" if exact else "working", None, float(settings.tol), int(settings.max_steps))
+
     def __call__(self, system: Model, clusters: ModelData) -> Solution:
         problem, start = bind(system, clusters, self.exact)
         return assemble(problem, self.root(problem, start), self.settings)

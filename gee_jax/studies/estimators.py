@@ -44,9 +44,7 @@ class Entry(NamedTuple):
             is_permuted = any(method.is_permutation for method in self.methods)
             contrasts, tests = zip(*aims_of(list(self.targets.values()), self.model, shapes, is_permuted), strict=True)
         has_wild = any(method.is_wild for method in self.methods)
-        return Estimator(
-            self.model, contrasts, self.methods, name=self.name, level=level if has_wild else None, tests=tests
-        )
+        return Estimator(self.model, contrasts, tests, self.methods, name=self.name, level=level if has_wild else None)
 
 
 def makers(models: Models) -> Iterator[Callable[..., object]]:

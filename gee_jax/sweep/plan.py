@@ -98,7 +98,7 @@ class Plan:
             raws = self._first_look(start, stop, turn)
             for place, look in self._second_looks.items():
                 look.mend(raws[place], start)
-            outcomes = decide(raws, start, self.truths, [each.each_test for each in self.source.estimators], self.level)
+            outcomes = decide(raws, start, self.truths, [each.tests for each in self.source.estimators], self.level)
             for begin in range(start, stop, _PERMUTED_AT_ONCE) if self._permuted else ():
                 self._permute(outcomes, np.arange(begin, min(stop, begin + _PERMUTED_AT_ONCE), dtype=np.uint32))
         return outcomes
@@ -113,8 +113,9 @@ class Plan:
 
     def _permute(self, outcomes: Outcomes, indices: np.ndarray) -> None:
         drawn = self.program.draw(self.recipe.draws, indices, compiled=self.program.draw in self.compiled)[0]
+        data = laid_out(drawn, None)
         for cell in self._permuted:
-            cell.decide(outcomes, laid_out(drawn, None), indices, self.level)
+            cell.decide(outcomes, data, indices, self.level)
 
     def _first_look(self, start: int, stop: int, turn: int = 0) -> list[Raw[np.ndarray]]:
         if self._is_batched(device := device_for(turn)):

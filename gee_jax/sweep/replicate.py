@@ -143,28 +143,24 @@ class Estimator(eqx.Module):
     Attributes:
         model: The system.
         contrasts: For each target, rows of contrasts or a function of `theta`.
+        tests: For each target.
         methods: The covariance and df pairs.
         basis: As in `Analyses`.
         on_flat: Whether those functions take the flat parameters instead.
         name: For messages, where the user gave it one.
         level: Of the wild bootstrap's intervals, where that is one of the methods.
         undeclared: The blocks in which the study found steps.
-        tests: For each target. Without them, each is tested against zero on both sides.
     """
 
     model: Model
     contrasts: tuple[Contrast, ...]
+    tests: tuple[Test, ...] = eqx.field(static=True)
     methods: tuple[Method, ...] = eqx.field(static=True)
     basis: Numbers | None = None
     on_flat: bool = eqx.field(static=True, default=False)
     name: str | None = eqx.field(static=True, default=None)
     level: float | None = eqx.field(static=True, default=None)
     undeclared: tuple[str, ...] = eqx.field(static=True, default=())
-    tests: tuple[Test, ...] = eqx.field(static=True, default=())
-
-    @property
-    def each_test(self) -> tuple[Test, ...]:
-        return self.tests or (Test(),) * len(self.contrasts)
 
     def theta(self, problem: Problem, flat: Array) -> Theta:
         return flat if self.on_flat else problem.expose(flat)
@@ -187,7 +183,7 @@ class Estimator(eqx.Module):
             if self.level is not None:
                 functions = [partial(self.value, problem, each) for each in self.contrasts]
                 is_wild = [method.is_wild for method in self.methods]
-                wild = wild_results(analyses, functions, self.each_test, is_wild, self.level)
+                wild = wild_results(analyses, functions, self.tests, is_wild, self.level)
         raw = Raw(
             solution.status,
             root.status == Status.NON_FINITE,

@@ -9,19 +9,12 @@ from scipy.special import expit, logit
 
 import gee_jax as gj
 from tests import samples
-from tests.dense import m_estimate
+from tests.dense import columns, m_estimate
+from tests.samples import mean_of
 
 D = samples.visits(1, 40).assign(g=lambda d: np.array(["u", "v"])[d.index % 2], year=lambda d: d["w"] + 2018)
 X, (Y, A, W, EVENT) = samples.design(D), (D[name].to_numpy() for name in ("y", "a", "w", "event"))
 PS = gj.Regression("event ~ x + a", family="binomial", nuisance=True, at={"on": {"a": 1}})
-
-
-def columns(*parts):
-    return np.column_stack(np.broadcast_arrays(*parts)).astype(float)
-
-
-def mean_of(key):
-    return gj.Equation(lambda theta, row: row[key] - theta["mean"], 0.0)
 
 
 def assert_matches(fit, later):

@@ -13,6 +13,7 @@ from scipy.special import expit
 import gee_jax as gj
 from tests import samples
 from tests.dense import inv, m_estimate
+from tests.samples import normal_loss
 
 D = samples.visits(1, 40).assign(g=lambda d: np.array(["u", "v", "w"])[d.index % 3], year=lambda d: d["x"] + 2018)
 X, Y = samples.design(D), D["y"].to_numpy()
@@ -20,10 +21,6 @@ POISSON = {
     "loss": {"loss": lambda y, eta, row: jnp.exp(eta) - y * eta, "information": True},
     "residual": {"residual": lambda y, eta, row: y - jnp.exp(eta)},
 }
-
-
-def normal(y, eta, row):
-    return eta["log_sd"] + ((y - eta["mean"]) / jnp.exp(eta["log_sd"])) ** 2 / 2
 
 
 @pytest.mark.sampled
@@ -52,7 +49,7 @@ def test_a_mean_of_several_predictors(tmp_path):
     def mean(eta):
         return jnp.exp(eta["mean"] + jnp.exp(2 * eta["log_sd"]) / 2)
 
-    model = gj.CustomRegression("y ~ x + a", loss=normal, predictors={"log_sd": "~ 0 + g + g:x"}, mean=mean)
+    model = gj.CustomRegression("y ~ x + a", loss=normal_loss, predictors={"log_sd": "~ 0 + g + g:x"}, mean=mean)
     fit = gj.fit(model, D, cluster="id")
     assert fit.coef.index[[0, 3, 8]].tolist() == ["Intercept", "log_sd.g[u]", "log_sd.g[w]:x"]
 
@@ -106,7 +103,7 @@ def test_a_residual_reads_its_row_and_a_later_block():
 @pytest.mark.slow
 def test_it_starts_from_uncentred_data_without_a_search():
     d = D.assign(y=3000 + 500 * D["y"], count=1000 * D["count"])
-    wide = gj.fit(gj.CustomRegression("y ~ year", loss=normal, predictors={"log_sd": "~ 1"}), d)
+    wide = gj.fit(gj.CustomRegression("y ~ year", loss=normal_loss, predictors={"log_sd": "~ 1"}), d)
     counts = gj.fit(gj.CustomRegression("count ~ year", **POISSON["residual"]), d)
     assert_allclose(wide.coef[:2], gj.glm("y ~ year", d).coef, 1e-7)
     assert_allclose(counts.coef, gj.glm("count ~ year", d, family="poisson").coef, 1e-7)
@@ -174,12 +171,12 @@ def test_the_sandwich_of_a_loss_uses_its_exact_derivative():
     ("options", "message"),
     [
         ({}, "either loss= or residual="),
-        ({"loss": normal, "residual": normal}, "either loss= or residual="),
+        ({"loss": normal_loss, "residual": normal_loss}, "either loss= or residual="),
         ({"loss": lambda y, eta: y}, r"function of \(y, eta, row\)"),
-        ({"loss": normal, "predictors": {"mean": "~ 1"}}, "main one"),
-        ({"loss": normal, "init": [0, 0]}, "one number"),
-        ({"loss": normal, "predictors": {"logsd": "~ 1"}}, "Block 'mean'.*Did you mean 'logsd'"),
-        ({"loss": normal}, "Block 'mean'.*predictors="),
+        ({"loss": normal_loss, "predictors": {"mean": "~ 1"}}, "main one"),
+        ({"loss": normal_loss, "init": [0, 0]}, "one number"),
+        ({"loss": normal_loss, "predictors": {"logsd": "~ 1"}}, "Block 'mean'.*Did you mean 'logsd'"),
+        ({"loss": normal_loss}, "Block 'mean'.*predictors="),
         ({"loss": lambda y, eta, row: y - eta, "predictors": {"s": "~ 1"}}, "Block 'mean'.*eta is a dict"),
         ({"residual": lambda y, eta, row: y - eta["mean"], "predictors": {"s": "~ 1"}}, "dict with a number for each"),
         ({"residual": lambda y, eta, row: (y - eta) * jnp.ones(2)}, "one number for each row"),

@@ -15,7 +15,7 @@ from scipy.special import expit
 from scipy.stats import multivariate_normal, norm
 
 import gee_jax as gj
-from tests.dense import m_estimate
+from tests.dense import columns, m_estimate
 
 ROOT = Path(__file__).parents[2]
 SETUP, *RECIPES, _RESULTS = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
@@ -35,10 +35,6 @@ def page():
 @pytest.fixture(scope="module")
 def rest(page):
     return run(RECIPES[8:], page)
-
-
-def columns(*parts):
-    return np.column_stack(np.broadcast_arrays(*parts)).astype(float)
 
 
 def assert_matches(fit, psi, size, cluster, start=None):

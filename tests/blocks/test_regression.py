@@ -11,16 +11,13 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from tests import samples
+from tests.samples import mean_of
 
 D = samples.visits(1, 40)
 D["g"] = np.random.default_rng(0).choice(["u", "v", "w"], len(D))
 D["n"] = D["count"] + 2
 ARMS = {"one": {"a": 1}, "zero": {"a": 0}}
 SHOWN = ["estimate", "std_error", "df"]
-
-
-def mean_of(key):
-    return gj.Equation(lambda theta, row: row[key] - theta["mean"], 0.0)
 
 
 def average(regression, key="out", data=D):

@@ -220,6 +220,8 @@ FAULTS = {
     "No row is control": Balance("a ~ x", where="a == 1"),
     "must lie between 0 and 1": Balance("grade ~ x"),
     "fit the response exactly": Robust("I(2 * x) ~ x"),
+    "terms fit the response exactly": Quantile("I(2 * x) ~ x"),
+    "The terms fit the response exactly": Tobit("I(2 * x) ~ x", -99, scale="~ a"),
     "missing values in 'gap'": Quantile("y ~ gap"),
     "needs two levels": Multinomial("I(0 * a) ~ x"),
 }

@@ -27,10 +27,6 @@ def declared(block, **fixed):
     return fitted
 
 
-def spread(y, eta, row):
-    return eta["log_sd"] + ((y - eta["mean"]) / jax.numpy.exp(eta["log_sd"])) ** 2 / 2
-
-
 def chained(formula, data, *, cluster, where, time):
     """The first block's weights are a product over the visits."""
     weights, where = gj.cumulative(lambda theta, row: 1.1, time), where.removeprefix("~ ")
@@ -41,7 +37,11 @@ def chained(formula, data, *, cluster, where, time):
 
 READY, SEEN = gj.equations, {"cluster": "id", "where": "~ x.notna()"}
 BLOCKS = {
-    "custom": (declared(gj.CustomRegression, loss=spread, predictors={"log_sd": "~ 1"}), f"y ~ {TERMS}", SEEN),
+    "custom": (
+        declared(gj.CustomRegression, loss=samples.normal_loss, predictors={"log_sd": "~ 1"}),
+        f"y ~ {TERMS}",
+        SEEN,
+    ),
     "quantile": (declared(READY.Quantile, q=0.4), f"y ~ {TERMS}", SEEN),
     "robust": (declared(READY.Robust), f"y ~ {TERMS}", SEEN),
     "tobit": (declared(READY.Tobit, lower=0), f"count ~ {TERMS}", SEEN),

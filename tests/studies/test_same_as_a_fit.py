@@ -15,6 +15,7 @@ from gee_jax.engine.joint_problem import bind
 from gee_jax.formulas.sample import read_sample
 from gee_jax.studies.replay import concerns_of
 from gee_jax.sweep.snapshot import Snapshot
+from tests.samples import mean_of
 
 K, N = 24, 4
 CLUSTER, VISIT = np.indices((K, N))
@@ -50,10 +51,6 @@ class Case(NamedTuple):
     refused: list  # and those that it refuses
     always: object = lambda columns: {}
     methods: tuple = ("fg/clusters",)
-
-
-def mean_of(key):
-    return gj.Equation(lambda theta, row: row[key] - theta["mean"], 0.0)
 
 
 CASES = {
