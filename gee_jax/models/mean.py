@@ -12,7 +12,7 @@ from gee_jax.engine.chunks import chunk_length, fold_chunks, only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
 from gee_jax.engine.layout import Blocks
-from gee_jax.engine.linalg import invert, matmul
+from gee_jax.engine.linalg import FUSED_SIZE, invert, matmul
 from gee_jax.engine.scores import combine
 from gee_jax.models.families import Family, Polynomial
 
@@ -104,6 +104,8 @@ def least_squares(design: Array, targets: Array, weights: Array) -> Array:
     """
 
     def products(design: Array, targets: Array, weights: Array) -> Array:
+        if design.shape[1] < FUSED_SIZE:  # column by column, so that no joined copy is made
+            return jnp.stack([combine(design, each * weights) for each in (*design.T, *jnp.atleast_2d(targets.T))], 1)
         return jax.vmap(partial(combine, design), 1, 1)(jnp.column_stack([design, targets]) * weights[:, None])
 
     def on_chunk(rows: tuple[Array, Array, Array], fresh: Array) -> tuple[None, Array]:

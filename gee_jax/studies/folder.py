@@ -95,7 +95,8 @@ class Folder:
         table = table.replace_schema_metadata({_CHECKSUM: _checksum(scenario, block)})
         target = self._directory(scenario) / f"{block.start:010}-{block.stop:010}.parquet"
         with atomically(target) as file:
-            pq.write_table(table, file, use_dictionary=labels, compression="zstd", write_page_checksum=True)
+            options = {"compression": "zstd", "compression_level": -1, "write_statistics": False}  # a third quicker
+            pq.write_table(table, file, use_dictionary=labels, write_page_checksum=True, **options)
 
     def read(self, scenario: str, cells: int, stop: int | None = None) -> Iterator[Outcomes]:
         import pyarrow.parquet as pq

@@ -9,7 +9,7 @@ import pandas as pd
 from gee_jax.errors import DataError, choose, listing, unknown
 from gee_jax.report.measures import MEASURES, without_absent_causes
 from gee_jax.studies.manifest import Cell, Description, Json, cells_of, grid_of
-from gee_jax.sweep.measures import compare, measure
+from gee_jax.sweep.measures import Comparisons, measure
 from gee_jax.sweep.outcomes import Outcomes
 
 Blocks = Mapping[str, Callable[[], Iterable[Outcomes]]]
@@ -32,11 +32,11 @@ def long_frame(description: Description, blocks: Blocks, reference: str | None) 
         cells = cells_of(description, name)
         truth = np.array([cell.truth[0] for cell in cells])
         labels = {"scenario": name, "target": [c.target for c in cells], "method": [c.method for c in cells]}
-        earlier.append(pd.DataFrame(labels | measure(read(), truth)))
+        comparisons = Comparisons(truth, np.array([_reference_of(cell, cells, reference) for cell in cells]))
+        earlier.append(pd.DataFrame(labels | measure(map(comparisons.added, read()), truth)))
         earlier[-1].loc[[not cell.has_coverage for cell in cells], ["coverage", "coverage_mcse"]] = np.nan
-        compared = compare(read(), truth, np.array([_reference_of(cell, cells, reference) for cell in cells]))
         values = {columns[parameter]: _as_label(own[name]) for parameter, own in grid.items()}
-        later.append(pd.DataFrame({"estimator": [cell.estimator for cell in cells], **compared, **values}))
+        later.append(pd.DataFrame({"estimator": [cell.estimator for cell in cells], **comparisons.columns(), **values}))
     first, second = (pd.concat(frames, ignore_index=True) for frames in (earlier, later))
     return pd.concat([without_absent_causes(first), second], axis=1)
 

@@ -106,16 +106,25 @@ class _PairedMoments:
         return sum(terms) / self.count
 
 
-def compare(blocks: Iterable[Outcomes], truth: np.ndarray, references: np.ndarray) -> dict[str, np.ndarray]:
+class Comparisons:
     """`references` gives, for each cell, the cell whose precision is the yardstick, or −1 if there is none."""
-    own, rival = _PairedMoments(len(truth)), _PairedMoments(len(truth))
-    for block in blocks:
-        own.add(block.estimate, block.variance)
-        if (references >= 0).any():
-            rival.add(block.estimate, np.where(references >= 0, block.estimate[:, references], np.nan))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pairs = {"mse": _mse(own, truth), "relative_se_error": _se_error(own), "relative_precision": _precision(rival)}
-    return {key: each for name, pair in pairs.items() for key, each in zip((name, f"{name}_mcse"), pair, strict=True)}
+
+    def __init__(self, truth: np.ndarray, references: np.ndarray) -> None:
+        self._truth, self._references = truth, references
+        self._own, self._rival = _PairedMoments(len(truth)), _PairedMoments(len(truth))
+
+    def added(self, block: Outcomes) -> Outcomes:
+        """Hands the block on, so that a run's files are read once for all measures."""
+        self._own.add(block.estimate, block.variance)
+        if (has_rival := self._references >= 0).any():
+            self._rival.add(block.estimate, np.where(has_rival, block.estimate[:, self._references], np.nan))
+        return block
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def columns(self) -> dict[str, np.ndarray]:
+        pairs = {"mse": _mse(self._own, self._truth), "relative_se_error": _se_error(self._own)}
+        pairs["relative_precision"] = _precision(self._rival)
+        return {k: each for name, pair in pairs.items() for k, each in zip((name, f"{name}_mcse"), pair, strict=True)}
 
 
 def _mse(own: _PairedMoments, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

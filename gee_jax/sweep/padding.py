@@ -92,7 +92,8 @@ def laid_out(data: ModelData, arrangement: Arrangement) -> ModelData:
 def _filled(group: Group) -> Group:
     mask = stored(np.asarray(group.mask))
     by_cluster = (len(mask), group.mask.shape[1])
-    live, firsts = (np.broadcast_to(each, by_cluster) for each in (mask.any(2), mask.argmax(2)))
+    firsts = np.broadcast_to(mask.argmax(2), by_cluster)
+    live = (firsts > 0) | mask[:, :, 0]
     donors = np.where(live, np.arange(live.shape[1]), live.argmax(1)[:, None])
     rows = np.take_along_axis(firsts, donors, 1)
 

@@ -206,6 +206,19 @@ def test_work_is_done_once_and_only_along_axes_that_change():
     assert stage_for(repeated, design + np.arange(5)[None, :], OWN) is not stage
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+def test_what_a_cluster_shares_is_computed_once_among_merged_rows(compiled):
+    def merged(shared, x):
+        rows = jnp.broadcast_to(x[:, None, :], (3, 5, 4)).reshape(15, 4)
+        across = jnp.broadcast_to(shared[0, 0] * jnp.arange(5.0)[None, :], (3, 5)).ravel()
+        in_turn = jnp.broadcast_to(x[None, :, 0], (5, 3)).ravel()
+        own = jnp.exp(rows[:, 1] * shared[0, 0] + rows[:, 3])
+        return own, own * across, own + in_turn, rows[2:7, 1:3], rows[:, ::2] > 0, rows * shared[:1]
+
+    stage = assert_as_jax(merged, compiled)
+    assert [node.size for node in stage.graph.nodes if node.name == "exp"] == [3]
+
+
 def test_side_effects_happen_for_every_replicate():
     seen = []
 

@@ -9,6 +9,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from gee_jax.tracing.stages.graph import Body, Node, Scope, Shape, narrowed
+from gee_jax.tracing.stages.numpy_random import CIPHERS
 from gee_jax.tracing.stages.numpy_rules import is_known, rule_for
 
 _LARGEST_CONSTANT = 2**14
@@ -113,6 +114,9 @@ class Builder:
         ]
         if (shape := tuple(map(len, ranges))) == node.shape:
             return node
+        if (copies := _copies_in(node)) and copies.shape[-1] == node.shape[-1] and shape[:-1] == node.shape[:-1]:
+            part = self.slice(copies.inputs[0], [*map(range, copies.shape[:-1]), ranges[-1]])
+            return self.reshape(self.expand(part, (*copies.shape[:-1], shape[-1])), shape)
         if node.name == "concatenate":
             axis, start = node.params["axis"], 0
             for piece in node.inputs:
@@ -145,7 +149,20 @@ class Builder:
         shape = inputs[0].shape if len(inputs) == 1 else _common([node.shape for node in inputs])
         if (same := _unchanged(name, inputs, dtype)) is not None and 0 not in shape:
             return self.reshape(same, (1,) * (len(shape) - len(same.shape)) + same.shape)
+        if name not in CIPHERS and (merged := self._before_merging(name, inputs, dtype, operation, shape)):
+            return merged
         return self.node(name, inputs, {} if operation is None else operation.params, shape, dtype, operation)
+
+    def _before_merging(
+        self, name: str, inputs: Sequence[Node], dtype: np.dtype, operation: JaxprEqn | None, shape: Shape
+    ) -> Node | None:
+        """Once clusters are merged into rows, what a cluster's rows share would be computed for each of them."""
+        long = {node: _copies_in(node) if node.shape == shape else None for node in inputs if node.size != 1}
+        found = {node: copies for node, copies in long.items() if copies}
+        if len(found) < len(long) or len(wholes := {copies.shape for copies in found.values()}) != 1:
+            return None
+        narrow = [found[node].inputs[0] if node in found else self.reshape(node, ()) for node in inputs]
+        return self.reshape(self.expand(self.elementwise(name, narrow, dtype, operation), *wholes), shape)
 
     def reduce(self, name: str, node: Node, axes: Sequence[int], whole: Shape) -> Node:
         """`name` is that of the operation on two numbers."""
@@ -213,6 +230,11 @@ class Builder:
 
 def _narrow(node: Node) -> Node:
     return node.inputs[0] if node.name == "expand" else node
+
+
+def _copies_in(node: Node) -> Node | None:
+    """The expansion of which this is a reshape."""
+    return node.inputs[0] if node.name == "reshape" and node.inputs[0].name == "expand" and node.shape else None
 
 
 def _without(shape: Shape, axes: Sequence[int]) -> Shape:

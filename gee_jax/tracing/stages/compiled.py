@@ -17,7 +17,7 @@ from gee_jax.limits import free_memory, require_memory
 from gee_jax.tracing.compilation import aligned_empty, compiler_options
 from gee_jax.tracing.jaxprs import as_recorded, dtype_of
 from gee_jax.tracing.stages.graph import Body, Node, Scope, nested
-from gee_jax.tracing.stages.numpy_random import CIPHERS, as_items, as_words, is_key
+from gee_jax.tracing.stages.numpy_random import CIPHERS, as_items, as_words, is_key, philox_rounds
 from gee_jax.tracing.stages.numpy_rules import ELEMENTWISE, is_known
 
 Values = dict[Node, PyTree]
@@ -167,6 +167,8 @@ def _value(node: Node, operands: list[Array]) -> PyTree:
         return _control(node, operands)
     if node.name in _ON_EQUAL_SHAPES:
         operands = [_expanded(each, node) for each in operands]
+    if node.name == "philox4x32" and jax.enable_x64.value:
+        return _philox(*operands)
     if node.operation is None:
         return _own_operation(node, operands)
     compute = partial(as_recorded, node.operation)
@@ -176,6 +178,12 @@ def _value(node: Node, operands: list[Array]) -> PyTree:
             compute = partial(lax.map, compute)
     results = compute(operands)
     return results if node.dtype == object else results[0]
+
+
+def _philox(*words: Array) -> list[Array]:
+    """In 64 bits one multiplication gives both halves of a product, where JAX's own takes three."""
+    wide = [lax.convert_element_type(word, np.uint64) for word in words]
+    return [lax.convert_element_type(word, np.uint32) for word in philox_rounds(wide[:2], wide[2:])]
 
 
 def _product(node: Node, left: Array, right: Array) -> Array:

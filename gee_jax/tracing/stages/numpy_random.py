@@ -1,6 +1,7 @@
 """The counter-based ciphers behind `jax.random` (Salmon, Moraes, Dror and Shaw, 2011), and keys as NumPy holds them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
-_KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
+_KEY_STEPS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))
+_LOW, _HALF = np.uint64(2**32 - 1), np.uint64(32)
+Words = TypeVar("Words", np.ndarray, jax.Array)
 
 
 def is_key(dtype: np.dtype) -> bool:
@@ -54,17 +57,17 @@ def threefry(*words: np.ndarray) -> list[np.ndarray]:
 
 def philox(*words: np.ndarray) -> list[np.ndarray]:
     """Philox-4x32 with 10 rounds, from two words of key and four of counter."""
-    keys, counter = words[:2], words[2:]
+    wide = [word.astype(np.uint64) for word in words]
+    return list(np.broadcast_arrays(*(word.astype(np.uint32) for word in philox_rounds(wide[:2], wide[2:]))))
+
+
+def philox_rounds(keys: Sequence[Words], counter: Sequence[Words]) -> Sequence[Words]:
+    """Each word is the low half of 64 bits, and the other half is to be ignored."""
     for _ in range(10):
-        (first_high, first_low), (second_high, second_low) = map(_halves, counter[::2], _MULTIPLIERS)
-        counter = (second_high ^ counter[1] ^ keys[0], second_low, first_high ^ counter[3] ^ keys[1], first_low)
-        keys = tuple(map(np.add, keys, _KEY_STEPS))
-    return list(np.broadcast_arrays(*counter))
-
-
-def _halves(word: np.ndarray, multiplier: np.uint64) -> tuple[np.ndarray, np.ndarray]:
-    product = word * multiplier
-    return (product >> 32).astype(np.uint32), product.astype(np.uint32)
+        first, second = ((word & _LOW) * factor for word, factor in zip(counter[::2], _MULTIPLIERS, strict=True))
+        counter = ((second >> _HALF) ^ counter[1] ^ keys[0], second, (first >> _HALF) ^ counter[3] ^ keys[1], first)
+        keys = [key + step for key, step in zip(keys, _KEY_STEPS, strict=True)]
+    return counter
 
 
 CIPHERS: dict[str, Callable[..., list[np.ndarray]]] = {"threefry2x32": threefry, "philox4x32": philox}

@@ -251,7 +251,8 @@ def _random(builder: Builder, operation: JaxprEqn, inputs: Nodes) -> Nodes:
         return generator.split(words, params["shape"]) if name == "random_split" else generator.fold_in(words, *data)
 
     def on_keys(keys: Array, *data: Array) -> Array:
-        words = on_words(jax.random.key_data(keys), *data)
+        # Without the barrier XLA compiles the cipher again, and runs it again, for each reader of its words.
+        words = jax.lax.optimization_barrier(on_words(jax.random.key_data(keys), *data))
         return words if name == "random_bits" else jax.random.wrap_key_data(words, impl=jax.random.key_impl(keys))
 
     with operation.ctx.manager:
