@@ -11,6 +11,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 _MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
 _KEY_STEPS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))
 _LOW, _HALF = np.uint64(2**32 - 1), np.uint64(32)
+_PIECE = 8192
 Words = TypeVar("Words", np.ndarray, jax.Array)
 
 
@@ -57,8 +58,15 @@ def threefry(*words: np.ndarray) -> list[np.ndarray]:
 
 def philox(*words: np.ndarray) -> list[np.ndarray]:
     """Philox-4x32 with 10 rounds, from two words of key and four of counter."""
-    wide = [word.astype(np.uint64) for word in words]
-    return list(np.broadcast_arrays(*(word.astype(np.uint32) for word in philox_rounds(wide[:2], wide[2:]))))
+    flags = ["buffered", "external_loop", "zerosize_ok"]
+    kinds = [["readonly"]] * len(words) + [["writeonly", "allocate"]] * 4
+    types = [np.uint64] * len(words) + [np.uint32] * 4
+    # In pieces that stay in the processor's cache through all the rounds.
+    with np.nditer([*words, *[None] * 4], flags, kinds, types, order="C", buffersize=_PIECE) as pieces:  # type: ignore[call-overload]
+        for piece in pieces:
+            for result, word in zip(piece[6:], philox_rounds(piece[:2], piece[2:6]), strict=True):
+                result[...] = word
+        return list(pieces.operands[6:])
 
 
 def philox_rounds(keys: Sequence[Words], counter: Sequence[Words]) -> Sequence[Words]:
