@@ -34,9 +34,12 @@ Arrangement = tuple[Rectangle, ...] | None  # None leaves the clusters as they w
 
 
 def arrangement_for(
-    estimator: Estimator, example: ModelData, first: Callable[[], ModelData], replicates: int
+    estimator: Estimator, example: ModelData, first: Callable[[], ModelData], replicates: int, room: int | None
 ) -> Arrangement:
-    """Groups by size where sizes are fixed, or else a rounded number of clusters so that scenarios share stages."""
+    """Groups by size where sizes are fixed, or else a rounded number of clusters so that scenarios share stages.
+
+    `room` is that number, where the caller knows which scenarios are to come.
+    """
     if not isinstance(example, Clusters) or len(example.groups) > 1 or not _allows_empty_slots(estimator):
         return None
     (_, count, width), is_fixed = example.mask.shape, len(stored(np.asarray(example.mask))) == 1
@@ -46,6 +49,8 @@ def arrangement_for(
         assert isinstance(data, Clusters)
         if len(groups := by_size(np.asarray(data.mask[0]), replicates)) > 1:
             return groups
+    if room is not None:
+        return (Rectangle(tuple(range(count)), room, width),)
     rounded = [-(-count // step) * step for step in _STEPS if count <= _STEPS[0]]
     slots = next((slots for slots in rounded if (slots - count) * width * replicates <= _SPARE_ROWS), None)
     return None if slots is None else (Rectangle(tuple(range(count)), slots, width),)

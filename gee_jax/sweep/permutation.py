@@ -132,16 +132,15 @@ class PermutedCell(NamedTuple):
     truth: np.ndarray
     resamples: int
 
-    def decide(self, outcomes: Outcomes, data: ModelData, indices: np.ndarray, level: float) -> None:
+    def decide(self, outcomes: Outcomes, rows: np.ndarray, data: ModelData, seeds: np.ndarray, level: float) -> None:
         """In place, for the replicates whose own fit succeeded. An interval covers the values that are not rejected."""
-        rows = indices.astype(int) - outcomes.start
         good = np.flatnonzero(outcomes.failure[rows, self.place] == 0)
         outcomes.df[rows, self.place] = outcomes.width[rows, self.place] = np.nan
         assert isinstance(data, Clusters)
 
         @functools.cache
         def rejects(value: float) -> np.ndarray:
-            return self.permuting.rejects(_taken(data, good), indices[good], value, self.resamples, level)
+            return self.permuting.rejects(_taken(data, good), seeds[good], value, self.resamples, level)
 
         if len(good):
             outcomes.rejected[rows[good], self.place] = rejects(self.test.null)

@@ -41,9 +41,9 @@ class Pipeline:
     estimators: tuple[_EstimatorStages, ...]
 
     @classmethod
-    def of(cls, recipe: Recipe, replicates: int, on_traced: Callable[[Stage], None]) -> Self:
+    def of(cls, recipe: Recipe, replicates: int, on_traced: Callable[[Stage], None], room: int | None) -> Self:
         """For a `Snapshot` of a recipe. This raises if it is faulty, or if one replicate would not fit in memory."""
-        drawing, solvers = draw_and_solvers(recipe, replicates, on_traced)
+        drawing, solvers = draw_and_solvers(recipe, replicates, on_traced, room)
         estimators = []
         for estimator, (arrangement, data, solving) in zip(recipe.estimators, solvers, strict=True):
             testing = _stage(apply_methods, (estimator, recipe.solver), (data, solving.example), on_traced)
@@ -94,17 +94,21 @@ class Pipeline:
         return joined(raws)
 
 
+def drawing_stage(recipe: Recipe, on_traced: Callable[[Stage], None]) -> Stage:
+    return _stage(draw, recipe.draws, _INDICES, on_traced)
+
+
 def draw_and_solvers(
-    recipe: Recipe, replicates: int, on_traced: Callable[[Stage], None]
+    recipe: Recipe, replicates: int, on_traced: Callable[[Stage], None], room: int | None
 ) -> tuple[Stage, list[tuple[Arrangement, ModelData, Stage]]]:
     """The first stage, and for each estimator how its data are laid out, an example of them, and its second stage."""
-    drawing, solvers = _stage(draw, recipe.draws, _INDICES, on_traced), []
+    drawing, solvers = drawing_stage(recipe, on_traced), []
 
     def first(arrangement: Arrangement = None) -> ModelData:
         return laid_out(drawing.once(recipe.draws, _INDICES)[0], arrangement)
 
     for estimator in recipe.estimators:
-        arrangement = arrangement_for(estimator, drawing.example[0], first, replicates)
+        arrangement = arrangement_for(estimator, drawing.example[0], first, replicates, room)
         data, fitting = laid_out(drawing.example[0], arrangement), (estimator.model, recipe.solver)
         pieces = in_pieces(*fitting, data, partial(first, arrangement), replicates)
         solvers.append((arrangement, data, _stage(pieces or analyse, fitting, data, on_traced)))

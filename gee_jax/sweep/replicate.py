@@ -22,12 +22,14 @@ from gee_jax.engine.linalg import epsilon, invert, matmul, matvec
 from gee_jax.engine.problem import Problem
 from gee_jax.engine.solution import Root, Solution, Status, assemble
 from gee_jax.errors import DataError
-from gee_jax.inference.analysis import Analyses
+from gee_jax.inference.analysis import Analyses, Analysis
+from gee_jax.inference.contract import SANDWICH
 from gee_jax.inference.pairs import Method
 from gee_jax.solver.point import off_a_minimum, point_at
 from gee_jax.solver.separation import unless_separated
 from gee_jax.solver.solve import Solver
 from gee_jax.solver.steps import any_root
+from gee_jax.sweep.effects import MarginalEffect
 from gee_jax.sweep.targets import Test
 from gee_jax.sweep.wild import WildResults, wild_results
 from gee_jax.tracing.marks import holding_working_factors, watched
@@ -99,7 +101,7 @@ class Fixed:
         return isinstance(other, Fixed) and self.digest == other.digest
 
 
-Contrast = Numbers | Callable[[Theta], PyTree]
+Contrast = Numbers | Callable[[Theta], PyTree] | MarginalEffect
 Parameters = Mapping[str, PyTree]
 
 
@@ -128,8 +130,31 @@ class Draws(eqx.Module):
         assert isinstance(self.generate, Traced)
         return watched(self.generate, self._key(index), self.parameters)
 
+    def replicates_at(self, indices: np.ndarray) -> np.ndarray:
+        return indices
+
     def _key(self, index: Numbers | np.uint32) -> Array:
         return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.stream), impl="threefry2x32"), index)
+
+
+class StoredDraws(Draws):
+    """Data sets of one shape that were made elsewhere, with the numbers of their replicates. An index is a place."""
+
+    def __init__(self, batch: ModelData, replicates: np.ndarray) -> None:
+        self.generate, self.parameters, self.stream = _at_place, {"batch": batch}, replicates
+
+    def data(self, index: Numbers | np.uint32) -> ModelData:
+        return self.generate(jnp.asarray(index) % len(self.stream), self.parameters)
+
+    def data_and_doubts(self, index: Array) -> tuple[ModelData, dict[str, Array]]:
+        return self.data(index), {}
+
+    def replicates_at(self, indices: np.ndarray) -> np.ndarray:
+        return np.asarray(self.stream)[indices]
+
+
+def _at_place(place: Array, parameters: Parameters) -> ModelData:
+    return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, place, keepdims=False), parameters["batch"])
 
 
 def with_keywords(generate: Callable[..., ModelData], key: Array, parameters: Parameters) -> ModelData:
@@ -142,7 +167,7 @@ class Estimator(eqx.Module):
 
     Attributes:
         model: The system.
-        contrasts: For each target, rows of contrasts or a function of `theta`.
+        contrasts: For each target, rows of contrasts, a function of `theta`, or a marginal effect.
         tests: For each target.
         methods: The covariance and df pairs.
         basis: As in `Analyses`.
@@ -169,8 +194,8 @@ class Estimator(eqx.Module):
         """The results, and each target's own estimates, whose shapes give its number of rows."""
         solution, wild = assemble(problem, root, solver.settings), None
         with blaming(self.name):
-            linear = [_linearised(solution, each, partial(self.theta, problem)) for each in self.contrasts]
-            estimates, contrasts, hidden = zip(*linear, strict=True)
+            linear = [self._linearised(problem, solution, each) for each in self.contrasts]
+            estimates, contrasts, shifts, hidden = zip(*linear, strict=True)
             analyses = Analyses(
                 solution,
                 jnp.concatenate(contrasts),
@@ -180,6 +205,8 @@ class Estimator(eqx.Module):
             )
             pairs = [(analyses.of(method), method) for method in self.methods]
             matrices = jnp.stack([analysis.matrix(method.cov) for analysis, method in pairs])
+            if any(isinstance(each, MarginalEffect) for each in self.contrasts):
+                matrices += jnp.stack([_added_by(jnp.concatenate(shifts, axis=1), *pair) for pair in pairs])
             if self.level is not None:
                 functions = [partial(self.value, problem, each) for each in self.contrasts]
                 is_wild = [method.is_wild for method in self.methods]
@@ -198,10 +225,43 @@ class Estimator(eqx.Module):
         )
         return raw, list(estimates)
 
+    def _linearised(self, problem: Problem, solution: Solution, contrast: Contrast) -> "_Linear":
+        layout, no = solution.layout, jnp.asarray(False)
+        if isinstance(contrast, MarginalEffect):
+            return _Linear(*contrast.linearised(problem, solution), no)
+        if callable(contrast):
+            estimates = (value := partial(self.value, problem, contrast))(solution.flat)
+            slopes = jax.jacfwd(value)(solution.flat)
+            hidden = solution.converged & (jnp.abs(slopes[:, np.flatnonzero(~layout.is_reported)]) > 0).any()
+            rows = slopes[:, layout.reported]
+        elif contrast.shape[1] == len(solution.coef):
+            estimates, rows, hidden = jnp.matmul(contrast, solution.coef), jnp.asarray(contrast), no
+        else:
+            raise DataError(
+                f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients."
+            )
+        return _Linear(estimates, rows, jnp.zeros((len(solution.sizes), len(rows))), hidden)
+
     def value(self, problem: Problem, contrast: Contrast, flat: Array) -> Array:
+        assert not isinstance(contrast, MarginalEffect)
         if callable(contrast):
             return contrast(self.theta(problem, flat))
         return jnp.matmul(contrast, flat[problem.layout.reported])
+
+
+class _Linear(NamedTuple):
+    """Of one target."""
+
+    estimates: Array
+    contrasts: Array
+    shifts: Array  # each slot's influence beyond that through the parameters
+    hidden: Array  # it depends on a nuisance block
+
+
+def _added_by(shifts: Array, analysis: Analysis, method: Method) -> Array:
+    """What a user's matrix does to a cluster's influence is unknown, so there the shifts stay plain."""
+    cov = SANDWICH if method.cov.is_users else method.cov
+    return cov.added_by(analysis.record, analysis.contrasts, shifts)
 
 
 @contextmanager
@@ -257,21 +317,3 @@ def _any(flags: Iterable[Array]) -> Array:
 def stream(seed: int, scenario: str) -> np.ndarray:
     """Hashed together, so that a scenario's draws do not depend on which others there are."""
     return np.frombuffer(hashlib.sha256(f"{seed}:{scenario}".encode()).digest()[:8], dtype="<u4")
-
-
-def _linearised(solution: Solution, contrast: Contrast, theta: Callable[[Array], Theta]) -> tuple[Array, Array, Array]:
-    """A target's estimates, its contrasts, and whether it depends on a nuisance block."""
-    if not callable(contrast):
-        if contrast.shape[1] != len(solution.coef):
-            raise DataError(
-                f"A contrast has {contrast.shape[1]} entries, but the model has {len(solution.coef)} coefficients."
-            )
-        return jnp.matmul(contrast, solution.coef), jnp.asarray(contrast), jnp.asarray(False)
-    layout = solution.layout
-
-    def value(flat: Array) -> Array:
-        return contrast(theta(flat))
-
-    slopes = jax.jacfwd(value)(solution.flat)
-    hidden = solution.converged & (jnp.abs(slopes[:, np.flatnonzero(~layout.is_reported)]) > 0).any()
-    return value(solution.flat), slopes[:, layout.reported], hidden

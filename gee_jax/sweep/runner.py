@@ -5,21 +5,21 @@ import itertools
 import math
 import pickle
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 
 from gee_jax.errors import DataError
 from gee_jax.sweep.outcomes import Outcomes
-from gee_jax.sweep.plan import Plan, device_for, run_together
+from gee_jax.sweep.plan import device_for
+from gee_jax.sweep.replicate import Recipe
 from gee_jax.sweep.side_by_side import RUNS_AT_ONCE, has_own_memory
-from gee_jax.sweep.snapshot import Snapshot
 from gee_jax.threads import cores, in_order, threaded
+from gee_jax.tracing.stages.stage import Stage
 from gee_jax.tracing.traced import fingerprint
 
-_BLOCK = 2048
 _NUMPY_WORKERS = 4  # for more, a short run's batches would be too small to keep threads out of each other's way
 MOST_REPLICATES = 2**31
 _LEAST_QUEUED = 64  # an adaptive cluster grows only if it sees work waiting
@@ -33,17 +33,35 @@ class Executor(Protocol):
     def submit(self) -> Callable[..., Any]: ...
 
 
-class _Parcel(NamedTuple):
-    """A plan for another process. A trace does not pickle, so the worker makes its own and compares."""
+class Runnable(Protocol):
+    """A `Plan`, which explains these, or one that holds a plan among other work."""
 
-    plan: Plan
+    @property
+    def recipe(self) -> Recipe | None: ...
+    @property
+    def stages(self) -> list[Stage]: ...
+    @property
+    def width(self) -> int | None: ...
+    @property
+    def least_worth_running(self) -> int: ...
+    def most_at_once(self, seconds: float | None) -> int: ...
+    def width_on(self, device: jax.Device) -> int: ...
+    def sharing(self, uses: Mapping[Stage, int], devices: int | None) -> Self: ...
+    def untraced(self) -> Self: ...
+    def run(self, start: int, stop: int, turn: int = 0) -> Outcomes: ...
+
+
+class _Parcel(NamedTuple):
+    """A plan for another process, which makes its own trace and compares."""
+
+    plan: Runnable
     fingerprint: str
 
     @classmethod
-    def of(cls, plan: Plan) -> "_Parcel":
-        return cls(replace(plan, snapshot=Snapshot(plan.x64)), fingerprint(plan.recipe))
+    def of(cls, plan: Runnable) -> "_Parcel":
+        return cls(plan.untraced(), fingerprint(plan.recipe))
 
-    def opened(self) -> Plan:
+    def opened(self) -> Runnable:
         if fingerprint(self.plan.recipe) != self.fingerprint:
             raise DataError(
                 "On a worker, the generator, the model or a target computes something else than here. If you have "
@@ -64,14 +82,16 @@ class _Done(NamedTuple):
     plan: int
     outcomes: Outcomes
     width: int  # of the batches that it ran in
+    seconds: float  # for each replicate
 
 
 def run_spans(
-    plans: Sequence[Plan], spans: Sequence[Sequence[tuple[int, int]]], executor: Executor | None = None
+    plans: Sequence[Runnable], spans: Sequence[Sequence[tuple[int, int]]], executor: Executor | None = None
 ) -> Generator[tuple[int, Outcomes], None, None]:
     """Runs each plan's spans of replicates, and yields the plan's number with each block, in order."""
     workers, widths, least_queued = _Workers(executor), [plan.width or 1 for plan in plans], 0
-    plans = run_together(plans, None if executor is None else workers.count)
+    uses, seconds = Counter(stage for plan in plans for stage in plan.stages), dict[int, float]()
+    plans = [plan.sharing(uses, None if executor is None else workers.count) for plan in plans]
 
     def tasks() -> Iterator[Task]:
         """Enough to keep every worker busy, and for an interruption to lose little. Each fills a batch."""
@@ -85,8 +105,8 @@ def run_spans(
                         widths[number] = plans[number].width_on(device_for(0))
                         each = -(-total // min(workers.count, _NUMPY_WORKERS))
                         share = max(share, min(plans[number].least_worth_running, each))
-                    width = widths[number]
-                    length = min(width * -(-min(share, _BLOCK) // width), stop - start)
+                    width, most = widths[number], plans[number].most_at_once(seconds.get(number))
+                    length = min(width * -(-min(share, most) // width), stop - start)
                     yield Task(number, start, start + length, next(turns))
                     start += length
 
@@ -103,12 +123,15 @@ def run_spans(
         )
     for done in results:
         widths[done.plan] = max(widths[done.plan], done.width)  # only a worker knows its own device
+        seconds[done.plan] = done.seconds
         least_queued = _LEAST_QUEUED  # not before, or many tasks would be cut to the wrong width
         yield done.plan, done.outcomes
 
 
-def _done(plan: Plan, task: Task) -> _Done:
-    return _Done(task.plan, plan.run(task.start, task.stop, task.turn), plan.width_on(device_for(task.turn)))
+def _done(plan: Runnable, task: Task) -> _Done:
+    began, outcomes = time.monotonic(), plan.run(task.start, task.stop, task.turn)
+    seconds = (time.monotonic() - began) / (task.stop - task.start)
+    return _Done(task.plan, outcomes, plan.width_on(device_for(task.turn)), seconds)
 
 
 class _Workers:
@@ -131,7 +154,7 @@ class _Workers:
 
 
 @functools.lru_cache(maxsize=32)  # so that a worker traces once
-def _opened(payload: bytes) -> Plan:
+def _opened(payload: bytes) -> Runnable:
     return pickle.loads(payload).opened()
 
 

@@ -34,6 +34,7 @@ class SecondLook:
         first_look: The results of a span of replicates by Newton steps alone.
         from_starts: The results of some replicates by Newton steps from given starts.
         search: The root that a fit finds for a replicate, if any.
+        knows_earlier: Whether those can be asked about any earlier replicate, as the shortcut needs.
     """
 
     def __init__(
@@ -41,8 +42,9 @@ class SecondLook:
         first_look: Callable[[int, int], Rows],
         from_starts: Callable[[np.ndarray, np.ndarray], Rows],
         search: Callable[[int], np.ndarray | None],
+        knows_earlier: bool = True,
     ) -> None:
-        self._first_look, self._from_starts = first_look, from_starts
+        self._first_look, self._from_starts, self._knows_earlier = first_look, from_starts, knows_earlier
         self._search, self._lock = functools.lru_cache(maxsize=1024)(search), threading.Lock()
         self._witnesses = defaultdict[Kind, list[tuple[int, Rows, Rows]]](list)
         self._agreed, self._scanned = dict[Kind, bool](), 0
@@ -53,6 +55,9 @@ class SecondLook:
             return
         indices, first = start + rows, _taken(raw, rows)
         with self._lock:  # a search is Python's work, which threads would only slow
+            if not self._knows_earlier:
+                _put(raw, rows, self._by_search(indices, first))
+                return
             quick, kinds = self._by_shortcut(indices, first)
             doubted = np.flatnonzero([not self._is_trusted(*each) for each in zip(kinds, indices, strict=True)])
             _put(quick, doubted, self._by_search(indices[doubted], _taken(first, doubted)))

@@ -14,7 +14,7 @@ from gee_jax.errors import DataError
 from gee_jax.inference.analysis import frozen
 from gee_jax.inference.auto import decided
 from gee_jax.inference.pairs import Method
-from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming, draw
+from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, StoredDraws, blaming, draw
 from gee_jax.sweep.targets import values_of
 from gee_jax.tracing.compilation import jitted
 from gee_jax.tracing.dependence import reads_first_argument
@@ -30,10 +30,10 @@ _data = jitted(Draws.data)
 class Snapshot:
     """Traces each recipe once, and each generator once for all scenarios that differ only in numbers."""
 
-    def __init__(self, x64: bool) -> None:
+    def __init__(self, x64: bool, *known: tuple[Recipe, Recipe]) -> None:
         self.x64 = x64
         self._generators: dict[Outline, Traced] = {}
-        self._recipes: dict[int, tuple[Recipe, Recipe]] = {}  # holding the source keeps its id from being reused
+        self._recipes = {id(pair[0]): pair for pair in known}  # holding the source keeps its id from being reused
 
     def of(self, recipe: Recipe) -> Recipe:
         if id(recipe) not in self._recipes:
@@ -56,6 +56,8 @@ class Snapshot:
             return _data(self.draws(draws), np.asarray(replicate, np.uint32))
 
     def draws(self, draws: Draws) -> Draws:
+        if isinstance(draws, StoredDraws):
+            return draws
         kind = Outline.of((draws.generate, draws.parameters))
         if kind not in self._generators:
             pending = replace(draws, generate=to_trace(draws.generate))
@@ -69,7 +71,10 @@ class Snapshot:
 
 def _require_drawn_from_key(first: Trace, second: Trace) -> None:
     """A generator runs only while it is traced, so whatever it draws by other means is the same in every replicate."""
-    advice = "Draw everything from the key, with jax.random or gj.random. Make any fixed design outside the generator."
+    advice = (
+        "Draw everything from the key, with jax.random or gj.random. Make any fixed design outside the generator. Or, "
+        "to draw with NumPy, use gj.External."
+    )
     if not reads_first_argument(first):
         raise DataError(f"The generator does not use its key, so every replicate would be the same. {advice}")
     if first.fingerprint.text != second.fingerprint.text:

@@ -12,12 +12,71 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from gee_jax.engine.layout import as_vector
-from gee_jax.errors import DataError, unknown
+from gee_jax.errors import DataError, choose, unknown, whole_number
 from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.types import ArrayFunction, Theta
 
-ContrastLike: TypeAlias = str | Sequence[str] | ArrayLike | ArrayFunction
-Truth: TypeAlias = ArrayLike | str | Callable[..., ArrayLike]
+
+@dataclass(frozen=True)
+class Effect:
+    """As the contrast of a `Target`: the marginal effect that `Fit.effects` gives, averaged over each replicate's rows.
+
+    Args:
+        term: A column of the estimator's formula.
+        kind: `"difference"`, `"ratio"` or `"odds_ratio"`. For the last two, the estimates are logarithms, and so are
+            the target's `truth` and `null`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> model, risks = gj.Regression("y ~ arm", family="binomial"), {"control_risk": 0.3, "treated_risk": 0.5}
+        >>> target = {"risk difference": gj.Target(gj.Effect("arm"), truth=0.2)}
+        >>> study = gj.Study(gj.generators.cluster_trial, model, target, ["auto"], {"planned": risks})
+        >>> study.run(1000).summary().frame["mean_estimate"].round(1).tolist()
+        [0.2]
+    """
+
+    term: str
+    kind: str = "difference"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.term, str):
+            raise DataError(f"An Effect names one column, as in Effect('arm'), not {self.term!r}.")
+        kinds = {kind: kind for kind in ("difference", "ratio", "odds_ratio")}
+        object.__setattr__(self, "kind", choose("kind", self.kind, kinds))
+
+
+@dataclass(frozen=True)
+class Limit:
+    """As the truth of a `Target`: the value that one estimator tends to as the clusters grow in number.
+
+    Args:
+        estimator: Its name in the study. It must have the same target.
+        replicates: How many to pool, as in `Study.limits`.
+
+    Examples:
+        >>> import gee_jax as gj
+        >>> target, scenario = {"mean": gj.Target([1], truth=gj.Limit("glm"))}, {"shifted": {"mean": 2.0}}
+        >>> study = gj.Study(gj.generators.normal_mean, {"glm": gj.models.GLM()}, target, ["kc/clusters"], scenario)
+        >>> study.run(1000).summary().frame["bias"].abs().round(1).tolist()
+        [0.0]
+    """
+
+    estimator: str
+    replicates: int = 2000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.estimator, str):
+            raise DataError(f"A Limit takes an estimator's name in the study, not a {type(self.estimator).__name__}.")
+        object.__setattr__(self, "replicates", whole_number("replicates", self.replicates, 1))
+
+
+class Unstated(float):
+    """A truth that is only the default."""
+
+
+ContrastLike: TypeAlias = str | Sequence[str] | ArrayLike | ArrayFunction | Effect
+Truth: TypeAlias = ArrayLike | str | Callable[..., ArrayLike] | Limit | None
+_ZERO = Unstated(0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +86,11 @@ class Target:
     `contrast` and `truth` may be dicts by estimator. A target does not apply to one that its `contrast` leaves out.
 
     Args:
-        contrast: A term or a linear combination as text, such as `"b - a"`; a vector c for c'coef; or a function of
-            `theta`, which gets the delta method. Several of the first, a matrix, or a function with several values give
-            simultaneous (max-t) rejection and coverage.
-        truth: The true value: a number, one per row, the name of a scenario parameter, or a function that takes a
-            scenario's parameters as keywords.
+        contrast: A term or a linear combination as text, such as `"b - a"`; a vector c for c'coef; a function of
+            `theta`, which gets the delta method; or an `Effect`. Several of the first, a matrix, or a function with
+            several values give simultaneous (max-t) rejection and coverage.
+        truth: The true value: a number, one per row, the name of a scenario parameter, a function that takes a
+            scenario's parameters as keywords, or a `Limit`. `None` leaves out bias and coverage.
         null: The value that each method tests.
         alternative: `"two-sided"`, or `"greater"` or `"less"` for one-sided tests and intervals. The contrast
             `"arm > -0.3"` sets both this and `null`.
@@ -46,7 +105,7 @@ class Target:
     """
 
     contrast: ContrastLike | Mapping[str, ContrastLike]
-    truth: Truth | Mapping[str, Truth] = 0.0
+    truth: Truth | Mapping[str, Truth] = _ZERO
     null: float = 0.0
     alternative: str = TWO_SIDED
     treatment: str | None = None
@@ -80,7 +139,8 @@ class Test(NamedTuple):
 
     def can_permute(self, value: np.ndarray) -> bool:
         """Whether permutation can test this value."""
-        return not value.any() or (self.treatment is not None and bool(self.treatment.offset))
+        has_offset = self.treatment is not None and bool(self.treatment.offset)
+        return bool(np.isfinite(value).all()) and (has_offset or not value.any())
 
 
 def contrast_of(target: Target) -> ArrayFunction | np.ndarray:
@@ -110,6 +170,9 @@ def values_of(contrast: ArrayFunction, theta: Theta) -> Array:
 
 
 def truth_of(target: Target, parameters: Mapping[str, object], rows: int) -> np.ndarray:
+    """NaN stands for none, and for a limit that has yet to be found."""
+    if target.truth is None or isinstance(target.truth, Limit):
+        return np.full(rows, np.nan)
     truth: object = target.truth(**parameters) if callable(target.truth) else target.truth
     if isinstance(truth, str):
         if truth not in parameters:
