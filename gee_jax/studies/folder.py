@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from gee_jax.errors import DataError
 from gee_jax.studies.manifest import FORMAT, VERSION, Cell, Manifest, as_manifest
-from gee_jax.sweep.outcomes import CAUSES, Outcomes
+from gee_jax.sweep.outcomes import ARRAYS, CAUSES, Outcomes, Raised
 from gee_jax.threads import threaded
 from gee_jax.writing import atomically
 
-_CHECKSUM = b"gee-jax sha256"
+_CHECKSUM, _RAISED = b"gee-jax sha256", b"gee-jax raised"
 _PART = re.compile(r"(\d+)-(\d+)\.parquet")
 _LOCK = ".lock"
 
@@ -92,7 +92,7 @@ class Folder:
 
         self._directory(scenario).mkdir(parents=True, exist_ok=True)
         table, labels = as_table(scenario, cells, block), ["scenario", "target", "method", "failure", "estimator"]
-        table = table.replace_schema_metadata({_CHECKSUM: _checksum(scenario, block)})
+        table = table.replace_schema_metadata({_CHECKSUM: _checksum(scenario, block), _RAISED: _raised(block)})
         target = self._directory(scenario) / f"{block.start:010}-{block.stop:010}.parquet"
         with atomically(target) as file:
             options = {"compression": "zstd", "compression_level": -1, "write_statistics": False}  # a third quicker
@@ -105,16 +105,20 @@ class Folder:
             first, last, file = part
             try:
                 with pq.ParquetFile(file, read_dictionary=["failure"], page_checksum_verification=True) as parquet:
-                    checksum = (parquet.metadata.metadata or {}).get(_CHECKSUM)
-                    table = parquet.read(list(Outcomes._fields[1:]), use_threads=False).unify_dictionaries()
+                    metadata = parquet.metadata.metadata or {}
+                    table = parquet.read(list(ARRAYS), use_threads=False).unify_dictionaries()
+                raised = tuple(Raised(*each) for each in json.loads(metadata.get(_RAISED, "[]")))
+                known = {cause: code for code, cause in enumerate(CAUSES)}
+                known |= {each.name: -code for code, each in enumerate(raised, 1)}
                 causes = table["failure"].combine_chunks()
-                codes = np.array([CAUSES.index(cause) for cause in causes.dictionary.to_pylist()], np.int8)
-                arrays = [table[name].to_numpy() for name in Outcomes._fields[1:-1]]
-                arrays.append(codes[causes.indices.to_numpy()])
-                block = Outcomes(first, *(array.reshape(last - first, cells) for array in arrays))
-                if checksum not in (None, _checksum(scenario, block)):
+                codes = np.array([known[cause] for cause in causes.dictionary.to_pylist()], np.int16)
+                arrays = {name: table[name].to_numpy() for name in ARRAYS[:-1]}
+                arrays["failure"] = codes[causes.indices.to_numpy()]
+                shaped = {name: array.reshape(last - first, cells) for name, array in arrays.items()}
+                block = Outcomes(first, **shaped, raised=raised)
+                if metadata.get(_CHECKSUM) not in (None, _checksum(scenario, block)):
                     raise ValueError
-            except (pa.ArrowException, OSError, LookupError, ValueError):
+            except (pa.ArrowException, OSError, LookupError, ValueError, TypeError):
                 raise DataError(f"{file} is damaged. Delete it, and run again to redo its replicates.") from None
             return block if stop is None else block.before(stop)
 
@@ -123,7 +127,7 @@ class Folder:
 
 def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> pa.Table:
     """A row per replicate, estimator, target and method."""
-    count = len(block.failure)
+    count, causes = len(block.failure), block.causes
 
     def labels(values: Sequence[str]) -> pa.DictionaryArray:
         levels = list(dict.fromkeys(values))
@@ -133,14 +137,20 @@ def as_table(scenario: str, cells: list[Cell], block: Outcomes) -> pa.Table:
     replicates = np.arange(block.start, block.stop).repeat(len(cells))
     columns = {"scenario": labels([scenario] * len(cells)), "replicate": replicates}
     columns |= {"target": labels(targets), "method": labels(methods)}
-    columns |= {name: getattr(block, name).ravel() for name in Outcomes._fields[1:]}
-    columns["failure"] = pa.DictionaryArray.from_arrays(block.failure.ravel(), CAUSES)
+    columns |= {name: array.ravel() for name, array in block.arrays.items()}
+    columns["failure"] = pa.DictionaryArray.from_arrays(columns["failure"].astype(np.int16) % len(causes), causes)
     return pa.table(columns | {"estimator": labels(estimators)})
 
 
 def _checksum(scenario: str, block: Outcomes) -> bytes:
     """Parquet's own cover its pages, but not their headers, nor a file that was moved or renamed."""
     checksum = hashlib.sha256(f"{scenario}:{block.start}".encode())
-    for array in block[1:]:
+    for array in block.arrays.values():
         checksum.update(np.asarray(array, "<f8").tobytes())
+    if block.raised:
+        checksum.update(_raised(block))
     return checksum.hexdigest().encode()
+
+
+def _raised(block: Outcomes) -> bytes:
+    return json.dumps(block.raised).encode()

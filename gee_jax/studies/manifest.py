@@ -1,4 +1,4 @@
-"""What a study is, and the manifest that stores it, as version 2 whatever version it was written in."""
+"""What a study is, and the manifest that stores it, as version 3 whatever version it was written in."""
 
 import hashlib
 from collections.abc import Mapping
@@ -7,14 +7,21 @@ from typing import Any, NamedTuple, NotRequired, TypeAlias, TypedDict
 import numpy as np
 
 Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
-FORMAT, VERSION = "gee-jax run", 2
+FORMAT, VERSION = "gee-jax run", 3
 CORRECTIONS = ("leverages",)  # to the numbers of earlier releases
 UNNAMED = "default"  # the estimator of a study that was given one model
 
 
+class LimitDescription(TypedDict):
+    estimator: str
+    mcse: float
+
+
 class TargetDescription(TypedDict):
     contrast: Json
-    truth: list[float]
+    truth: list[float | None]
+    is_unstated: NotRequired[bool]  # the truth is only the default
+    limit: NotRequired[LimitDescription]  # where the truth is one
     test: NotRequired[dict[str, Json]]  # other than that of zero on both sides
     treatment: NotRequired[str]
     without_coverage: NotRequired[list[str]]  # the methods that cannot test the truth
@@ -57,17 +64,33 @@ class Cell(NamedTuple):
     estimator: str
     target: str
     method: str
-    truth: list[float]
-    has_coverage: bool = True
+    described: TargetDescription
+
+    @property
+    def truth(self) -> np.ndarray:
+        """NaN where there is none."""
+        return np.array([np.nan if each is None else each + 0 for each in self.described["truth"]], float)
+
+    @property
+    def truth_mcse(self) -> float:
+        return self.described["limit"]["mcse"] if "limit" in self.described else 0.0
+
+    @property
+    def has_coverage(self) -> bool:
+        return None not in self.described["truth"] and self.method not in self.described.get("without_coverage", ())
 
 
 def cells_of(description: Description, scenario: str) -> list[Cell]:
     return [
-        Cell(estimator, name, method, target["truth"], method not in target.get("without_coverage", ()))
+        Cell(estimator, name, method, target)
         for estimator, own in description["scenarios"][scenario]["estimators"].items()
         for name, target in own["targets"].items()
         for method in own["methods"]
     ]
+
+
+def every_cell(description: Description) -> list[Cell]:
+    return [cell for scenario in description["scenarios"] for cell in cells_of(description, scenario)]
 
 
 def grid_of(description: Description) -> dict[str, dict[str, Json]]:
@@ -107,9 +130,8 @@ def as_manifest(content: dict[str, Any]) -> Manifest:
         content = {"fingerprints": {}, "earlier_libraries": [], "concerns": {}, **content}
         content["study"] = _from_version_1(content["study"])
     manifest, study = Manifest(**{key: content[key] for key in Manifest.__annotations__}), content["study"]  # type: ignore[typeddict-item]
-    truths = [cell.truth[0] for name in study["scenarios"] for cell in cells_of(study, name)]
-    is_complete = set(study) >= set(Description.__annotations__)
-    if not (is_complete and 0 < study["level"] < 1 and all(truth == truth + 0 for truth in truths)):
+    are_sound = (len(cell.truth) and cell.truth_mcse >= 0 for cell in every_cell(study))
+    if not (set(study) >= set(Description.__annotations__) and 0 < study["level"] < 1 and all(are_sound)):
         raise ValueError
     grid_of(study)
     return manifest

@@ -19,11 +19,14 @@ from gee_jax.studies.manifest import UNNAMED, Cell, Description, Manifest, cells
 from gee_jax.studies.summary import (
     LABELS,
     Blocks,
+    Measured,
     as_printed,
     factors_of,
     grid_columns,
-    long_frame,
+    measured,
+    raised_notes,
     selected,
+    target_notes,
     wide_frame,
     without_repeats,
 )
@@ -33,8 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Only = Mapping[str, object] | None
-Replay = Callable[[str | None, int, str | None], Fit]
-_SHOWN = ("failed", "bias", "empirical_sd", "mean_se", "rejection", "coverage")
+Replay = Callable[[str | None, int, str | None], Fit | pd.DataFrame]
 _MOST_SERIES = 6
 _MOST_ZIPPED = 20_000
 
@@ -58,9 +60,10 @@ class StudyResult:
     ) -> None:
         self._description, self._blocks, self._replay = description, blocks, replay
         self._concerns = [concern for name in blocks for concern in concerns.get(name, ())]
-        self._grid, self._frames = grid_columns(description), dict[str | None, pd.DataFrame]()
+        self._grid, self._frames = grid_columns(description), dict[str | None, Measured]()
         self._columns = {**self._grid, **{name: name for name in (*self._grid.values(), *LABELS)}}
-        self._estimators = list(dict.fromkeys(c.estimator for name in blocks for c in cells_of(description, name)))
+        self._cells = [cell for name in blocks for cell in cells_of(description, name)]
+        self._estimators = list(dict.fromkeys(cell.estimator for cell in self._cells))
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -72,7 +75,7 @@ class StudyResult:
         """The performance of each method: its bias, rejection rate, coverage and more.
 
         `replicates` counts those run, and `failed` those left out of the measures, with a column for each cause.
-        `rejection` tests zero, and `coverage` is of the truth.
+        `rejection` tests the target's null value, and `coverage` is of the truth.
 
         Args:
             reference: The estimator that `relative_precision` compares with. The default is the first.
@@ -92,7 +95,13 @@ class StudyResult:
         notes = [f"The Monte Carlo standard error of any rate is at most {error:.4f}."]
         notes = [*(notes if frame["rejection"].notna().any() else ()), *self._notes(frame)]
         labels = ["scenario", *["estimator"] * (self._estimators != [UNNAMED]), "target", "method"]
-        return Table(frame, [self._heading(frame)], notes, draw=self._draw, shown=[*labels, *_SHOWN])
+        return Table(frame, [self._heading(frame)], notes, draw=self._draw, shown=[*labels, *self._shown(frame)])
+
+    def _shown(self, frame: pd.DataFrame) -> list[str]:
+        has_truth = [not np.isnan(cell.truth[0]) for cell in self._cells]
+        means = ["truth"] * ("truth_mcse" in frame.columns) + ["mean_estimate"] * (not all(has_truth))
+        bias, coverage = (["bias"], ["coverage"]) if any(has_truth) else ([], [])
+        return ["failed", *means, *bias, "empirical_sd", "mean_se", "rejection", *coverage]
 
     def wide(
         self,
@@ -160,14 +169,16 @@ class StudyResult:
         tables = (_with_unknown_coverage(as_table(name, cells[name], block), cells[name]) for name, block in named)
         return pa.concat_tables(tables).to_pandas()
 
-    def replay(self, scenario: str | None = None, replicate: int = 0, estimator: str | None = None) -> Fit:
+    def replay(
+        self, scenario: str | None = None, replicate: int = 0, estimator: str | None = None
+    ) -> Fit | pd.DataFrame:
         """Fits one replicate of this run again. For a failed one this raises the error that explains it.
 
         Args:
             scenario, replicate, estimator: As in `Study.replay`.
 
         Returns:
-            A `Fit`. A result from `read_run` has no generator, and raises a `DataError`.
+            As `Study.replay` does. A result from `read_run` has no generator, and raises a `DataError`.
 
         Examples:
             >>> import gee_jax as gj
@@ -187,7 +198,7 @@ class StudyResult:
         A few scenarios and estimators become points with Monte Carlo intervals, and more become a shaded table.
 
         Args:
-            measure: A column of `summary().frame`. The default is rejection if every truth is zero, or else coverage.
+            measure: A column of `summary().frame`. The default is coverage if a truth is not zero, or else rejection.
             target: One target. The default is all.
             ax: Matplotlib axes to draw on.
             only: As in `wide`.
@@ -294,6 +305,8 @@ class StudyResult:
             place = [cell[:3] for cell in cells].index((row.estimator, target, row.method))
             if len(cells[place].truth) > 1:
                 raise DataError(f"The target {target!r} has several rows, and so no single interval. Choose another.")
+            if np.isnan(cells[place].truth[0]):
+                raise DataError(f"The target {target!r} has no truth for its intervals to cover. Choose another.")
             estimates, widths = numbers[:, np.isfinite(numbers[0, :, place]), place]
             if len(widths) and np.isnan(widths).all():  # a one-sided test, or permutation
                 continue
@@ -342,9 +355,12 @@ class StudyResult:
         return study_plots.panels(frame, measure, title + _fixed_labels(only), layout, marked)
 
     def _frame(self, reference: str | None = None) -> pd.DataFrame:
+        return self._measured(reference).frame
+
+    def _measured(self, reference: str | None = None) -> Measured:
         reference = self._reference(reference)
         if reference not in self._frames:
-            self._frames[reference] = long_frame(self._description, self._blocks, reference)
+            self._frames[reference] = measured(self._description, self._blocks, reference)
         return self._frames[reference]
 
     def _reference(self, given: str | None) -> str | None:
@@ -361,8 +377,7 @@ class StudyResult:
     def _measure(self, name: object) -> str:
         if name is not None:
             return choose("measure", name, {each: each for each in MEASURES})
-        cells = (cell for scenario in self._blocks for cell in cells_of(self._description, scenario))
-        return "coverage" if any(any(cell.truth) for cell in cells) else "rejection"
+        return "coverage" if any(np.nan_to_num(cell.truth).any() for cell in self._cells) else "rejection"
 
     def _title(self, measure: str, reference: str | None) -> str:
         if measure == "relative_precision" and self._reference(reference) is None:
@@ -379,7 +394,8 @@ class StudyResult:
         return f"Simulation: {counts} replicates; seed {seed}; {100 * level:g}% intervals"
 
     def _notes(self, frame: pd.DataFrame) -> list[str]:
-        return [*failure_notes(frame), *self._concerns]
+        raised = raised_notes(frame, next(iter(self._frames.values())).raised)
+        return [*failure_notes(frame), *raised, *target_notes(self._description, frame), *self._concerns]
 
 
 def _with_unknown_coverage(table: pa.Table, cells: Sequence[Cell]) -> pa.Table:

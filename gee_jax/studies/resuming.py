@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,26 +17,35 @@ from jax import Array
 from gee_jax import __version__
 from gee_jax.engine.whole_stack import own_blocks
 from gee_jax.errors import DataError, warn
+from gee_jax.processes import WorkerDied
 from gee_jax.solver.warm_start import Optimizer
 from gee_jax.studies.folder import Folder
 from gee_jax.studies.manifest import Description, Manifest, cells_of
+from gee_jax.studies.scenario_plan import ScenarioPlan
 from gee_jax.sweep.outcomes import CAUSES, Outcomes
-from gee_jax.sweep.plan import Plan
-from gee_jax.sweep.replicate import Fixed, Recipe
+from gee_jax.sweep.replicate import Fixed
 from gee_jax.tracing.digest import digest
 from gee_jax.tracing.trace import Outline, Trace
 from gee_jax.tracing.traced import Frozen, Traced
 
 _PROBES = 32  # for what a trace cannot show, such as a callback
-_PROBES_IN_DOUBT = 10_000
+_PROBES_IN_DOUBT, _PROBES_OF_PYTHON = 10_000, 256
 _FOR_LEVERAGES = [CAUSES.index("variance"), CAUSES.index("df")]  # failures that they can bring or mend
 _CHANGED = "its generator or model has changed"
 
 
-def fingerprint_of(recipe: Recipe) -> str:
-    """For a `Snapshot` of a recipe: its traces, the values that they read, and every setting."""
-    optimizer = recipe.solver.optimizer
-    return digest(list(_parts((recipe, optimizer and _first_steps(optimizer))))).text
+def fingerprint_of(plan: ScenarioPlan) -> str:
+    """Of its traces, the values that they read, and every setting. After a colon, of any `External` function's pickle.
+
+    A pickle may change though the function has not, and hides what it imports. So it only says how hard to look.
+    """
+    traced = ""
+    if plan.compiled:
+        with jax.enable_x64(plan.compiled.x64):
+            optimizer = (recipe := plan.compiled.recipe).solver.optimizer
+            traced = digest(list(_parts((recipe, optimizer and _first_steps(optimizer))))).text
+    functions = b"".join(each.function for each in (plan.job.generator, *plan.job.calls) if each)
+    return traced + f":{hashlib.sha256(functions).hexdigest()[:16]}" * bool(functions)
 
 
 def _parts(value: object) -> Iterator[object]:
@@ -99,6 +109,8 @@ def require_same_study(folder: Folder, stored: Description, wanted: Description)
 
 def _difference(stored: object, wanted: object, path: str) -> str | None:
     if isinstance(stored, dict) and isinstance(wanted, dict):
+        if path.split(".targets.")[1:] and isinstance(stored.get("truth"), list) and "contrast" in wanted:
+            stored, wanted = _comparable(stored, wanted)
         order = list if path.endswith(("targets", "estimators")) else sorted  # theirs is the order of stored rows
         if order(stored) != order(wanted):
             return f"{path} has {list(stored)}, not {list(wanted)}"
@@ -110,17 +122,27 @@ def _difference(stored: object, wanted: object, path: str) -> str | None:
     return None if close or stored == wanted else f"{path} is {stored!r}, not {wanted!r}"
 
 
-def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: Plan, fingerprint: str) -> None:
+def _comparable(stored: dict[str, Any], wanted: dict[str, Any]) -> list[dict[str, Any]]:
+    """Of a target. A limit repeats only to the solver's tolerance, and a zero is the same whether stated or not."""
+    if "limit" in stored and "limit" in wanted and len(stored["truth"]) == len(wanted["truth"]):
+        is_same = np.allclose(stored["truth"], wanted["truth"], rtol=0, atol=1e-3 * stored["limit"]["mcse"])
+        wanted = {**wanted, "truth": stored["truth"]} if is_same else wanted
+    return [{k: v for k, v in each.items() if k not in ("is_unstated", "limit")} for each in (stored, wanted)]
+
+
+def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: ScenarioPlan, fingerprint: str) -> None:
     """Where the fingerprint is unknown, or other libraries may explain a new one, stored replicates are run again."""
     known, upgrades = manifest["fingerprints"].get(scenario), _upgrades(manifest["libraries"])
-    if known not in (None, fingerprint) and not upgrades:
+    if known and known.partition(":")[0] != fingerprint.partition(":")[0] and not upgrades:
         raise _refusal(folder, f"scenario {scenario!r} now computes something else, so {_CHANGED}")
-    most, tried, agreeing, changed = _PROBES if known == fingerprint else _PROBES_IN_DOUBT, 0, 0, 0
+    most = _PROBES if known == fingerprint else _PROBES_OF_PYTHON if plan.uses_workers else _PROBES_IN_DOUBT
+    tried = agreeing = changed = 0
     causes = _CHANGED + f", or else a library has ({', '.join(upgrades)})" * bool(upgrades)
+    causes += ", or an External function draws random numbers that no seed fixes" * plan.uses_workers
     refusal = _refusal(folder, f"scenario {scenario!r} now gives other results, so {causes}")
     # Any one replicate may switch its leverages, so all are run again, once.
     suspect = _may_switch(plan) & ("leverages" not in manifest["corrections"])
-    tolerance = 1e-6 if plan.x64 else 1e-2
+    tolerance = 1e-6 if manifest["study"]["precision"] == "float64" else 1e-2
     for stored in folder.read(scenario, len(cells_of(manifest["study"], scenario))):
         stored = stored if suspect.any() else stored.before(stored.start + most - tried)
         again = plan.run(stored.start, stored.stop)
@@ -132,7 +154,7 @@ def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: P
             )
         # A later release may correct whether a replicate fails, so numbers are compared where both runs succeed.
         compared = (stored.failure == 0) & (again.failure == 0)
-        if not _agree(stored, again, tolerance)[compared].all():
+        if not _agree(stored, again, tolerance)[compared].all() or _raises_otherwise(stored, again):
             raise refusal
         tried, agreeing = tried + len(compared), agreeing + compared.sum()
         changed += ((stored.failure == 0) != (again.failure == 0)).any(1).sum()
@@ -148,13 +170,20 @@ def require_same_code(folder: Folder, manifest: Manifest, scenario: str, plan: P
         )
 
 
-def _may_switch(plan: Plan) -> np.ndarray:
+def _raises_otherwise(stored: Outcomes, again: Outcomes) -> bool:
+    """No release changes where the user's own code raises. A process may die for want of memory, though."""
+    old, new = (np.where(each.failure < 0, np.array(each.causes)[each.failure], "") for each in (stored, again))
+    return bool(((old != new) & (old != WorkerDied.__name__) & (new != WorkerDied.__name__)).any())
+
+
+def _may_switch(plan: ScenarioPlan) -> np.ndarray:
     """For each cell."""
-    flags = []
-    for estimator in plan.recipe.estimators:
-        is_own = bool(own_blocks(estimator.model))
-        flags += [is_own and method.may_switch for method in estimator.methods] * len(estimator.contrasts)
-    return np.array(flags)
+    compiled = [
+        [bool(own_blocks(each.model)) and method.may_switch for method in each.methods] * len(each.contrasts)
+        for each in plan.estimators
+    ]
+    outside = [[False] * (len(each.methods) * len(each.truths)) for each in plan.outside]
+    return np.concatenate(plan.by_estimator(compiled, outside))
 
 
 def _is_corrected(stored: Outcomes, again: Outcomes, suspect: np.ndarray, tolerance: float) -> bool:

@@ -22,11 +22,12 @@ _MEASURES = (
 
 def measure(blocks: Iterable[Outcomes], truth: np.ndarray) -> dict[str, np.ndarray]:
     """Columns with an entry per cell. Failed replicates are counted by cause, and left out of every measure."""
-    causes, sums = np.zeros((len(CAUSES), len(truth)), int), np.zeros((4, 6, len(truth)))
+    causes, sums = {cause: np.zeros(len(truth), int) for cause in CAUSES}, np.zeros((4, 6, len(truth)))
     shift = np.full((6, len(truth)), np.nan)
     for block in blocks:
         good = block.failure == 0
-        causes += np.array([np.bincount(cell, minlength=len(CAUSES)) for cell in block.failure.T]).T
+        for code in (0, *np.unique(block.failure[~good])):
+            causes[block.causes[code]] = causes.get(block.causes[code], 0) + (block.failure == code).sum(0)
         values = np.stack(
             [block.estimate, np.sqrt(block.variance), block.variance, block.width, block.rejected, block.covered], 1
         )
@@ -39,7 +40,7 @@ def measure(blocks: Iterable[Outcomes], truth: np.ndarray) -> dict[str, np.ndarr
                 sums[order] += power.sum(0)
                 power = power * centred
 
-    n = causes[0]
+    n = causes.pop("")
     with np.errstate(divide="ignore", invalid="ignore"):
         m1, m2, m3, m4 = sums / n
         mean, spread = shift + m1, np.maximum(m2 - m1**2, 0)
@@ -58,10 +59,11 @@ def measure(blocks: Iterable[Outcomes], truth: np.ndarray) -> dict[str, np.ndarr
             (np.rint(mean[5] * n) / n, rate_error[5]),
             (mean[3], error[3]),
         ]
-    columns = {"replicates": causes.sum(0), "failed": causes[1:].sum(0)}
+    failed = np.sum(list(causes.values()), axis=0)
+    columns = {"replicates": n + failed, "failed": failed}
     for name, (value, mcse) in zip(_MEASURES, pairs, strict=True):
         columns |= {name: value, f"{name}_mcse": mcse}
-    return columns | {f"failed_{cause}": count for cause, count in zip(CAUSES[1:], causes[1:], strict=True)}
+    return columns | {f"failed_{cause}": count for cause, count in causes.items()}
 
 
 # Measures that compare two quantities from the same replicates (Morris, White and Crowther, 2019), by running sums.

@@ -72,6 +72,13 @@ CAUSES = (
 )
 
 
+class Raised(NamedTuple):
+    """A cause of failure in the user's own Python."""
+
+    name: str  # the type of the exception or the warning
+    message: str  # of the first, with where it arose
+
+
 class Outcomes(NamedTuple):
     """Consecutive replicates from `start`. Arrays are `[replicates, cells]`, by estimator, target and method."""
 
@@ -82,14 +89,27 @@ class Outcomes(NamedTuple):
     width: np.ndarray
     rejected: np.ndarray
     covered: np.ndarray
-    failure: np.ndarray  # an index into CAUSES
+    failure: np.ndarray  # an index into `causes`
+    raised: tuple[Raised, ...] = ()
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in ARRAYS}
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """Those that were raised are counted from the end, as −1, −2, …, and keep their numbers if CAUSES grows."""
+        return (*CAUSES, *(each.name for each in reversed(self.raised)))
 
     @property
     def stop(self) -> int:
         return self.start + len(self.failure)
 
     def before(self, stop: int) -> "Outcomes":
-        return Outcomes(self.start, *(array[: stop - self.start] for array in self[1:]))
+        return self._replace(**{name: array[: stop - self.start] for name, array in self.arrays.items()})  # type: ignore[arg-type]
+
+
+ARRAYS = Outcomes._fields[1:-1]
 
 
 def decide(
@@ -106,7 +126,7 @@ def decide(
             raise DataError("A target depends on a nuisance block, whose variance is not reported. Set nuisance=False.")
         for truth, test, end in zip(own, own_tests, np.cumsum([len(truth) for truth in own]), strict=True):
             cells.append(_decide_target(raw, slice(end - len(truth), end), truth, test, level))
-    return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))
+    return Outcomes(start, *(np.concatenate(column, axis=1) for column in zip(*cells, strict=True)))  # type: ignore[arg-type]
 
 
 def _decide_target(

@@ -59,7 +59,7 @@ def test_a_version_1_folder_opens_whole_and_extends(tmp_path):
     )
     assert list(pd.read_csv(copy / "summary.csv")["replicates"]) == [50] * 4
     manifest = json.loads((copy / "manifest.json").read_text())
-    assert manifest["version"] == 2 and set(manifest["fingerprints"]) == {"zero", "one"}
+    assert manifest["version"] == 3 and set(manifest["fingerprints"]) == {"zero", "one"}
     assert manifest["earlier_libraries"] == [json.loads((VERSION_1 / "manifest.json").read_text())["libraries"]]
 
 
@@ -113,7 +113,7 @@ def test_damage_a_newer_format_and_a_second_writer_are_named(tmp_path):
     next(copy.rglob("*.parquet")).write_bytes(b"broken")
     with pytest.raises(gj.DataError, match="damaged"):
         gj.read_run(copy).summary()
-    (copy / "manifest.json").write_text(json.dumps(Folder(copy).manifest() | {"version": 3}))
+    (copy / "manifest.json").write_text(json.dumps(Folder(copy).manifest() | {"version": 4}))
     with pytest.raises(gj.DataError, match="newer gee-jax"):
         gj.read_run(copy)
 
