@@ -172,6 +172,12 @@ def _bitwise_columns(chain: Chain, columns: Collection[str]) -> set[str]:
         return {name for each in factors for name in Expression(syntax_of(each), "", columns).bitwise}
 
 
+def with_text_levels(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    """For a table that was made from arrays."""
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    return table.assign(**{k: v for *_, each in _regressions(model) for k, v in _text_levels(each, columns).items()})
+
+
 def _text_levels(specification: Specification, columns: Mapping[str, np.ndarray]) -> dict[str, pd.Series]:
     """Arrays hold such a level as its place in the list."""
     with specification.own_names():

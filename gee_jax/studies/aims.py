@@ -1,5 +1,6 @@
 """What a study's target means for one estimator: its contrast, its test, and the column that permutation reassigns."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,19 +12,21 @@ from gee_jax.engine.clusters import PRIVATE, Clusters
 from gee_jax.engine.equation import Equation, System, is_built_in
 from gee_jax.engine.joint_problem import Model, ModelData, bind
 from gee_jax.engine.layout import Layout
-from gee_jax.errors import DataError, is_number, unknown
+from gee_jax.errors import DataError, is_number, listing, unknown
 from gee_jax.inference.alternatives import side_of
 from gee_jax.models.cox import Cox
 from gee_jax.models.gee import is_plain_gee
 from gee_jax.report.labels import parameter_labels
 from gee_jax.results.hypothesis import parse_hypothesis
+from gee_jax.sweep.effects import MarginalEffect
 from gee_jax.sweep.refits import shift_column
 from gee_jax.sweep.replicate import Contrast, Draws
-from gee_jax.sweep.targets import Target, Test, Treatment, contrast_of
+from gee_jax.sweep.targets import Effect, Target, Test, Treatment, contrast_of
+from gee_jax.types import ArrayFunction, Numbers
 
 
 class Aim(NamedTuple):
-    contrast: Contrast
+    contrast: Contrast | Effect
     test: Test
 
 
@@ -33,13 +36,36 @@ def aims_of(targets: Sequence[Target], model: Model, shapes: Callable[[], ModelD
     layout = layout_of(model, shapes()) if any(texts) or is_permuted else None
     aims = []
     for target, own in zip(targets, texts, strict=True):
-        if not (is_number(target.null) and np.isfinite(target.null)):
-            raise DataError(f"A target's null must be a finite number, not {target.null!r}.")
-        aim = _parsed(own, layout, target) if own and layout else Aim(contrast_of(target), _test_of(target))
+        if own and layout:
+            labels = parameter_labels(layout)
+            aim = Aim(*aim_among([labels[index] for index in layout.reported], target))
+        else:
+            aim = Aim(target.contrast if isinstance(target.contrast, Effect) else contrast_of(target), _test_of(target))
         if is_permuted and layout:
             aim = aim._replace(test=_with_treatment(aim, target.treatment, model, layout, shapes()))
         aims.append(aim)
     return aims
+
+
+def aim_among(terms: Sequence[str], target: Target) -> tuple[np.ndarray, Test]:
+    """The terms of an effect or a function are its own values."""
+    test = _test_of(target)
+    if texts := _texts(target.contrast):
+        return _parsed(texts, terms, target)
+    if isinstance(target.contrast, Effect) or callable(rows := contrast_of(target)):
+        return np.eye(len(terms)), test
+    if rows.shape[1] != len(terms):
+        raise DataError(f"A contrast has {rows.shape[1]} entries, but the terms are {listing(terms, 12)}.")
+    return rows, test
+
+
+def written_null(target: Target) -> float | None:
+    """Without knowing the terms. None where the text is more than a name, a sign and a number."""
+    text = " ".join(_texts(target.contrast))
+    if not re.search("[<>]", text):
+        return float(target.null)
+    found = re.fullmatch(r"[^<>]*[A-Za-z\])]\w*\s*[<>]=?\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*", text)
+    return float(found[1]) if found else None
 
 
 def shapes_of(draws: Draws) -> ModelData:
@@ -51,6 +77,8 @@ def layout_of(model: Model, shapes: ModelData) -> Layout:
 
 
 def _test_of(target: Target) -> Test:
+    if not (is_number(target.null) and np.isfinite(target.null)):
+        raise DataError(f"A target's null must be a finite number, not {target.null!r}.")
     return Test(float(target.null), side_of(target.alternative))
 
 
@@ -59,14 +87,13 @@ def _texts(contrast: object) -> list[str]:
     return list(map(str, parts)) if all(isinstance(part, str) for part in parts) else []
 
 
-def _parsed(texts: list[str], layout: Layout, target: Target) -> Aim:
-    labels = parameter_labels(layout)
-    hypothesis = parse_hypothesis(texts, terms := [labels[index] for index in layout.reported])
+def _parsed(texts: list[str], terms: Sequence[str], target: Target) -> tuple[np.ndarray, Test]:
+    hypothesis = parse_hypothesis(texts, terms)
     if hypothesis.is_one_sided:
         if target.null:
             raise DataError(f"The target {hypothesis.title!r} has its null value already. Leave null= out.")
         side = hypothesis.against(target.alternative).side
-        return Aim(hypothesis.contrasts, Test(float(hypothesis.values[0]) + 0.0, side))
+        return hypothesis.contrasts, Test(float(hypothesis.values[0]) + 0.0, side)
     for name, value in zip(hypothesis.names, hypothesis.values, strict=True):
         bare = name
         for term in sorted(terms, key=len, reverse=True):  # a label may hold "=" itself
@@ -76,12 +103,13 @@ def _parsed(texts: list[str], layout: Layout, target: Target) -> Aim:
                 f"The target {name!r} has a right-hand side or a constant. Name the quantity alone, and give its true "
                 "value as truth=, and any other value to test as null=."
             )
-    return Aim(hypothesis.contrasts, _test_of(target))
+    return hypothesis.contrasts, _test_of(target)
 
 
 def _with_treatment(aim: Aim, named: str | None, model: Model, layout: Layout, data: ModelData) -> Test:
     if not (isinstance(model, System) and isinstance(data, Clusters)):
         raise DataError("The method 'permutation' is not for joint models. Make each part an estimator.")
+    assert not isinstance(aim.contrast, Effect | MarginalEffect)
     treatment = _treatment(aim.contrast, named, model, layout, data)
     if aim.test.null and not treatment.offset:
         raise DataError(
@@ -91,7 +119,9 @@ def _with_treatment(aim: Aim, named: str | None, model: Model, layout: Layout, d
     return aim.test._replace(treatment=treatment)
 
 
-def _treatment(contrast: Contrast, named: str | None, model: System, layout: Layout, data: Clusters) -> Treatment:
+def _treatment(
+    contrast: Numbers | ArrayFunction, named: str | None, model: System, layout: Layout, data: Clusters
+) -> Treatment:
     columns, regressions = (
         data.columns,
         [p.name for p, each in members_of(model).items() if not isinstance(each, Equation)],

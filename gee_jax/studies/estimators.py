@@ -11,22 +11,27 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gee_jax.blocks.pilot import adapted, bases_of, why_refused
+from gee_jax.blocks.regression import members_of
 from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import Joint, Model, ModelData
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.errors import ConvergenceError, DataError, SeparationError, UnsolvableError, listing, unknown
 from gee_jax.inference.pairs import Method, MethodLike
 from gee_jax.studies.aims import aims_of, layout_of, shapes_of
+from gee_jax.studies.answers import OWN
+from gee_jax.studies.external import External
 from gee_jax.studies.manifest import UNNAMED
 from gee_jax.studies.scenarios import Parameters, takes
+from gee_jax.sweep.effects import MarginalEffect
 from gee_jax.sweep.replicate import Contrast, Draws, Estimator, Recipe, blaming
 from gee_jax.sweep.snapshot import Snapshot
-from gee_jax.sweep.targets import Target
+from gee_jax.sweep.targets import Effect, Limit, Target
 from gee_jax.types import ArrayFunction, Theta
 
 T = TypeVar("T")
-_OneModel: TypeAlias = Model | Callable[..., Model]
-Models: TypeAlias = _OneModel | Mapping[str, _OneModel] | Callable[..., Model | Mapping[str, Model]]
+_ON_A_TABLE = " If it is an estimator that takes a table, wrap it in gj.External."
+_OneModel: TypeAlias = Model | External | Callable[..., Model | External]
+Models: TypeAlias = _OneModel | Mapping[str, _OneModel] | Callable[..., Model | External | Mapping[str, _OneModel]]
 Targets: TypeAlias = Mapping[str, Target] | Callable[..., Mapping[str, Target]]
 Methods: TypeAlias = Sequence[MethodLike] | Mapping[str, Sequence[MethodLike]]
 
@@ -35,11 +40,17 @@ class Entry(NamedTuple):
     """One estimator as the user gave it. `name` is None for a model that was given alone."""
 
     name: str | None
-    model: Model
+    model: Model | External
     targets: dict[str, Target]
     methods: tuple[Method, ...]
 
+    @property
+    def effects(self) -> list[Effect]:
+        return [each.contrast for each in self.targets.values() if isinstance(each.contrast, Effect)]
+
     def estimator(self, shapes: Callable[[], ModelData], level: float) -> Estimator:
+        """Any `Effect` still stands among its contrasts."""
+        assert not isinstance(self.model, External)
         with blaming(self.name):
             is_permuted = any(method.is_permutation for method in self.methods)
             contrasts, tests = zip(*aims_of(list(self.targets.values()), self.model, shapes, is_permuted), strict=True)
@@ -57,7 +68,7 @@ def makers(models: Models) -> Iterator[Callable[..., object]]:
 def entries_of(models: Models, targets: Targets, methods: Methods, parameters: Parameters) -> dict[str, Entry]:
     def made(given: object) -> object:
         is_maker = callable(given) and not isinstance(given, System | Joint)
-        return given(**takes(given, parameters)) if callable(given) and is_maker else given
+        return given(**takes(given, parameters, hint=_ON_A_TABLE)) if callable(given) and is_maker else given
 
     systems, aims = made(models), made(targets)
     if not (isinstance(aims, Mapping) and aims and all(isinstance(each, Target) for each in aims.values())):
@@ -80,9 +91,29 @@ def entries_of(models: Models, targets: Targets, methods: Methods, parameters: P
             }
             if not own:
                 raise DataError(f"It has no target. Name it in the contrast of {listing(aims)}.")
-            # Binding checks what the system is.
-            entries[name] = Entry(shown, made(system), own, Method.parse_all(_own(methods, name, "methods")))  # type: ignore[arg-type]
+            model = made(system)  # binding checks what a system is
+            entries[name] = Entry(shown, model, own, _methods(methods, name, model))  # type: ignore[arg-type]
+            if entries[name].effects and not (isinstance(model, External) or _has_a_formula(model)):
+                raise DataError("An Effect needs a formula, as in gj.Regression('y ~ arm', family='binomial').")
+    for entry in entries.values():
+        for label, target in entry.targets.items():
+            if isinstance(limit := target.truth, Limit) and limit.estimator not in entries:
+                raise unknown("estimator", limit.estimator, entries)
+            if isinstance(limit, Limit) and label not in entries[limit.estimator].targets:
+                raise DataError(f"The truth of {label!r} is the limit of {limit.estimator!r}, which lacks that target.")
     return entries
+
+
+def _has_a_formula(model: object) -> bool:
+    return isinstance(model, System) and len(members_of(model)) == 1
+
+
+def _methods(methods: Methods, estimator: str, model: object) -> tuple[Method, ...]:
+    """An `External` estimator needs none if it returns a table, and only running it will tell."""
+    if not isinstance(model, External):
+        return Method.parse_all(_own(methods, estimator, "methods"))
+    given = {str(k): v for k, v in methods.items()}.get(estimator, OWN) if isinstance(methods, Mapping) else methods
+    return () if given in (OWN, [OWN], (OWN,), [], ()) else Method.parse_all(given)
 
 
 def _own(given: T | Mapping[str, T], estimator: str, what: str) -> T:
@@ -114,6 +145,8 @@ def _having(estimator: Estimator, model: Model, draws: Draws) -> Estimator:
     basis = full[np.ix_(layout.reported, layout.reported)]
 
     def rotated(contrast: Contrast) -> Contrast:
+        if isinstance(contrast, MarginalEffect):  # it reads the solver's own design
+            return contrast
         if callable(contrast):
             return partial(_of_solvers_theta, contrast, bases)
         return contrast @ basis if contrast.shape[1] == len(basis) else contrast  # a wrong length is refused later

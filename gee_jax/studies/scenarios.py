@@ -52,14 +52,14 @@ def _shown(value: object) -> str:
     return repr(float(value)).removesuffix(".0") if isinstance(value, float) else getattr(value, "__name__", str(value))
 
 
-def takes(function: Callable[..., object], parameters: Parameters, skip: int = 0) -> Parameters:
+def takes(function: Callable[..., object], parameters: Parameters, skip: int = 0, hint: str = "") -> Parameters:
     """The parameters that a function accepts, after its first `skip` arguments."""
     slots = list(inspect.signature(function).parameters.values())[skip:]
     named = [slot for slot in slots if slot.kind in (slot.POSITIONAL_OR_KEYWORD, slot.KEYWORD_ONLY)]
     if absent := [slot.name for slot in named if slot.default is slot.empty and slot.name not in parameters]:
         given = f" It sets {listing(parameters)}." if parameters else ""
         raise DataError(
-            f"{getattr(function, '__name__', 'A function')} needs {listing(absent)} from the scenario.{given}"
+            f"{getattr(function, '__name__', 'A function')} needs {listing(absent)} from the scenario.{given}{hint}"
         )
     if any(slot.kind is slot.VAR_KEYWORD for slot in slots):
         return dict(parameters)
@@ -84,11 +84,18 @@ def in_scenario(name: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"Scenario {name!r}: {error}") from None
+        raise DataError(f"Scenario {name!r}: {str(error).removeprefix(f'Scenario {name!r}: ')}") from None
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise DataError(
             f"Scenario {name!r}: the generator or a target uses a random value in Python or NumPy code. Write it with "
-            "jax.numpy, and for random cluster sizes use a fixed shape with a mask."
+            "jax.numpy, and for random cluster sizes use a fixed shape with a mask. Or wrap it in gj.External."
+        ) from error
+    except AttributeError as error:
+        if not hasattr(np.random.Generator, error.name or str(error).split()[-1]):
+            raise
+        raise DataError(
+            f"Scenario {name!r}: {error}. A generator gets a JAX key. To get a NumPy generator and return a DataFrame, "
+            "wrap it in gj.External(generate, cluster=)."
         ) from error
 
 
