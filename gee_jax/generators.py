@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from gee_jax import random
 from gee_jax.engine.clusters import Clusters
-from gee_jax.errors import DataError, choose
+from gee_jax.errors import DataError, choose, is_number
 from gee_jax.tracing.marks import nan_if
 
 __all__ = ["cluster_trial", "normal_mean", "stepped_wedge"]
+# What a trial's arms may be given by, with its family.
+BY_ARM = {"mean": "gaussian", "risk": "binomial", "rate": "poisson"}
+_RANGES = {"mean": (-math.inf, math.inf), "risk": (0, 1), "rate": (0, math.inf)}
+_LINKS: dict[str, Callable[[float], Array]] = {"mean": jnp.asarray, "risk": jax.scipy.special.logit, "rate": jnp.log}
 
 
 def normal_mean(key: Array, clusters: int = 20, mean: float = 0.0, sd: float = 1.0) -> Clusters:
@@ -46,6 +51,13 @@ def cluster_trial(
     intercept: float = 0.0,
     effect: float = 0.0,
     correlation: float = 0.05,
+    *,
+    control_risk: float | None = None,
+    treated_risk: float | None = None,
+    control_rate: float | None = None,
+    treated_rate: float | None = None,
+    control_mean: float | None = None,
+    treated_mean: float | None = None,
 ) -> Clusters:
     """A two-arm cluster-randomised trial.
 
@@ -59,6 +71,10 @@ def cluster_trial(
         intercept: The control arm's marginal mean, on the link scale.
         effect: The marginal effect, on the link scale.
         correlation: The intracluster correlation, from 0 to below 1.
+        control_risk, treated_risk: Each arm's risk, in place of `intercept` and `effect`, for a binary response. The
+            first may also stand alone, beside `effect`.
+        control_rate, treated_rate: Likewise, each arm's mean count.
+        control_mean, treated_mean: Likewise, for a Gaussian response.
 
     Returns:
         `Clusters` with the response `"y"`. `"x"` is an intercept and the arm, which is also the column `"arm"`.
@@ -72,13 +88,15 @@ def cluster_trial(
     """
     if clusters < 2 or size < 1 or size_cv < 0:
         raise DataError("cluster_trial needs at least 2 clusters, a size of at least 1 and a size_cv of at least 0.")
+    arms = (control_mean, treated_mean), (control_risk, treated_risk), (control_rate, treated_rate)
+    family, base, shift = _on_link_scale(family, intercept, effect, *arms)
     for_sizes, for_clusters, for_rows = random.split(key, 3)
     shape, mask = (clusters, math.ceil(size * (1 + 5 * size_cv))), None
     if size_cv:
         sizes = jnp.round(random.gamma(for_sizes, size_cv**-2, size * size_cv**2, (clusters, 1)))
         mask = jnp.arange(shape[1])[None, :] < jnp.maximum(sizes, 1)
     arm = (jnp.arange(clusters)[:, None] < jnp.round(treated * clusters)).astype(float)
-    eta, odds = intercept + effect * arm, correlation / (1 - jnp.asarray(correlation))
+    eta, odds = base + shift * arm, correlation / (1 - jnp.asarray(correlation))
     spread = jnp.where(odds == 0, 1, odds)  # so that a draw which is not used does not fail
 
     def gaussian() -> Array:
@@ -109,6 +127,13 @@ def stepped_wedge(
     trend: float = 0.0,
     correlation: float = 0.05,
     autocorrelation: float = 1.0,
+    *,
+    control_risk: float | None = None,
+    treated_risk: float | None = None,
+    control_rate: float | None = None,
+    treated_rate: float | None = None,
+    control_mean: float | None = None,
+    treated_mean: float | None = None,
 ) -> Clusters:
     """A stepped-wedge trial with new people in each period. Clusters cross over in turn, from the second period on.
 
@@ -124,6 +149,8 @@ def stepped_wedge(
         correlation: The correlation of two rows of a cluster in the same period, from 0 to below 1.
         autocorrelation: The share of that which remains between periods. Binary responses and counts keep somewhat less
             between periods whose means differ.
+        control_risk, treated_risk, control_rate, treated_rate, control_mean, treated_mean: As in `cluster_trial`, for
+            the first period.
 
     Returns:
         `Clusters` with the response `"y"`. `"x"` is an intercept, the treatment, and an indicator of each period but
@@ -137,10 +164,12 @@ def stepped_wedge(
     """
     if clusters < 2 or periods < 3 or size < 1:
         raise DataError("stepped_wedge needs at least 2 clusters, 3 periods and a size of at least 1.")
+    arms = (control_mean, treated_mean), (control_risk, treated_risk), (control_rate, treated_rate)
+    family, base, shift = _on_link_scale(family, intercept, effect, *arms)
     for_clusters, for_periods, for_rows = random.split(key, 3)
     shape, period = (clusters, periods, size), np.arange(periods)[None, :]
     treated = 1.0 * (period > np.arange(clusters)[:, None] * (periods - 1) // clusters)
-    eta = intercept + effect * treated + trend * period
+    eta = jnp.asarray(base + shift * treated + trend * period)
     is_valid = (correlation >= 0) & (correlation < 1) & (autocorrelation >= 0) & (autocorrelation <= 1)
     reason = "stepped_wedge needs a correlation from 0 to below 1, and an autocorrelation from 0 to 1."
     lasting = nan_if(reason, jnp.where(is_valid, 1.0 * correlation * autocorrelation, jnp.nan))
@@ -168,6 +197,35 @@ def stepped_wedge(
     treated, period = (np.broadcast_to(each, eta.shape).repeat(size, axis=1) for each in (treated, period))
     x = np.stack([np.ones_like(treated), treated, *(period == later for later in range(1, periods))], axis=-1)
     return Clusters({"y": y.reshape(clusters, -1), "x": x, "treated": treated, "period": period})
+
+
+def _on_link_scale(
+    family: str, intercept: float, effect: float, *arms: tuple[float | None, float | None]
+) -> tuple[str, ArrayLike, ArrayLike]:
+    """The family, the intercept and the effect. `arms` are in the order of `BY_ARM`."""
+    given = {kind: own for kind, own in zip(BY_ARM, arms, strict=True) if any(each is not None for each in own)}
+    if not given:
+        return family, intercept, effect
+    (kind, (control, treated)), *others = given.items()
+    if others or choose("family", family, {each: each for each in BY_ARM.values()}) not in ("gaussian", BY_ARM[kind]):
+        raise DataError(
+            f"The {kind}s of the arms make the family {BY_ARM[kind]}. Give no other, and only one of means, risks and "
+            "rates."
+        )
+    if control is None:
+        raise DataError(f"treated_{kind} needs control_{kind} beside it.")
+    for name, value in {"intercept": intercept, "effect": 0 if treated is None else effect}.items():
+        if not (is_number(value) and value == 0):
+            raise DataError(f"The {kind}s of the arms stand in place of {name}. Give one or the other.")
+    low, high = _RANGES[kind]
+    reason = f"A {kind} must lie strictly between {low:g} and {high:g}."
+
+    def linked(value: float) -> Array:
+        if is_number(value) and not low < value < high:
+            raise DataError(f"{reason} One is {value:g}.")
+        return nan_if(reason, jnp.where((low < value) & (value < high), _LINKS[kind](1.0 * value), jnp.nan))
+
+    return BY_ARM[kind], linked(control), effect if treated is None else linked(treated) - linked(control)
 
 
 def _gamma_around(key: Array, mean: Array, scale: Array) -> Array:

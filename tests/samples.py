@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.special import expit
 
 import gee_jax as gj
+from gee_jax.studies.scenario import How
+from gee_jax.sweep.snapshot import Snapshot
 
 
 def visits(seed=0, clusters=24):
@@ -116,3 +118,7 @@ def normal_loss(y, eta, row):
 def fit_model(name, data, formula=None, **changes):
     function, own_formula, options = MODELS[name]
     return function(formula or own_formula, data, **(options | changes))
+
+
+def plan_of(study, scenario, seed, width, checked=True, replicates=1):
+    return study._each[scenario].plan(How(seed, Snapshot(study._x64), replicates, width), checked=checked).compiled

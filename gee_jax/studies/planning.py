@@ -1,27 +1,89 @@
 """The smallest value of a parameter, such as the number of clusters, at which a test has enough power."""
 
-import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from gee_jax.errors import DataError, warn
+from gee_jax.generators import BY_ARM
 from gee_jax.report import study_plots
 from gee_jax.report.measures import REACH
-from gee_jax.report.table import Table, unrounded
+from gee_jax.report.table import Table
+from gee_jax.studies.aims import written_null
+from gee_jax.studies.estimators import Entry
 
 _LABELS = ["estimator", "target", "method"]
+_VALUES = ["value", "value_low", "value_high"]
+_FEW = 3  # candidates, which are simulated as soon as guessed
+_LEAST_ROOM = 8
+_FLAT = 0.05  # a smaller change in the distance does not tell which way power goes
 _Cell = tuple[str, ...]
 
 # From a value of the parameter, and whether to use the null scenario, to that run's summary.
 Simulate = Callable[[float, bool], pd.DataFrame]
+# From a value, to how many large-sample standard errors lie between the null and the limit, by estimator and target.
+Distances = Callable[[float], Mapping[_Cell, float]]
 
 
-def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power: float, heading: str) -> Table:
-    tried: dict[float, pd.DataFrame] = {}
+class _Curve(NamedTuple):
+    """That distance at every candidate, from two. It is a power of the value: 1 for an effect, ½ for the clusters."""
+
+    distances: np.ndarray
+    critical: float
+
+    @classmethod
+    def through(cls, values: np.ndarray, known: Sequence[float], found: Sequence[float], critical: float) -> "_Curve":
+        (near, far), (first, second) = known, found
+        if (values * near > 0).all() and first > 0 and second > 0:
+            return cls(first * (values / near) ** (np.log(second / first) / np.log(far / near)), critical)
+        return cls(first + (second - first) * (values - near) / (far - near), critical)
+
+    @property
+    def is_falling(self) -> bool:
+        return bool(self.distances[0] > self.distances[-1])
+
+    def guess(self, power: float, seen: tuple[int, float] | None = None) -> int:
+        """The place of the nearest candidate. `seen` is a place with its simulated power, which shifts the curve."""
+        shift = self.critical if seen is None else self.distances[seen[0]] - special.ndtri(np.clip(seen[1], 0.01, 0.99))
+        return int(np.abs(self.distances - shift - special.ndtri(power)).argmin())
+
+
+def _curves(values: Sequence[float], distances: Distances | None, critical: float) -> dict[_Cell, _Curve]:
+    known = values[len(values) // 4], values[-1 - len(values) // 4]
+    with suppress(DataError):  # a design so small may be impossible
+        near, far = map(distances, known) if distances and len(values) > _FEW else ({}, {})
+        found = {cell: np.array([near[cell], far[cell]]) for cell in near.keys() & far.keys()}
+        telling = {cell: each for cell, each in found.items() if np.ptp(each) > _FLAT * np.abs(each).max()}
+        return {cell: _Curve.through(np.array(values), known, list(each), critical) for cell, each in telling.items()}
+    return {}
+
+
+def _first(suffices: Callable[[int], bool], low: int, high: int, start: int | None) -> int:
+    """The first place below `high` that suffices, or else `high`. From a start, it steps out ever further."""
+    step = 1
+    while low < high:
+        place = (low + high) // 2 if start is None else min(max(start, low), high - 1)
+        low, high = (low, place) if (is_enough := suffices(place)) else (place + 1, high)
+        start = None if start is None else place - step if is_enough else place + step
+        start, step = start if start is not None and low <= start < high else None, 2 * step
+    return low
+
+
+def smallest(
+    simulate: Simulate,
+    parameter: str,
+    values: Sequence[float],
+    power: float,
+    heading: str,
+    distances: Distances | None = None,
+    critical: float = REACH,
+) -> Table:
+    tried, curves, count = dict[float, pd.DataFrame](), _curves(values, distances, critical), len(values)
 
     def power_at(value: float) -> pd.DataFrame:
         if value not in tried:
@@ -30,39 +92,46 @@ def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power:
 
     size_at = cache(lambda value: _rates(simulate(value, True)))
 
-    def first(ordered: Sequence[float], cell: _Cell, errors: float, low: int, high: int) -> int:
-        def suffices(value: float) -> bool:
-            row = power_at(value).loc[cell]
+    def first(ordered: Sequence[float], cell: _Cell, errors: float, low: int, high: int, start: int | None) -> int:
+        def suffices(place: int) -> bool:
+            row = power_at(ordered[place]).loc[cell]
             return bool(row["rate"] + errors * row["mcse"] >= power)
 
-        return bisect.bisect_left(ordered, True, low, high, key=suffices)
+        return _first(suffices, low, high, start)
 
     def falls(cell: _Cell) -> bool:
         """As it does with a negative effect. The far end is tried only if the search runs into the near one."""
-        if (best := first(values, cell, 0, 0, len(values))) not in (0, len(values)):
+        if cell[:2] in curves:
+            return curves[cell[:2]].is_falling
+        if (best := first(values, cell, 0, 0, count, None)) not in (0, count):
             return False
-        with suppress(DataError):  # a design so small may be impossible
+        with suppress(DataError):
             power_at(values[-1 if best == 0 else 0])
         low, high = (power_at(pick(tried)).loc[cell] for pick in (min, max))
         return bool(low["rate"] - high["rate"] - high["failed_share"] > 4 * np.hypot(low["mcse"], high["mcse"]))
 
-    rows, notes = [], []
-    for cell in power_at(values[len(values) // 2]).index:
+    def start_of(cell: _Cell) -> int | None:
+        """What the nearest simulation adds to the large-sample power is a small sample's cost."""
+        if (curve := curves.get(cell[:2])) is None:
+            return None
+        power_at(seen := values[curve.guess(power)])
+        place = curve.guess(power, (values.index(seen), tried[seen].loc[cell, "rate"]))
+        return count - 1 - place if curve.is_falling else place
+
+    rows, texts, notes = [], [], list[str]()
+    for cell in power_at(values[curves[min(curves)].guess(power) if curves else count // 2]).index:
         ordered = values[::-1] if (is_falling := falls(cell)) else values
         if is_falling:
             notes.append(f"Power falls as {parameter} grows, so the search ran downwards, and value is the largest.")
-        best = first(ordered, cell, 0, 0, len(values))
-        near, far = first(ordered, cell, REACH, 0, best), first(ordered, cell, -REACH, best, len(values))
-        low, high = (far, near) if is_falling else (near, far)
+        best = first(ordered, cell, 0, 0, count, start_of(cell))
+        near, far = first(ordered, cell, REACH, 0, best, best - 1), first(ordered, cell, -REACH, best, count, best)
+        places = dict(zip(_VALUES, (best, far, near) if is_falling else (best, near, far), strict=True))
         row = dict(zip(_LABELS, cell, strict=True))
-        for column, place in {"value": best, "value_low": low, "value_high": high}.items():
-            row[column] = ordered[place] if place < len(values) else np.nan
-        if best == 0:
-            notes.append(f"Where value is {ordered[0]:g}, the end of those that were given, one beyond it may do.")
-        if best == len(values):
-            notes.append(f"Where value is NaN, even {ordered[-1]:g} falls short. The other columns are for that value.")
-            warn(notes[-1])
-        reached = power_at(at := ordered[min(best, len(values) - 1)]).loc[cell]
+        row |= {column: ordered[place] if place < count else np.nan for column, place in places.items()}
+        beyond = f"{'below' if is_falling else 'above'} {ordered[-1]:.10g}"
+        texts.append([f"{ordered[place]:.10g}" if place < count else beyond for place in places.values()])
+        notes += _open_ends(ordered, beyond, near, best, far)
+        reached = power_at(at := ordered[min(best, count - 1)]).loc[cell]
         for column, rates in {"power": reached, "size": size_at(at).loc[cell]}.items():
             row |= {column: rates["rate"], f"{column}_mcse": rates["mcse"]}
         rows.append(row | {"failed": int(reached["failed"])})
@@ -74,8 +143,47 @@ def smallest(simulate: Simulate, parameter: str, values: Sequence[float], power:
     points = pd.concat(tried, names=["value"]).reset_index().sort_values("value")
     draw = partial(study_plots.search, points=points, labels=_LABELS, parameter=parameter, power=power)
     shown = [name for name in frame.columns if name != "estimator" or frame[name].nunique() > 1]
-    texts = unrounded(frame, ["value", "value_low", "value_high"])
-    return Table(frame, [heading], [key, *notes], draw=draw, shown=shown, texts=texts)
+    by_column = dict(zip(_VALUES, zip(*texts, strict=True), strict=True))
+    return Table(frame, [heading], [key, *notes], draw=draw, shown=shown, texts=by_column)
+
+
+def _open_ends(ordered: Sequence[float], beyond: str, near: int, best: int, far: int) -> list[str]:
+    notes = [f"{ordered[0]:g} is the end of the values that were given, and one beyond it may do."] * (near == 0)
+    if best == len(ordered):
+        notes.append(
+            f"Where value is {beyond}, even {ordered[-1]:g} falls short. The other columns are for that value."
+        )
+        warn(notes[-1])
+    elif far == len(ordered):
+        notes.append(
+            f"Where a bound is {beyond}, Monte Carlo error leaves it open whether even {ordered[-1]:g} suffices. Give "
+            "further values, or more replicates."
+        )
+    return notes
+
+
+class Room:
+    """Pads the numbers of clusters that a search tries to few lengths, since each is traced and compiled anew."""
+
+    def __init__(self) -> None:
+        self._lengths: list[int] = []
+
+    def __call__(self, clusters: int) -> int:
+        if not any(clusters <= each <= 2 * clusters + _LEAST_ROOM for each in self._lengths):
+            self._lengths.append(clusters + max(_LEAST_ROOM, clusters // 3))
+        return min(each for each in self._lengths if each >= clusters)
+
+
+def null_of(entries: Mapping[str, Entry], parameters: Mapping[str, object]) -> dict[str, object]:
+    """The parameters under which the targets' hypotheses hold, as far as the study tells."""
+    targets = [target for entry in entries.values() for target in entry.targets.values()]
+    named = {(target.truth, written_null(target)) for target in targets if isinstance(target.truth, str)}
+    if named and len(dict(named)) == len(named) and None not in dict(named).values():
+        return dict(named)
+    arms = [kind for kind in BY_ARM if {f"control_{kind}", f"treated_{kind}"} <= parameters.keys()]
+    if arms and not named and all(written_null(target) == 0 for target in targets):
+        return {f"treated_{kind}": parameters[f"control_{kind}"] for kind in arms}
+    raise DataError("The test's size needs a scenario in which nothing is to be found. Give null={'effect': 0}.")
 
 
 def _rates(summary: pd.DataFrame) -> pd.DataFrame:

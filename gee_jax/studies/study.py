@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import math
+import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,36 +13,49 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from gee_jax.blocks.pilot import bases_of
 from gee_jax.engine.joint_problem import ModelData
-from gee_jax.errors import DataError, chance, choose, confidence_level, is_number, listing, unknown, whole_number
-from gee_jax.inference.alternatives import NAMES
-from gee_jax.inference.pairs import Method
+from gee_jax.errors import (
+    DataError,
+    chance,
+    choose,
+    confidence_level,
+    is_number,
+    listing,
+    unknown,
+    warn,
+    whole_number,
+)
 from gee_jax.report.table import Table
 from gee_jax.results.fit import Fit
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 from gee_jax.solver.warm_start import Optimizer
-from gee_jax.studies.aims import shapes_of
-from gee_jax.studies.estimators import Methods, Models, Targets, adapted_recipe, entries_of, explained_as_a_fit, makers
+from gee_jax.studies.description import described, limits_in, with_limits
+from gee_jax.studies.estimators import Methods, Models, Targets
+from gee_jax.studies.external import External
 from gee_jax.studies.folder import Folder
-from gee_jax.studies.manifest import Description, EstimatorDescription, ScenarioDescription, TargetDescription, plain
-from gee_jax.studies.planning import smallest
-from gee_jax.studies.replay import as_fit, root_by_search
+from gee_jax.studies.limits import Limiting, Pool, distances_in, limits_table
+from gee_jax.studies.manifest import Description, plain
+from gee_jax.studies.planning import Room, null_of, smallest
 from gee_jax.studies.result import StudyResult
 from gee_jax.studies.running import Run
-from gee_jax.studies.scenarios import as_arguments, expand, in_scenario, require_used, takes
-from gee_jax.studies.steps import with_found_steps
-from gee_jax.sweep.plan import Plan
-from gee_jax.sweep.replicate import Contrast, Draws, Recipe, stream, with_keywords
+from gee_jax.studies.scenario import How, scenarios_of
+from gee_jax.studies.scenario_plan import ScenarioPlan
+from gee_jax.studies.scenarios import expand, in_scenario
 from gee_jax.sweep.runner import MOST_REPLICATES, Executor
 from gee_jax.sweep.snapshot import Snapshot
-from gee_jax.sweep.targets import Target, Test, truth_of
-from gee_jax.sweep.undrawn import refuse_undrawn
-from gee_jax.tracing.trace import Outline
 
 _IS_DOUBLE = {"float64": True, "float32": False}
-_LIKELY_RUNS = 4  # with other seeds or other numbers, which reuse what was compiled
+_LIMIT_SEED = 1  # a truth does not depend on the seed of the run
+_FIRST_ROUND = 200
+
+
+class _Unasked(int):
+    """A number that is only the default."""
+
+
+_REPLICATES = _Unasked(10_000)
 
 
 class Study:
@@ -50,9 +65,9 @@ class Study:
 
     Args:
         generate: A pure function `generate(key, **parameters)` of a JAX random key that returns `Clusters`.
-            `gj.generators` has some.
-        model: A system, such as an `Equation` or `gj.models.GEE()`, or a dict of them by the name of the estimator,
-            which all get the same data. Each may be a function of scenario parameters that returns it.
+            `gj.generators` has some. Or any Python that returns a DataFrame, as an `External`.
+        model: A system, such as an `Equation` or `gj.models.GEE()`, or an `External`. Or a dict of them by the name of
+            the estimator, which all get the same data. Each may be a function of scenario parameters that returns it.
         targets: A `Target` for each name, or a function of scenario parameters that returns such a dict.
         methods: The tests to compare. Each is `"auto"`, `"cov/df"` with the names of `Fit.summary`, a `(cov, df)`
             pair, `"wild"` for `Fit.wild_test`, or `"permutation"` for `Fit.permutation_test` with 999 resamples, or
@@ -77,7 +92,7 @@ class Study:
 
     def __init__(
         self,
-        generate: Callable[..., ModelData],
+        generate: Callable[..., ModelData] | External,
         model: Models,
         targets: Targets,
         methods: Methods = ("sandwich/fg",),
@@ -91,7 +106,7 @@ class Study:
         tol: float = TOL,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        if not callable(generate):
+        if not (callable(generate) or isinstance(generate, External)):
             raise DataError("A Study needs a function generate(key, ...) first, and the model second.")
         self._scenarios, self._level = expand(scenarios, grid), confidence_level(level)
         self._x64 = choose("precision", precision, _IS_DOUBLE) if precision else jax.enable_x64.value
@@ -101,26 +116,12 @@ class Study:
         self._settings = {"derivative": "exact" if solver.exact else "working", "tol": tol, "max_steps": max_steps}
         options = {"precision": "float64" if self._x64 else "float32", "optimizer": optimizer, **self._settings}
         self._with_scenarios = partial(Study, generate, model, targets, methods, level=level, **options)  # type: ignore[arg-type]
-        self._entries, own = {}, {}
-        for name, parameters in self._scenarios.items():
-            with in_scenario(name):
-                self._entries[name] = entries_of(model, targets, methods, parameters)
-                truths = self._truths(name)
-                users = [(f, 0) for f in (*makers(model), targets, *truths) if callable(f)]
-                require_used(parameters, [(generate, 1), *users], [truth for truth in truths if isinstance(truth, str)])
-                own[name] = takes(generate, parameters, skip=1)
-        self._recipes, draw = {}, partial(with_keywords, generate)
-        alike: dict[Outline, Callable[[], ModelData]] = {}  # scenarios that differ only in numbers
-        for name, arguments in as_arguments(generate, own).items():
-            draws = Draws(draw, arguments, stream(0, name))
-            with in_scenario(name), jax.enable_x64(self._x64):
-                shapes = alike.setdefault(Outline.of(arguments), functools.cache(partial(shapes_of, draws)))
-                estimators = tuple(entry.estimator(shapes, self._level) for entry in self._entries[name].values())
-            self._recipes[name] = Recipe(draws, estimators, solver)
+        with jax.enable_x64(self._x64):
+            self._each = scenarios_of(self._scenarios, generate, (model, targets, methods), solver, self._level)
 
     def run(
         self,
-        replicates: int = 10_000,
+        replicates: int = _REPLICATES,
         seed: int = 1,
         out: str | os.PathLike[str] | None = None,
         executor: Executor | None = None,
@@ -128,6 +129,7 @@ class Study:
         scenarios: Sequence[str] | None = None,
         batch_width: int | None = None,
         progress: bool | None = None,
+        mcse: float | None = None,
     ) -> StudyResult:
         """Runs the study on every core and local device.
 
@@ -139,6 +141,8 @@ class Study:
             scenarios: The names of those to run. The default is all.
             batch_width: How many replicates to compute at once. The default depends on the device and its free memory.
             progress: Whether to show a bar. The default shows one once the run has lasted a few seconds.
+            mcse: Add replicates to each scenario until no rejection rate or coverage has a larger Monte Carlo standard
+                error. It starts from `replicates` if you give that, and otherwise from 200.
 
         Returns:
             A `StudyResult`.
@@ -149,19 +153,66 @@ class Study:
             >>> len(study.run(replicates=1000, seed=2).replicates())
             1000
         """
-        replicates, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
-        if replicates > MOST_REPLICATES:
+        if mcse is not None and not (is_number(mcse) and 1e-4 <= mcse < 0.5):
+            raise DataError(f"mcse is the standard error of a rate, from 0.0001 to below 0.5. Try 0.005, not {mcse!r}.")
+        is_open = mcse is not None and isinstance(replicates, _Unasked)
+        count, seed = (
+            whole_number("replicates", _FIRST_ROUND if is_open else replicates, 1),
+            whole_number("seed", seed, 0),
+        )
+        if count > MOST_REPLICATES:
             raise DataError(f"replicates is limited to {MOST_REPLICATES:,} for each scenario.")
         width = None if batch_width is None else whole_number("batch_width", batch_width, 1)
-        chosen = [scenarios] if isinstance(scenarios, str) else self._scenarios if scenarios is None else scenarios
-        if not (names := list(dict.fromkeys(map(self._name, chosen)))):
-            raise DataError("scenarios is empty. Name at least one, or leave it out to run them all.")
-        snapshot = Snapshot(self._x64)
-        plan = partial(self._plan, seed=seed, width=width, snapshot=snapshot, replicates=replicates)
-        plans = {name: plan(name, checked=name in names, is_local=executor is None) for name in self._scenarios}
-        replay = partial(self._replay, {name: plan.source for name, plan in plans.items()}, snapshot, seed)
-        run = Run(self._describe(plans, seed), plans, names, replicates, executor, progress, replay)
+        names, expected = self._chosen(scenarios), max(count, math.ceil(0.1 / mcse**2) if mcse else 0)
+        how = How(seed, Snapshot(self._x64), expected, width, runs_here=executor is None)
+        description, plans = self._planned(list(self._scenarios) if out is not None else names, names, how)
+        run = Run(description, plans, names, count, mcse, executor, progress, partial(self._replay, plans, how))
         return run.in_memory() if out is None else run.into(Folder(out), self._config)
+
+    def limits(
+        self,
+        replicates: int = 2000,
+        seed: int = 1,
+        *,
+        scenarios: Sequence[str] | None = None,
+        estimators: Sequence[str] | None = None,
+    ) -> Table:
+        """Finds what each estimator tends to as the clusters grow in number, and its large-sample power.
+
+        Each is solved once, on the pooled clusters of many replicates. That takes clusters to be independent, so the
+        generator must make no draw that they all share.
+
+        Args:
+            replicates: How many to pool.
+            seed: The random seed.
+            scenarios, estimators: The names of those to solve. The default is all.
+
+        Returns:
+            A `Table` with the `limit` and its `limit_mcse`, the sandwich `std_error` at the scenario's own size, and
+                the `power` of a normal test. `limiting_bias` is the limit less the `truth`.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> target, scenario = {"mean": gj.Target([1], truth="mean")}, {"shifted": {"mean": 0.5}}
+            >>> limits = gj.Study(gj.generators.normal_mean, gj.models.GLM(), target, scenarios=scenario).limits()
+            >>> limits.frame[["limit", "std_error", "power"]].round(1).to_dict("records")
+            [{'limit': 0.5, 'std_error': 0.2, 'power': 0.6}]
+        """
+        count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
+        names, how = self._chosen(scenarios), How(seed, Snapshot(self._x64))
+        known = list(dict.fromkeys(estimator for name in names for estimator in self._each[name].entries))
+        wanted = [estimators] if isinstance(estimators, str) else known if estimators is None else estimators
+        if not (wanted := [_one_of("estimator", each, known) for each in wanted]):
+            raise DataError("estimators is empty. Name at least one, or leave it out to solve them all.")
+        (description, plans), found = self._planned(names, names, how), dict[tuple[str, str], list[Limiting]]()
+        for name in names:
+            with in_scenario(name):
+                pool, entries = Pool(plans[name], count), enumerate(self._each[name].entries)
+                found |= {(name, each): pool.limits(place) for place, each in entries if each in wanted}
+        table = limits_table(description, found, count)
+        for concern in table.notes[1:]:
+            warn(concern)
+        return table
 
     def smallest(
         self,
@@ -177,22 +228,23 @@ class Study:
     ) -> Table:
         """Finds the smallest value of a parameter at which each test reaches a power, and the test's real size there.
 
-        It bisects `values`, so power must grow or fall steadily with them. Where it falls, as with a negative effect,
-        the result is the largest value.
+        It starts where the large-sample power of `limits` points, and simulates outwards from there. So power must grow
+        or fall steadily with the values. Where it falls, as with a negative effect, the result is the largest value.
 
         Args:
             parameter: The name of the parameter to vary, such as `"clusters"`.
             values: The values to choose from, such as `range(6, 61, 2)`.
             power: The rejection rate to reach.
-            null: The parameters that make the hypothesis true, such as `{"effect": 0}`. The default sets to zero those
-                that the targets name as their `truth`.
+            null: The parameters that make the hypothesis true, such as `{"effect": 0}`. The default gives those that
+                the targets name as their `truth` the null value, or else a ready generator the same mean in both arms.
             scenario: The one that gives the other parameters, if there are several.
             replicates: The number of data sets for each value that is tried.
             seed: The random seed.
             executor: As in `run`.
 
         Returns:
-            A `Table` of the value that each test needs, with the range that Monte Carlo error allows.
+            A `Table` of the value that each test needs, with the range that Monte Carlo error allows. In its `frame`,
+                NaN stands for beyond the last of the values.
 
         Examples:
             >>> import gee_jax as gj
@@ -205,32 +257,46 @@ class Study:
         if len(candidates) < 2 or not all(map(is_number, candidates)):
             raise DataError("values must hold at least two numbers to choose from, as range(6, 61, 2) does.")
         power = chance("power", power, 0.8)
-        null = {truth: 0.0 for truth in self._truths(name) if isinstance(truth, str)} if null is None else null
-        if not null or not isinstance(null, Mapping):
-            raise DataError(
-                "The test's size needs a scenario in which nothing is to be found. Give null={'effect': 0}."
-            )
+        replicates, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
+        if not (null is None or (null and isinstance(null, Mapping))):
+            raise DataError(f"null must give some parameters their values, as in {{'effect': 0}}, not {null!r}.")
+
+        room = Room() if all(isinstance(each, numbers.Integral) for each in candidates) else None
 
         @functools.cache
-        def study_at(value: float) -> Study:
+        def study_at(value: float, under_null: bool) -> Study:
             own = {**self._scenarios[name], parameter: value.item() if isinstance(value, np.generic) else value}
-            return self._with_scenarios(scenarios={name: own, f"{name}, null": {**own, **null}})
+            if under_null:
+                own |= null or null_of(self._each[name].entries, own)
+            return self._with_scenarios(scenarios={name + ", null" * under_null: own})
+
+        def how() -> How:
+            return How(seed, Snapshot(self._x64), replicates, runs_here=executor is None, room=room)
 
         def simulate(value: float, under_null: bool) -> pd.DataFrame:
-            chosen = f"{name}, null" if under_null else name
-            return study_at(value).run(replicates, seed, executor=executor, scenarios=[chosen]).summary().frame
+            return Study._rates(study_at(value, under_null), how(), executor)
 
+        def distances(value: float) -> dict[tuple[str, ...], float]:
+            return Study._distances(study_at(value, False), How(seed, Snapshot(self._x64), likely_runs=1))
+
+        if null is None:
+            null_of(self._each[name].entries, {**self._scenarios[name], parameter: candidates[0]})  # refuses early
+        Study._compile_ahead(study_at(candidates[len(candidates) // 2], False), how())
         tests = f"{100 * (1 - self._level):g}% tests; {replicates:,} replicates at each value tried; seed {seed}"
-        return smallest(simulate, parameter, candidates, power, f"Smallest {parameter} for {power:.0%} power: {tests}")
+        heading, critical = f"Smallest {parameter} for {power:.0%} power: {tests}", special.ndtri((1 + self._level) / 2)
+        return smallest(simulate, parameter, candidates, power, heading, distances, critical)
 
-    def data(self, scenario: str | None = None, replicate: int = 0, seed: int = 1) -> ModelData:
+    def data(
+        self, scenario: str | None = None, replicate: int = 0, seed: int = 1, *, table: bool = False
+    ) -> ModelData | pd.DataFrame:
         """Generates the data of one replicate.
 
         Args:
             scenario, replicate, seed: As in `replay`.
+            table: Give the DataFrame that an `External` estimator gets.
 
         Returns:
-            The `Clusters` that the generator returns.
+            The `Clusters` that the generator returns, or an `External` one's DataFrame.
 
         Examples:
             >>> import gee_jax as gj
@@ -238,12 +304,12 @@ class Study:
             >>> study.data(replicate=7).columns["y"].shape
             (20, 1)
         """
-        recipe = self._seeded(self._name(scenario), whole_number("seed", seed, 0))
-        return Snapshot(self._x64).data_by_jax(recipe.draws, whole_number("replicate", replicate, 0))
+        own, seed = self._each[self._name(scenario)], whole_number("seed", seed, 0)
+        return (own.table if table else own.data)(seed, whole_number("replicate", replicate, 0), Snapshot(self._x64))
 
     def replay(
         self, scenario: str | None = None, replicate: int = 0, seed: int = 1, estimator: str | None = None
-    ) -> Fit:
+    ) -> Fit | pd.DataFrame:
         """Fits one replicate alone. For a failed one this raises the error that explains it.
 
         Args:
@@ -253,7 +319,7 @@ class Study:
             estimator: The estimator's name, if there are several.
 
         Returns:
-            A `Fit`.
+            A `Fit`, or whatever an `External` estimator returns.
 
         Examples:
             >>> import gee_jax as gj
@@ -261,112 +327,62 @@ class Study:
             >>> study.replay(replicate=7).scores.shape
             (20, 1)
         """
-        name, seed = self._name(scenario), whole_number("seed", seed, 0)
-        snapshot = Snapshot(self._x64)
-        return self._replay({name: self._adapted(name, seed, snapshot)}, snapshot, seed, name, replicate, estimator)
+        return self._replay({}, How(whole_number("seed", seed, 0), Snapshot(self._x64)), scenario, replicate, estimator)
 
     def _replay(
-        self,
-        recipes: Mapping[str, Recipe],
-        snapshot: Snapshot,
-        seed: int,
-        scenario: str | None,
-        replicate: int,
-        estimator: str | None,
-    ) -> Fit:
-        """With a run's own snapshot, this gives that run's replicate whatever has changed since."""
-        name, replicate = self._name(scenario), whole_number("replicate", replicate, 0)
-        recipe, names = recipes[name], list(self._entries[name])
-        place = names.index(_one_of("estimator", estimator, names))
-        with in_scenario(name):
-            data = snapshot.data(recipe.draws, replicate)
-            as_run = snapshot.of(recipe) if snapshot.x64 == jax.enable_x64.value else recipe
-            with jax.enable_x64(snapshot.x64):
-                refuse_undrawn(snapshot.draws(recipe.draws), replicate)
-        heading = f"Replicate {replicate} of {name}, seed {seed}" + f": {estimator}" * bool(estimator)
-        with explained_as_a_fit(model := recipe.estimators[place].model, data):
-            return as_fit(as_run.estimators[place].model, recipe.solver, data, heading, bases_of(model))
-
-    def _truths(self, scenario: str) -> list[object]:
-        return [target.truth for entry in self._entries[scenario].values() for target in entry.targets.values()]
-
-    def _seeded(self, name: str, seed: int) -> Recipe:
-        recipe = self._recipes[name]
-        return replace(recipe, draws=replace(recipe.draws, stream=stream(seed, name)))
-
-    def _adapted(self, name: str, seed: int, snapshot: Snapshot) -> Recipe:
-        with in_scenario(name):
-            return with_found_steps(adapted_recipe(self._seeded(name, seed), snapshot), snapshot)
+        self, plans: Mapping[str, ScenarioPlan], how: How, scenario: str | None, replicate: int, estimator: str | None
+    ) -> Fit | pd.DataFrame:
+        own, replicate = self._each[self._name(scenario)], whole_number("replicate", replicate, 0)
+        heading = f"Replicate {replicate} of {own.name}, seed {how.seed}" + f": {estimator}" * bool(estimator)
+        chosen = _one_of("estimator", estimator, list(own.entries))
+        return own.replay(chosen, replicate, how.seed, how.snapshot, heading, plans.get(own.name))
 
     def _name(self, scenario: str | None) -> str:
         return _one_of("scenario", scenario, list(self._scenarios))
 
-    def _plan(
-        self,
-        name: str,
-        seed: int,
-        width: int | None,
-        checked: bool = True,
-        snapshot: Snapshot | None = None,
-        replicates: int = 1,
-        is_local: bool = False,
-    ) -> Plan:
-        """Tracing checks a scenario, and takes seconds. One that will not run needs it only to size its targets."""
-        parameters, snapshot = self._scenarios[name], snapshot or Snapshot(self._x64)
-        recipe = self._adapted(name, seed, snapshot)
+    def _chosen(self, scenarios: Sequence[str] | None) -> list[str]:
+        chosen = [scenarios] if isinstance(scenarios, str) else self._scenarios if scenarios is None else scenarios
+        if not (names := list(dict.fromkeys(map(self._name, chosen)))):
+            raise DataError("scenarios is empty. Name at least one, or leave it out to run them all.")
+        return names
 
-        def truth(target: Target, rows: int) -> np.ndarray:
-            return truth_of(target, takes(target.truth, parameters) if callable(target.truth) else parameters, rows)
-
-        plan = Plan(
-            recipe, [], self._level, snapshot, width, replicates, root_by_search, checked and is_local, _LIKELY_RUNS
-        )
-        with in_scenario(name):
-            rows = [[0 if callable(each) else len(each) for each in own.contrasts] for own in recipe.estimators]
-            if checked or not all(map(all, rows)):
-                rows = plan.program.rows
-            entries = zip(self._entries[name].values(), rows, strict=True)
-            truths = [list(map(truth, entry.targets.values(), counts)) for entry, counts in entries]
-        return replace(plan, truths=truths)
-
-    def _describe(self, plans: Mapping[str, Plan], seed: int) -> Description:
-        return Description(
-            seed=seed,
+    def _planned(
+        self, names: Sequence[str], checked: Sequence[str], how: How, *, finds_limits: bool = True
+    ) -> tuple[Description, dict[str, ScenarioPlan]]:
+        plans, scenarios = {}, {name: described(self._each[name]) for name in self._scenarios}
+        for name in names:
+            own = self._each[name]
+            plan = own.plan(how, checked=name in checked)
+            for_limits = functools.cache(partial(own.plan, How(_LIMIT_SEED, how.snapshot)))
+            limits = limits_in(own, for_limits) if finds_limits else None
+            with in_scenario(name):
+                plans[name] = with_limits(own, plan, limits) if limits else plan
+                scenarios[name] = described(own, plans[name], limits)
+        description = Description(
+            seed=how.seed,
             level=self._level,
             precision="float64" if self._x64 else "float32",
             settings={key: plain(value) for key, value in self._settings.items()},
             grid=self._grid,
-            scenarios={name: self._describe_scenario(name, plan) for name, plan in plans.items()},
+            scenarios=scenarios,
         )
+        return description, plans
 
-    def _describe_scenario(self, name: str, plan: Plan) -> ScenarioDescription:
-        estimators: dict[str, EstimatorDescription] = {}
-        parts = zip(self._entries[name].items(), self._recipes[name].estimators, plan.truths, strict=True)
-        for (label, entry), estimator, truths in parts:
-            estimators[label] = {"methods": [each.name for each in entry.methods], "targets": {}}
-            aims = zip(entry.targets, estimator.contrasts, truths, estimator.tests, strict=True)
-            for target, contrast, truth, test in aims:
-                estimators[label]["targets"][target] = _describe_target(contrast, truth, test, entry.methods)
-        parameters = {str(key): plain(value) for key, value in self._scenarios[name].items()}
-        return {"parameters": parameters, "estimators": estimators}
+    def _rates(self, how: How, executor: Executor | None) -> pd.DataFrame:
+        """For planning, which needs no truth."""
+        names = list(self._scenarios)
+        description, plans = self._planned(names, names, how, finds_limits=False)
+        return Run(description, plans, names, how.replicates, None, executor, None, None).in_memory().summary().frame
 
+    def _compile_ahead(self, how: How) -> None:
+        """For planning, on a core that would be idle while the large-sample power is found."""
+        (scenario,) = self._each.values()
+        if scenario.estimators and (plan := scenario.plan(how, checked=False).compiled):
+            replace(plan, runs_here=how.runs_here).compile_solvers()
 
-def _describe_target(contrast: Contrast, truth: np.ndarray, test: Test, methods: Sequence[Method]) -> TargetDescription:
-    """Defaults are left out, as they are in the folders of earlier releases."""
-    if len(truth) > 1 and (test.side or test.treatment):
-        what = "A one-sided test" if test.side else "The method 'permutation'"
-        raise DataError(f"{what} gives no simultaneous intervals. Make each contrast a target of its own.")
-    described: TargetDescription = {
-        "contrast": "function" if callable(contrast) else plain(contrast),
-        "truth": truth.tolist(),
-    }
-    if test.null or test.side:
-        described["test"] = {"null": test.null, "alternative": NAMES[test.side]}
-    if test.treatment:
-        described["treatment"] = test.treatment.description
-        if not test.can_permute(truth):
-            described["without_coverage"] = [method.name for method in methods if method.is_permutation]
-    return described
+    def _distances(self, how: How) -> dict[tuple[str, ...], float]:
+        (scenario,) = self._each.values()
+        return distances_in(scenario.plan(how, checked=False), scenario.entries)
 
 
 def _one_of(kind: str, given: str | None, names: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
+from gee_jax.errors import DataError
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.jaxprs import CALLS, Code, is_float, operations_in
 from gee_jax.tracing.operations import CUSTOM_DERIVATIVE, HELD_CONSTANT, INTEGERS
@@ -100,6 +101,10 @@ def usable_as_arrays(
 
         try:
             return Code.of(jax.make_jaxpr(call)(jax.random.key(0), {name: arrays[name] for name in names}).jaxpr)
+        except DataError:
+            if not names:
+                raise
+            return None
         except Exception:  # any real fault comes up again when the program is traced
             return None
 
@@ -117,7 +122,10 @@ def usable_as_arrays(
             return False
         return _draws(code, key) == _draws(by_hand, by_hand.inputs[-1])  # a list or a test of type may lead elsewhere
 
-    by_hand = code_with([]) if arrays else None
+    try:
+        by_hand = code_with([]) if arrays else None
+    except DataError:  # it refuses these very values, and must see them to say so
+        return []
     if not arrays or is_faithful(list(arrays)):
         return list(arrays)
     return [name for name in arrays if is_faithful([name])]

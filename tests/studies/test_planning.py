@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import gee_jax as gj
 from gee_jax.generators import cluster_trial, stepped_wedge
@@ -78,3 +78,70 @@ def test_failures_do_not_pass_for_falling_power():
 
     with pytest.warns(gj.InferenceWarning, match="even 7 falls short"):
         assert smallest(simulate, "periods", [5, 6, 7], 0.6, "").frame["failed"][0] == 1000
+
+
+def normal_power(tried):
+    def simulate(clusters, under_null):
+        tried.extend([clusters] * (not under_null))
+        rate = 0.05 if under_null else stats.norm.cdf(0.3 * (clusters - 3) ** 0.5 - 1.96)
+        return pd.DataFrame(
+            [{"estimator": "e", "target": "t", "method": "m", "replicates": 10**4, "rejection": rate, "failed": 0}]
+        )
+
+    return simulate
+
+
+@pytest.mark.parametrize("slope", [0.3, 0.2, 0.9])
+def test_the_search_stays_near_a_good_guess_and_recovers_from_a_bad_one(slope):
+    blind, guided, values = [], [], list(range(4, 400, 2))
+    expected = smallest(normal_power(blind), "k", values, 0.8, "").frame
+    found = smallest(normal_power(guided), "k", values, 0.8, "", lambda k: {("e", "t"): slope * k**0.5}).frame
+    assert found.equals(expected) and found["value"].item() == 92
+    assert slope != 0.3 or (len(guided) <= 4 < len(blind) and max(abs(k - 92) for k in guided) <= 4)
+
+
+def test_an_open_bound_is_put_in_words():
+    table = smallest(normal_power([]), "k", [80, 91], 0.8, "")
+    assert np.isnan(table.frame["value_high"].item()) and "above 91" in repr(table) and "nan" not in repr(table)
+    assert "leaves it open whether even 91 suffices" in " ".join(table.notes)
+
+
+@pytest.mark.parametrize("generator", [cluster_trial, stepped_wedge])
+@pytest.mark.parametrize(
+    ("kind", "family", "link"), [("risk", "binomial", logit), ("rate", "poisson", np.log), ("mean", "gaussian", float)]
+)
+@pytest.mark.sampled
+def test_arms_by_their_means_draw_what_the_link_scale_does(generator, kind, family, link):
+    key = jax.random.key(0)
+    expected = generator(key, family=family, intercept=link(0.3), effect=link(0.45) - link(0.3)).columns["y"]
+    assert_allclose(generator(key, **{f"control_{kind}": 0.3, f"treated_{kind}": 0.45}).columns["y"], expected)
+    assert_allclose(generator(key, effect=link(0.45) - link(0.3), **{f"control_{kind}": 0.3}).columns["y"], expected)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"control_risk": 30, "treated_risk": 20}, "strictly between 0 and 1"),
+        ({"treated_risk": 0.2}, "needs control_risk"),
+        ({"control_risk": 0.3, "treated_risk": 0.2, "effect": 0.5}, "in place of effect"),
+        ({"control_risk": 0.3, "treated_rate": 0.2}, "only one of"),
+        ({"control_risk": 0.3, "family": "poisson"}, "make the family binomial"),
+    ],
+)
+def test_arms_that_contradict_are_refused(given, message):
+    with pytest.raises(gj.DataError, match=message):
+        gj.Study(cluster_trial, gj.Regression("y ~ arm"), {"arm": gj.Target("arm")}, scenarios={"s": given}).run(10)
+
+
+@pytest.mark.parametrize(
+    ("target", "scenario"),
+    [
+        (gj.Target("arm", None), {"control_mean": 1.0, "treated_mean": 1.5}),
+        (gj.Target("arm > -0.5", "effect"), {"effect": 0.0}),
+    ],
+)
+@pytest.mark.sampled
+def test_the_size_is_found_where_the_hypothesis_holds(target, scenario):
+    study = gj.Study(cluster_trial, gj.Regression("y ~ arm"), {"arm": target}, ["auto"], {"planned": scenario})
+    row = study.smallest("correlation", [0.02, 0.05, 0.2, 0.4], replicates=1000).frame.iloc[0]
+    assert row["power"] >= 0.8 and abs(row["size"] - 0.05) < 0.025

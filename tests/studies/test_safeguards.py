@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from gee_jax.sweep.replicate import stream
+from tests.samples import plan_of
 
 MEAN, FIRST = gj.Equation(lambda t, r: r["y"] - t, 0.0), {"mean": gj.Target([1])}
 
@@ -153,7 +154,7 @@ def test_plain_numbers_and_lists_still_share_a_compilation():
         return gj.Clusters({"y": k / 2 + (jax.random.normal(key, (9, 1, 2)) @ beta)})
 
     study = gj.Study(generate, MEAN, FIRST, grid={"k": [1, 2], "beta": [[0, 1], [1, 2]]})
-    assert len({study._plan(name, 1, None).program for name in study._scenarios}) == 1
+    assert len({plan_of(study, name, 1, None).program for name in study._scenarios}) == 1
 
 
 def test_no_scenarios_does_not_mean_all():

@@ -15,7 +15,7 @@ from gee_jax.engine.joint_problem import bind
 from gee_jax.formulas.sample import read_sample
 from gee_jax.studies.replay import concerns_of
 from gee_jax.sweep.snapshot import Snapshot
-from tests.samples import mean_of
+from tests.samples import mean_of, plan_of
 
 K, N = 24, 4
 CLUSTER, VISIT = np.indices((K, N))
@@ -185,7 +185,7 @@ def generator(data_sets):
 
 def drawn_in(study, count):
     """Which data set each replicate is. A study's own `data` would trace the generator for every one."""
-    snapshot, draws = Snapshot(x64=True), study._seeded("default", 1).draws
+    snapshot, draws = Snapshot(x64=True), study._each["default"].draws(1)
     return np.array([snapshot.data(draws, number).columns["which"][0, 0] for number in range(count)])
 
 
@@ -352,7 +352,7 @@ def test_a_study_says_what_a_fit_would_of_its_data():
     models["halves"] = gj.Regression("y ~ x", corr="ar1", time="months")
     study = gj.Study(generator([columns]), models, {"x": gj.Target([0, 1])})
     with pytest.warns(gj.InferenceWarning, match="'negated'.*1 row where 'f' is missing"):
-        notes = concerns_of({"default": study._plan("default", 1, None, checked=False)})["default"]
+        notes = concerns_of({"default": plan_of(study, "default", 1, None, checked=False)})["default"]
     assert "'tied': A fit would refuse" in notes[0]
     assert "tied times" in notes[0]
     assert "fails if its AR(1) correlation is negative" in notes[1]

@@ -17,6 +17,7 @@ from gee_jax.generators import cluster_trial, normal_mean
 from gee_jax.sweep import plan as plans, runner, side_by_side
 from gee_jax.sweep.side_by_side import RUNS_AT_ONCE, widest_that_fits
 from gee_jax.tracing.compilation import compiler_options
+from tests.samples import plan_of
 
 ARM = {"arm": gj.Target([0, 1])}
 
@@ -50,7 +51,7 @@ def test_a_batch_equals_its_replicates_alone(make):
 
 
 def test_a_replicate_does_not_depend_on_its_neighbours():
-    plan = hard_gee()._plan("s", 1, 64)
+    plan = plan_of(hard_gee(), "s", 1, 64)
     first, shifted = plan.run(0, 150), plan.run(37, 150)
     for name in ("estimate", "variance", "df", "failure"):
         np.testing.assert_array_equal(getattr(first, name)[37:], getattr(shifted, name))
@@ -73,7 +74,7 @@ def test_a_batch_is_narrowed_until_the_compiled_program_fits(monkeypatch):
 
     pretend_memory(monkeypatch, limit := 2**24)
     study = gj.Study(generate, gj.models.GLM(), {"median": gj.Target([1])}, ["cr1/clusters"])
-    plan, device = study._plan("default", 1, None, replicates=10**6), jax.devices()[0]
+    plan, device = plan_of(study, "default", 1, None, replicates=10**6), jax.devices()[0]
     width = plan.width_on(device)
     assert 1 < width < widest_that_fits(8 * 17, {"bytes_limit": limit}, 10**6)
     for stage in side_by_side.stages_on(device, plan.recipe, width):

@@ -22,6 +22,7 @@ from gee_jax.sweep import refits
 from gee_jax.sweep.side_by_side import stages_on
 from tests import samples
 from tests.crossing.cases import BLOCKS
+from tests.samples import plan_of
 
 KEY, ONES, m = jax.random.key(0), np.ones((6, 7)), gj.models
 
@@ -132,7 +133,7 @@ def test_every_generator_exports():
 @pytest.mark.slow
 def test_a_whole_batched_sweep_exports():
     study = gj.Study(cluster_trial, m.GEE(corr="exchangeable"), {"arm": gj.Target([0, 1])}, ["kc/fg", "wild"])
-    for stage in stages_on(jax.devices()[0], study._plan("default", 1, 256).recipe, 256):
+    for stage in stages_on(jax.devices()[0], plan_of(study, "default", 1, 256).recipe, 256):
         assert_stays_on_device(stage.traced.lower(lowering_platforms=("cuda",)).as_text())
 
 
@@ -154,7 +155,7 @@ def test_no_product_may_use_tf32():
     texts = []
     for model in (m.GEE(corr="unstructured"), own):
         study = gj.Study(generate, model, {"b": gj.Target(np.eye(6)[0])}, ["kc/fg"], precision="float32")
-        recipe = study._plan("default", 1, 4).recipe
+        recipe = plan_of(study, "default", 1, 4).recipe
         with jax.enable_x64(False):
             texts.append("".join(stage.traced.lower().as_text() for stage in stages_on(jax.devices()[0], recipe, 4)))
     solved = jax.jit(lambda clusters: gj.degrees_of_freedom(gj.solve(own, clusters), np.ones(6), "fg", "kc"))

@@ -11,6 +11,7 @@ import gee_jax as gj
 from gee_jax.generators import cluster_trial
 from gee_jax.sweep.pieces import InPieces
 from gee_jax.tracing.stages.stage import Costs
+from tests.samples import plan_of
 
 ARM, PAIRS = {"arm": gj.Target([0, 1])}, [("kc", "satterthwaite"), ("fg", "fg"), ("mbn", "residual"), ("cr2", "rows")]
 
@@ -27,7 +28,7 @@ def with_holes(key, clusters):
 def test_numpy_kernels_and_empty_slots_all_give_the_same(monkeypatch):
     model = gj.models.GEE("poisson", corr="exchangeable")
     study = gj.Study(with_holes, model, ARM, PAIRS, {"s": {"clusters": 14}})
-    assert study._plan("s", 1, None, replicates=40).program.estimators[0].arrangement[0].slots == 64
+    assert plan_of(study, "s", 1, None, replicates=40).program.estimators[0].arrangement[0].slots == 64
     rows = study.run(40).replicates()
     solution, own = gj.solve(model, study.data(replicate=3)), rows[rows["replicate"] == 3]
     assert_allclose(own["variance"], [gj.covariance(solution, cov)[1, 1] for cov, _ in PAIRS], rtol=1e-8)
@@ -45,7 +46,7 @@ def test_clusters_of_fixed_sizes_are_grouped_by_size(monkeypatch):
     study = gj.Study(generate, gj.models.GEE(corr="ar1"), ARM, PAIRS)
     as_drawn = study.run(20).replicates()
     monkeypatch.setattr("gee_jax.sweep.padding._GROUP_ROWS", 0)
-    rectangles = study._plan("default", 1, None, replicates=20).program.estimators[0].arrangement
+    rectangles = plan_of(study, "default", 1, None, replicates=20).program.estimators[0].arrangement
     assert [(each.slots, each.width) for each in rectangles] == [(8, 5), (2, 30)]
     pd.testing.assert_frame_equal(study.run(20).replicates(), as_drawn, rtol=1e-7)
     assert (as_drawn["failure"] == "").mean() > 0.9
@@ -56,7 +57,7 @@ def test_a_short_study_compiles_nothing_and_its_sizes_share_their_stages(compila
     gj.Study(cluster_trial, gj.models.GLM(), ARM).run(2)
     compilations.clear()
     assert (study.run(200).summary().frame["failed"] < 50).all() and not compilations
-    programs = [study._plan(name, 1, None, replicates=200).program for name in study._scenarios]
+    programs = [plan_of(study, name, 1, None, replicates=200).program for name in study._scenarios]
     assert len({program.draw for program in programs}) == 3 and len({tuple(each.stages[1:]) for each in programs}) == 1
 
 
