@@ -24,9 +24,10 @@ from gee_jax.files.request import Request
 from gee_jax.generators import GENERATORS
 from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.registry import BLOCKS
+from gee_jax.studies.external import External
 from gee_jax.studies.scenarios import expand, require_used, takes
 from gee_jax.studies.study import Study
-from gee_jax.sweep.targets import ContrastLike, Target, Truth
+from gee_jax.sweep.targets import ContrastLike, Effect, Limit, Target, Truth
 
 
 class _Strict(BaseModel):
@@ -39,7 +40,7 @@ TruthKey = float | list[float] | str
 
 class TargetKeys(_Strict):
     contrast: ContrastKey | dict[str, ContrastKey]
-    truth: TruthKey | dict[str, TruthKey] = 0.0
+    truth: TruthKey | dict[str, TruthKey] | None = None
     only: dict[str, object] = {}
     null: float = 0.0
     alternative: str = TWO_SIDED
@@ -48,6 +49,7 @@ class TargetKeys(_Strict):
 
 class Config(_Strict):
     generator: str
+    cluster: str | None = None
     prepare: str | None = None
     model: dict[str, object] | None = None
     estimators: dict[str, dict[str, object]] | None = None
@@ -99,7 +101,7 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 # A config calls a system by its name in snake case: AugmentedGEE is augmented_gee.
 SYSTEMS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(models, name) for name in models.__all__}
-SYSTEMS |= {"regression": Regression, "custom_regression": CustomRegression, "stack": stack}
+SYSTEMS |= {"regression": Regression, "custom_regression": CustomRegression, "stack": stack, "external": External}
 SYSTEMS |= {name: getattr(equations, own) for name, own in BLOCKS.items()}
 
 
@@ -128,6 +130,10 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
     print_notes(notes)
     config, code = parse_config(text, Path(path).name), _UserFiles(Path(path).parent)
     generate = code(config.generator) if ":" in config.generator else choose("generator", config.generator, GENERATORS)
+    if config.cluster is not None:
+        if ":" not in config.generator:
+            raise DataError("cluster is for a generator of your own that returns a DataFrame. Leave it out here.")
+        generate = External(generate.fn if isinstance(generate, External) else generate, cluster=config.cluster)
     if config.scenario_name and config.grid is None:
         raise DataError("scenario_name applies only with a [grid].")
     expanded = expand(config.scenarios, config.grid, config.scenario_name)
@@ -137,11 +143,16 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
     if (prepare is None) != (data is None):
         needed = "This study is built on a data file. Give it with --data FILE."
         raise DataError(needed if prepare else "--data applies only to a config with a prepare function.")
-    truths = {name: _by_estimator(partial(_truth, code), keys.truth) for name, keys in config.targets.items()}
+    stated = {name: keys.truth for name, keys in config.targets.items() if keys.truth is not None}
+    truths = {name: _by_estimator(partial(_truth, code), truth) for name, truth in stated.items()}
     every_truth = [
         each for truth in truths.values() for each in (truth.values() if isinstance(truth, dict) else [truth])
     ]
-    users = [(generate, 1), *([(prepare, 1)] if prepare else []), *((t, 0) for t in every_truth if callable(t))]
+    users = [
+        (generate.fn if isinstance(generate, External) else generate, 1),
+        *([(prepare, 1)] if prepare else []),
+        *((t, 0) for t in every_truth if callable(t)),
+    ]
     named = [
         *_references(config.model or config.estimators),
         *(key for keys in config.targets.values() for key in keys.only),
@@ -158,9 +169,9 @@ def load_study(path: str, data: str | None = None) -> tuple[Study, Config]:
     def targets(**parameters: object) -> dict[str, Target]:
         chosen = (name for name, keys in config.targets.items() if _applies(keys, parameters))
         tests = {name: config.targets[name].model_dump(include={"null", "alternative", "treatment"}) for name in chosen}
-        return {name: Target(contrasts[name], truths[name], **test) for name, test in tests.items()}
+        return {name: Target(contrasts[name], truths.get(name, Target.truth), **test) for name, test in tests.items()}
 
-    def model(**parameters: object) -> Model | dict[str, Model]:
+    def model(**parameters: object) -> Model | External | dict[str, Model | External]:
         if config.estimators is None:
             return _system(config.model, parameters, code)
         return {name: _system(keys, parameters, code) for name, keys in config.estimators.items()}
@@ -181,12 +192,30 @@ def _by_estimator(read: Callable[[Key], Value], given: Key | dict[str, Key]) -> 
 
 
 def _contrast(code: _UserFiles, given: ContrastKey) -> ContrastLike:
-    return code(given) if isinstance(given, str) and ".py:" in given else given
+    if not isinstance(given, str):
+        return given
+    if (arguments := _arguments_of("Effect", given)) is not None:
+        return Effect(*arguments)
+    return code(given) if ".py:" in given else given
+
+
+def _arguments_of(name: str, text: str) -> list[str] | None:
+    """Of a call such as `Effect(arm, kind=ratio)`, which has one or two."""
+    call = re.fullmatch(rf"\s*{name}\(([^,]+)(?:,\s*(?:\w+\s*=)?([^,]+))?\)\s*", text)
+    return [each.strip().strip("'\"") for each in call.groups() if each] if call else None
 
 
 def _truth(code: _UserFiles, given: TruthKey) -> Truth:
     if not isinstance(given, str):
         return given
+    if (arguments := _arguments_of("Limit", given)) is not None:
+        return Limit(arguments[0], *(int(each) if each.isdigit() else each for each in arguments[1:]))  # type: ignore[arg-type]
+    if given.strip().casefold() == "none":
+        return None
+    if not given.startswith("$") and ".py:" not in given:
+        raise DataError(
+            f"A truth is a number, '$parameter', 'Limit(estimator)', 'none' or 'file.py:function', not {given!r}."
+        )
     return given[1:] if given.startswith("$") else code(given)
 
 
@@ -208,7 +237,7 @@ def _references(value: object) -> Iterator[str]:
         yield value[1:]
 
 
-def _system(keys: object, parameters: Mapping[str, object], code: _UserFiles) -> System | Joint:
+def _system(keys: object, parameters: Mapping[str, object], code: _UserFiles) -> System | Joint | External:
     """A value `"$name"` stands for that scenario parameter, and for a block `"file.py:name"` for a function."""
     if not isinstance(keys, Mapping) or "name" not in keys:
         raise DataError(f"A model needs a name: one of {listing(SYSTEMS, 30)}, or 'file.py:system'.")
@@ -222,6 +251,10 @@ def _system(keys: object, parameters: Mapping[str, object], code: _UserFiles) ->
         return stack(**parts) if make is stack else Joint(parts)  # type: ignore[arg-type]
     if make is models.Cox and "formula" in options:
         make = equations.Cox
+    if make is External:
+        if list(options) != ["function"]:
+            raise DataError('The model external takes one key, as in function = "mixed.py:fit".')
+        return External(code(str(options["function"])))
     valid = _option_names(make)
     for key in options:
         if key not in valid:

@@ -3,7 +3,6 @@
 import inspect
 import itertools
 import json
-import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import pandas as pd
 
 import gee_jax
 from gee_jax.cli.blocks import block_model
-from gee_jax.cli.output import print_notes, print_result, save_plot
+from gee_jax.cli.output import print_notes, print_result, save_plot, writer_for
 from gee_jax.errors import DataError, choose
 from gee_jax.files.formats import read_table
 from gee_jax.files.request import Request
@@ -25,7 +24,7 @@ from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.pairs import Method
 from gee_jax.inference.wild import RESAMPLES
 from gee_jax.registry import BLOCKS, MODELS
-from gee_jax.report.table import Table, printout
+from gee_jax.report.table import Table
 from gee_jax.results.fit import Fit, estimates_of
 
 _QUESTIONS = ("compare", "calibrate", "wild", "anova", "means", "effects", "test", "equivalence", "permute")
@@ -178,16 +177,14 @@ _COLUMNS = (
 
 def run_fit(path: str, formula: str, model: str, options: dict[str, object], request: Request, report: Report) -> None:
     model = choose("model", model, {name: name for name in (*MODELS, *BLOCKS)})
-    write = choose(
-        "format", report.format, {"text": _text, "csv": _csv, "json": _json, "markdown": _markdown, "latex": _latex}
-    )
+    write = writer_for(report.format)
     df = DEFAULT_DF if report.df is None else report.df
     kind, argument = name_and_argument(report.cov)
     strata = argument if kind == "stratified" else None
     if strata == "":
         raise DataError('Name the column of strata, as in --cov "Stratified(region)".')
     Method.resolve(report.cov if strata is None else Stratified([]), df)
-    if write is _csv and len(report.questions) > 1:
+    if write is writer_for("csv") and len(report.questions) > 1:
         raise DataError(f"CSV holds one table. Give {' or '.join(report.questions)}, or use --format json.")
     report.check()
     is_random = report.calibrate or report.wild or report.permute
@@ -219,7 +216,7 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
     print_result(write(tables))
     print_notes(note for table in tables.values() for note in table.notes)
     if report.plot:
-        save_plot([table for name, table in tables.items() if name != "anova"][-1], report.plot)
+        save_plot([table for name, table in tables.items() if name != "anova"][-1].plot, report.plot)
 
 
 def _ways(cluster: object) -> list[str]:
@@ -278,33 +275,3 @@ def _wanted(formula: str, options: Mapping[str, object], strata: str | None) -> 
     names += [texts[role] for role in _COLUMNS if role in texts] + groupings
     labels = [texts[role] for role in _LABELS if role in texts] + groupings
     return list(dict.fromkeys(names)), labels + possible_columns(factors, inside=(*DECLARING, *_LABELS))
-
-
-def _text(tables: Mapping[str, Table]) -> str:
-    return "\n\n".join(printout(table).text(notes=False) for table in tables.values()) + "\n"
-
-
-def _markdown(tables: Mapping[str, Table]) -> str:
-    return "\n".join(table.to_markdown() for table in tables.values())
-
-
-def _latex(tables: Mapping[str, Table]) -> str:
-    return "\n".join(table.to_latex() for table in tables.values())
-
-
-def _csv(tables: Mapping[str, Table]) -> str:
-    return [*tables.values()][-1].to_csv()
-
-
-def _json(tables: Mapping[str, Table]) -> str:
-    def valid(value: object) -> object:
-        if isinstance(value, float) and not math.isfinite(value):
-            return None if math.isnan(value) else "-" * (value < 0) + "Infinity"
-        return value
-
-    content: dict[str, object] = {"heading": printout(tables["summary"]).heading}
-    for name, table in tables.items():
-        rows = printout(table).flat().to_dict("records")
-        content[name] = [{key: valid(value) for key, value in row.items()} for row in rows]
-    content["notes"] = list(dict.fromkeys(note for table in tables.values() for note in table.notes))
-    return json.dumps(content, indent=2) + "\n"

@@ -201,13 +201,43 @@ def simulate(
     scheduler: Annotated[Text, _option("Spread the work over a Dask cluster.", "ADDRESS")] = None,
     plot: _Plot = None,
     cache: _Cache = True,
+    measure: Annotated[Text, _option("For --plot: power, rejection, coverage, bias or another.", "NAME")] = None,
+    mcse: Annotated[
+        float | None, _option("Add replicates until every rate has this Monte Carlo error.", "ERROR")
+    ] = None,
 ) -> None:
     """Run a simulation study."""
     _start(cache)
     from gee_jax.cli.simulate import run_simulate
 
     overrides = {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
-    run_simulate(config, overrides, out, scenario, data, scheduler, plot)
+    run_simulate(config, overrides, out, scenario, data, scheduler, plot, measure, mcse)
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # or negative values would pass for options
+def plan(
+    config: Annotated[str, typer.Argument(help="A TOML file that describes the study, as for simulate.")],
+    parameter: Annotated[str, typer.Argument(help="The one to vary, such as clusters or effect.")],
+    values: Annotated[str, typer.Argument(help="To choose from: 8,12,20, or first:last:step, as in 8:40:4.")],
+    power: Annotated[float, typer.Option(help="To reach.")] = 0.8,
+    null: Annotated[
+        list[str] | None, _option("What makes the hypothesis true, as in effect=0. May be repeated.", "SETTING")
+    ] = None,
+    scenario: Annotated[Text, _option("The one that gives the other parameters.", "NAME")] = None,
+    replicates: Annotated[int, typer.Option(help="For each value that is tried.", metavar="N")] = 2000,
+    seed: Annotated[int | None, _option("In place of the config's.", "S")] = None,
+    data: Annotated[Text, _option("The data file of a config that has a prepare function.", "FILE")] = None,
+    scheduler: Annotated[Text, _option("Spread the work over a Dask cluster.", "ADDRESS")] = None,
+    format: Annotated[str, typer.Option(help="text, csv, json, markdown or latex.")] = "text",
+    plot: _Plot = None,
+    cache: _Cache = True,
+) -> None:
+    """Find the number of clusters, or the effect, at which a trial has enough power."""
+    _start(cache)
+    from gee_jax.cli.simulate import Search, run_plan
+
+    search = Search(parameter, values, power, null or (), scenario, replicates, seed)
+    run_plan(config, search, data, scheduler, plot, format)
 
 
 def _start(cache: bool) -> None:

@@ -264,3 +264,32 @@ def test_the_tests_of_an_analysis_plan(run):
     out = run("fit", "data.csv", *arguments("gee"), "--effects", "a", "--test", "a > -1", "--format", "csv")[1]
     assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), samples.poisson_fit().effects("a").test("a > -1").frame)
     assert code == 0 and "needs a number" in run("fit", "data.csv", *arguments("glm"), "--equivalence", "a")[0]
+
+
+PLAN = """
+generator = "cluster_trial"
+methods = ["auto"]
+parameters = { control_mean = 1.0, treated_mean = 1.65 }
+model = { name = "regression", formula = "y ~ arm" }
+targets.difference = { contrast = "Effect(arm)", truth = "none" }
+"""
+
+
+def test_plan_finds_the_number_of_clusters_of_the_closed_form(run):
+    Path("plan.toml").write_text(PLAN)
+    code, out, notes = run("plan", "plan.toml", "clusters", "8:20:2", "--format", "csv", "--plot", "search.png")
+    row = pd.read_csv(io.StringIO(out)).iloc[0]
+    assert code == 0 and row["value"] == 14 and abs(row["size"] - 0.05) < 0.02 and "smallest clusters" in notes
+    assert Path("search.png").stat().st_size > 5000
+    assert "first:last:step" in run("plan", "plan.toml", "clusters", "8-20")[0]
+    assert "as in effect=0" in run("plan", "plan.toml", "clusters", "8,20", "--null", "effect")[0]
+    Path("plan.toml").write_text(PLAN + "grid = { size = [5, 9] }")
+    assert "--scenario" in run("plan", "plan.toml", "treated_mean", "-0.5:0.5:0.1")[0]
+
+
+def test_simulate_draws_power_for_a_grid_of_effects_or_the_measure_given(run):
+    Path("grid.toml").write_text(PLAN + "grid = { treated_mean = [1.0, 1.3, 1.6] }")
+    for options, title in {(): "Power", ("--measure", "mean_se"): "Mean standard error"}.items():
+        code, out, _ = run("simulate", "grid.toml", "--mcse", "0.04", "--plot", "plot.svg", *options)
+        assert code == 0 and "200 replicates" in out and f"<!-- {title} -->" in Path("plot.svg").read_text()
+    assert "Did you mean 'coverage'" in run("simulate", "grid.toml", "--plot", "p.svg", "--measure", "cover")[0]
