@@ -48,7 +48,12 @@ class Packing:
 
 
 def plan_packing(
-    cluster: np.ndarray, within: np.ndarray | None = None, *, round_sizes: bool = True, pairwise: bool = False
+    cluster: np.ndarray,
+    within: np.ndarray | None = None,
+    *,
+    round_sizes: bool = True,
+    pairwise: bool = False,
+    group_cost: float | None = None,
 ) -> Packing:
     """Groups clusters by size and rounds the shapes up, so that similar data sets share a compilation.
 
@@ -57,16 +62,17 @@ def plan_packing(
         within: A key that orders the rows of a cluster. Without it they keep their order.
         round_sizes: False leaves each group exactly as wide as its largest cluster.
         pairwise: True when the work grows with the square of the cluster size.
+        group_cost: Of one more group, in padded rows, for a layout that is used so often that nothing is rounded.
     """
     order = np.argsort(cluster, kind="stable") if within is None else np.lexsort((within, cluster))
     sizes = np.bincount(cluster)
     starts = np.cumsum(sizes) - sizes
     rows, masks, slots, used, smaller = [], [], np.empty(len(sizes), dtype=int), 0, 0
-    for largest in group_limits(sizes, _GROUP_COST, 2 if pairwise else 1):
+    for largest in group_limits(sizes, group_cost or _GROUP_COST, 2 if pairwise else 1):
         members = np.flatnonzero((sizes > smaller) & (sizes <= largest))
         balanced = sizes[members].min() == largest
-        width = _round_width(largest) if round_sizes and not balanced else largest
-        count = round_count(len(members), width**2 // 8 + width if pairwise else width)
+        width = _round_width(largest) if round_sizes and not (balanced or group_cost) else largest
+        count = len(members) if group_cost else round_count(len(members), width**2 // 8 + width if pairwise else width)
         shown = np.concatenate([members, np.full(count - len(members), members[0])])
         place = np.arange(width)[None, :]
         mask = place < sizes[shown, None]

@@ -95,9 +95,21 @@ def gee(
     """
     roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials, SUBCLUSTER: subcluster}
     roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
-    is_weighted, nested_in = sampling_weights is not None, None if subcluster is None else SUBCLUSTER
-    system = GEE(family, link, corr, scale, m=m, sampling_weights=is_weighted, subcluster=nested_in, firth=firth)
+    system = gee_system(roles, family, link, corr, scale, m, firth)
     return _fit("GEE", formula, data, roles, missing, system, Solver(derivative, None, tol, max_steps))
+
+
+def gee_system(
+    roles: dict[str, Column | None],
+    family: FamilyLike,
+    link: LinkLike | None,
+    corr: CorrelationLike,
+    scale: float | str | None,
+    m: int | None,
+    firth: bool,
+) -> GEE:
+    is_weighted, nested_in = roles["sampling_weights"] is not None, None if roles[SUBCLUSTER] is None else SUBCLUSTER
+    return GEE(family, link, corr, scale, m=m, sampling_weights=is_weighted, subcluster=nested_in, firth=firth)
 
 
 @explaining_arguments
@@ -168,7 +180,12 @@ def why_one_way(system: GEE) -> str | None:
 
 
 def gee_job(system: GEE, inputs: ModelInputs, title: str) -> Job:
-    """With the working correlation as these data need it."""
+    system, inputs = with_correlation(system, inputs)
+    return Job.of(system, inputs, title, pairwise=system.corr.pairwise)
+
+
+def with_correlation(system: GEE, inputs: ModelInputs) -> tuple[GEE, ModelInputs]:
+    """As these data need it."""
     sample, columns = inputs.sample, inputs.columns
     sample.clusters()  # too few of them is the plainer fault
     require_residuals(columns, system)
@@ -176,7 +193,7 @@ def gee_job(system: GEE, inputs: ModelInputs, title: str) -> Job:
     if not corr.is_independence and "sampling_weights" in columns:
         notes = [*notes, *bias_from_gaps(sample, columns["sampling_weights"])]
     inputs = inputs.adding(*notes, columns=timing, **({"corr": Coefficients(names)} if names else {}))
-    return Job.of(with_fields(system, {"corr": corr}), inputs, title, pairwise=corr.pairwise)
+    return with_fields(system, {"corr": corr}), inputs
 
 
 def solve_gee(job: Job, solver: Solver) -> tuple[Estimates, Predictor]:

@@ -179,6 +179,12 @@ class ComputedCovariate(Covariate):
             "remember the fitted rows, or write fixed numbers into the term, or make it a column of the table."
         )
 
+    @property
+    def learns_nothing(self) -> bool:
+        """Whether any of the rows alone would get the same values. A factor's levels may still be fewer."""
+        states = [key for state in self.expression.states.values() for key in state]
+        return not (states or self.expression.summaries) and self._is_row_by_row()
+
     def is_like(self, other: Covariate) -> bool:
         data, values, rows, _ = self._witnesses
         try:

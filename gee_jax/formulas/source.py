@@ -87,6 +87,19 @@ class Source:
     def has_index(self) -> bool:
         return isinstance(self._data, pd.DataFrame) and self.index.is_unique
 
+    @property
+    def has_labels(self) -> bool:
+        return self._labels is not None
+
+    @in_turn
+    def frame(self, names: pd.Index) -> pd.DataFrame:
+        """Many of the table's own columns, far more quickly than one by one."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data[names]
+        if isinstance(self._data, Mapping):
+            return pd.DataFrame({name: _as_array(_in_numpy_types(self._data[name], name)) for name in names})
+        return self._data.select(list(names)).to_pandas()
+
     @in_turn
     def column(self, name: object) -> pd.Series:
         values = self.raw(name)

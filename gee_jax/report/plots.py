@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INK, _MARGIN = "#1f5fa8", "#b8432f"
+_MOST_NAMED = 5
 MARKERS = "osD^vP*X"
 
 
@@ -115,3 +116,18 @@ def rates(ax: "Axes", frame: pd.DataFrame, measure: str, nominal: float) -> None
     if len(series) > 1:
         labels = [literal(name) for name in series]
         ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+
+
+def volcano(ax: "Axes", frame: pd.DataFrame, title: str, level: float, ratios: bool) -> None:
+    """Each response's estimate against its p-value, with the few strongest named."""
+    tested = frame[frame["p_value"].notna()]
+    height, is_found = -np.log10(tested["p_value"].clip(1e-300)), tested["adjusted_p_value"] <= 1 - level
+    for chosen, color, label in ((~is_found, "0.6", "Others"), (is_found, _INK, f"Adjusted p ≤ {1 - level:g}")):
+        ax.scatter(tested["estimate"][chosen], height[chosen], s=12, color=color, linewidths=0, label=label)
+    for name in height[is_found].nlargest(_MOST_NAMED).index:
+        place = tested.loc[name, "estimate"], height.loc[name]
+        ax.annotate(literal(str(name)), place, xytext=(4, 0), textcoords="offset points", va="center", fontsize="small")
+    ax.set_xscale("log" if ratios else "linear")
+    ax.set_xlabel(literal(f"{'Ratio' if ratios else 'Estimate'} for {title}"))
+    ax.set_ylabel("−log₁₀ of the p-value")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
