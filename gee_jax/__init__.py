@@ -41,6 +41,7 @@ if _typing.TYPE_CHECKING:
     from gee_jax.estimators.from_scores import from_scores as from_scores
     from gee_jax.estimators.joint import joint as joint
     from gee_jax.estimators.pool import pool as pool
+    from gee_jax.estimators.screen import screen as screen
     from gee_jax.inference.analysis import covariance as covariance, degrees_of_freedom as degrees_of_freedom
     from gee_jax.inference.custom import Covariance as Covariance, DegreesOfFreedom as DegreesOfFreedom
     from gee_jax.inference.dependent_clusters import NeweyWest as NeweyWest, Stratified as Stratified
@@ -52,9 +53,10 @@ if _typing.TYPE_CHECKING:
     from gee_jax.results.saving import load as load
     from gee_jax.results.side_by_side import side_by_side as side_by_side
     from gee_jax.solver.solve import solve as solve
+    from gee_jax.studies.external import External as External
     from gee_jax.studies.result import read_run as read_run
     from gee_jax.studies.study import Study as Study
-    from gee_jax.sweep.targets import Target as Target
+    from gee_jax.sweep.targets import Effect as Effect, Limit as Limit, Target as Target
     from gee_jax.tracing.compilation import enable_compilation_cache as enable_compilation_cache
     from gee_jax.tracing.marks import working as working
 
