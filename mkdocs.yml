@@ -8,6 +8,7 @@ nav:
   - models.md
   - questions.md
   - tests.md
+  - screening.md
   - saving.md
   - which-correction.md
   - corrections.md
@@ -19,6 +20,7 @@ nav:
   - recipes.md
   - what-works.md
   - simulations.md
+  - planning.md
   - run-folders.md
   - command-line.md
   - data.md

@@ -26,6 +26,7 @@ _IDLE_SECONDS = 60
 # Every core has a process already. With threads of its own, a sum would also depend on how many there are.
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS")
 _ENVIRONMENT = dict.fromkeys(_THREADS, "1") | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+_ENVIRONMENT["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # or loading JAX passes for a leak, and the process is replaced
 
 _BEFORE_THE_QUEUES = 100  # among the things that multiprocessing does at exit
 _LIBRARIES = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))

@@ -116,7 +116,7 @@ def page():
             "- `pan`, `gosho` and `wang_long` need `time`, and the same visits in every cluster.",
             "- `permutation_test` applies to all but `from_psi`, multiway clusters and pickles.",
             "- A block takes sampling weights as `weights=`. Without weights a `Regression` has `cr2`, as `gee` does.",
-            "- In a `Study`, write an effect as a block or a `Target`, and give every knot of a spline.",
+            "- In a `Study`, write an effect as `gj.Effect` or a block, and give every knot of a spline.",
             "",
         ]
     )

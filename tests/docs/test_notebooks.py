@@ -8,6 +8,7 @@ from tests.docs.pages import gives_other_draws
 
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 PLAIN_INSTALL = {"equinox", "gee_jax", "jax", "matplotlib", "numpy", "optax", "pandas"}
+PEERS = {"outside_estimators": {"scipy", "sklearn", "statsmodels", "warnings"}}
 
 
 def texts(cell):
@@ -15,12 +16,12 @@ def texts(cell):
 
 
 @every_notebook
-def test_it_is_small_has_a_picture_and_needs_only_a_plain_install(path):
+def test_it_is_small_has_a_picture_and_needs_only_a_plain_install_and_its_peers(path):
     stored = path.read_text(encoding="utf-8")
     code = "\n".join(cell.source for cell in code_cells(nbformat.reads(stored, as_version=4)))
     assert len(stored) < 100_000 and '"image/png"' in stored
     assert not re.search(r'"stderr"|site-packages|ipykernel_|["\s](/(tmp|home|root|Users)/|[A-Z]:\\)', stored)
-    assert set(re.findall(r"^(?:import|from) (\w+)", code, re.M)) <= PLAIN_INSTALL
+    assert set(re.findall(r"^(?:import|from) (\w+)", code, re.M)) <= PLAIN_INSTALL | PEERS.get(path.stem, set())
 
 
 @pytest.mark.slow
