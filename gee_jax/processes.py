@@ -10,8 +10,8 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -91,7 +91,7 @@ def _setting() -> Hashable:
 
 def _is_users(module: object) -> bool:
     file = vars(module).get("__file__") if type(module) is ModuleType else None
-    return isinstance(file, str) and not file.startswith((*_LIBRARIES, _OWN))
+    return isinstance(file, str) and file.endswith(".py") and not file.startswith((*_LIBRARIES, _OWN))
 
 
 def _modified(module: ModuleType) -> int:
@@ -101,17 +101,26 @@ def _modified(module: ModuleType) -> int:
 
 
 def packed(function: object) -> bytes:
-    """With the present values of what it reads in its own module, where that is the user's and not a library."""
+    """With the present values of what it reads in its own module and in the user's lone files, which are no libraries.
+
+    Where those hold something that only importing them can make, the process imports them.
+    """
     inner = function
     while isinstance(inner, functools.partial):
         inner = inner.func
-    module = sys.modules.get(getattr(inner, "__module__", ""))
-    with _lock:
-        if module and _is_users(module) and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(module)
-            try:
-                with suppress(Exception):  # it reads something that only importing the module can make
-                    return cloudpickle.dumps(function)
-            finally:
-                cloudpickle.unregister_pickle_by_value(module)
-        return cloudpickle.dumps(function)
+    users = {name: module for name, module in list(sys.modules.items()) if _is_users(module)}
+    own = {name: module for name, module in users.items() if name == getattr(inner, "__module__", None)}
+    lone = {name: module for name, module in users.items() if not module.__package__ and name == module.__name__}
+    for modules in (own | lone, own):
+        with suppress(Exception), _by_value(modules):
+            return cloudpickle.dumps(function)
+    return cloudpickle.dumps(function)
+
+
+@contextmanager
+def _by_value(modules: Mapping[str, ModuleType]) -> Iterator[None]:
+    with _lock, ExitStack() as stack:
+        for name in modules.keys() - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, modules[name])
+        yield

@@ -260,7 +260,9 @@ def main() -> None:
     except Exception as error:
         if (message := _users_mistake(error)) is None:
             raise
-        sys.exit("Error: " + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.splitlines())))
+        words, start, trace = message.partition("\n\nTraceback")  # that of an External function
+        lines = [" ".join(words.splitlines()), *(start + trace).splitlines()[1:]]
+        sys.exit("Error: " + "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in s) for s in lines))
 
 
 def _users_mistake(error: Exception) -> str | None:

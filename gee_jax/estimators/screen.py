@@ -75,8 +75,8 @@ def screen(
         data: The table of covariates.
         responses: Names of its columns, or a frame or a matrix with its rows and a column for each response.
         term: The coefficient or the contrast to test, as in `Fit.test`.
-        cluster, corr, time, m, family, link, offset, trials, scale, sampling_weights, precision_weights, missing,
-            derivative, tol, max_steps, subcluster, firth: As in `gee`.
+        cluster, corr, time, m, family, link, offset, trials, scale, subcluster, firth: As in `gee`.
+        sampling_weights, precision_weights, missing, derivative, tol, max_steps: Likewise.
         cov, df, level, alternative, exponentiate: As in `Fit.test`.
         adjust: `"bh"` controls the false discovery rate. `"holm"` controls the chance of any false discovery, and so
             does `"max_t"`, which gains power where responses are correlated.

@@ -25,6 +25,8 @@ class ManyResponses:
             self.labels = pd.Index(list(names), name="response")
             if absent := list(self.labels.difference(pd.Index(table.names), sort=False)):
                 raise unknown("response", absent[0], table.names)
+            for name in self.labels.intersection(pd.Index(table.names)[pd.Index(table.names).duplicated()]):
+                table.raw(name)  # refuses it
         elif sparse.issparse(given) or isinstance(given, list | tuple | np.ndarray | jax.Array):
             self._matrix = sparse.csc_array(given) if sparse.issparse(given) else np.asarray(given)
             if self._matrix.ndim != 2 or self._matrix.dtype.kind not in "biuf":

@@ -55,7 +55,7 @@ class _Curve(NamedTuple):
 
 def _curves(values: Sequence[float], distances: Distances | None, critical: float) -> dict[_Cell, _Curve]:
     known = values[len(values) // 4], values[-1 - len(values) // 4]
-    with suppress(DataError):  # a design so small may be impossible
+    with suppress(Exception):  # it is only a guess, and a simulation will raise whatever is really at fault
         near, far = map(distances, known) if distances and len(values) > _FEW else ({}, {})
         found = {cell: np.array([near[cell], far[cell]]) for cell in near.keys() & far.keys()}
         telling = {cell: each for cell, each in found.items() if np.ptp(each) > _FLAT * np.abs(each).max()}
@@ -105,7 +105,7 @@ def smallest(
             return curves[cell[:2]].is_falling
         if (best := first(values, cell, 0, 0, count, None)) not in (0, count):
             return False
-        with suppress(DataError):
+        with suppress(DataError):  # a design so small may be impossible
             power_at(values[-1 if best == 0 else 0])
         low, high = (power_at(pick(tried)).loc[cell] for pick in (min, max))
         return bool(low["rate"] - high["rate"] - high["failed_share"] > 4 * np.hypot(low["mcse"], high["mcse"]))

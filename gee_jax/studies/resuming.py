@@ -7,7 +7,6 @@ import json
 from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +19,7 @@ from gee_jax.errors import DataError, warn
 from gee_jax.processes import WorkerDied
 from gee_jax.solver.warm_start import Optimizer
 from gee_jax.studies.folder import Folder
-from gee_jax.studies.manifest import Description, Manifest, cells_of
+from gee_jax.studies.manifest import Description, Manifest, TargetDescription, cells_of
 from gee_jax.studies.scenario_plan import ScenarioPlan
 from gee_jax.sweep.outcomes import CAUSES, Outcomes
 from gee_jax.sweep.replicate import Fixed
@@ -110,7 +109,7 @@ def require_same_study(folder: Folder, stored: Description, wanted: Description)
 def _difference(stored: object, wanted: object, path: str) -> str | None:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         if path.split(".targets.")[1:] and isinstance(stored.get("truth"), list) and "contrast" in wanted:
-            stored, wanted = _comparable(stored, wanted)
+            stored, wanted = _comparable(stored, wanted)  # type: ignore[arg-type]
         order = list if path.endswith(("targets", "estimators")) else sorted  # theirs is the order of stored rows
         if order(stored) != order(wanted):
             return f"{path} has {list(stored)}, not {list(wanted)}"
@@ -122,11 +121,11 @@ def _difference(stored: object, wanted: object, path: str) -> str | None:
     return None if close or stored == wanted else f"{path} is {stored!r}, not {wanted!r}"
 
 
-def _comparable(stored: dict[str, Any], wanted: dict[str, Any]) -> list[dict[str, Any]]:
-    """Of a target. A limit repeats only to the solver's tolerance, and a zero is the same whether stated or not."""
+def _comparable(stored: TargetDescription, wanted: TargetDescription) -> list[dict[str, object]]:
+    """A limit repeats only to the solver's tolerance, and a zero is the same whether stated or not."""
     if "limit" in stored and "limit" in wanted and len(stored["truth"]) == len(wanted["truth"]):
-        is_same = np.allclose(stored["truth"], wanted["truth"], rtol=0, atol=1e-3 * stored["limit"]["mcse"])
-        wanted = {**wanted, "truth": stored["truth"]} if is_same else wanted
+        gaps = np.abs(np.array(stored["truth"], float) - np.array(wanted["truth"], float))
+        wanted = {**wanted, "truth": stored["truth"]} if gaps.max() <= 1e-3 * stored["limit"]["mcse"] else wanted
     return [{k: v for k, v in each.items() if k not in ("is_unstated", "limit")} for each in (stored, wanted)]
 
 

@@ -353,7 +353,7 @@ class Study:
         for name in names:
             own = self._each[name]
             plan = own.plan(how, checked=name in checked)
-            for_limits = functools.cache(partial(own.plan, How(_LIMIT_SEED, how.snapshot)))
+            for_limits = functools.cache(partial(own.plan, How(_LIMIT_SEED, how.snapshot), checked=False))
             limits = limits_in(own, for_limits) if finds_limits else None
             with in_scenario(name):
                 plans[name] = with_limits(own, plan, limits) if limits else plan

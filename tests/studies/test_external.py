@@ -1,5 +1,6 @@
 """Estimators and generators in plain Python. The functions that workers need are defined here, and travel by value."""
 
+import importlib
 import json
 import os
 import shutil
@@ -216,6 +217,16 @@ def test_a_run_folder_extends_and_notices_a_changed_function(tmp_path, monkeypat
     with pytest.raises(gj.DataError, match="now gives other results"):
         study().run(80, out=tmp_path)
     assert len(gj.read_run(tmp_path).replicates()) == 60
+
+
+def test_a_function_sees_the_present_values_in_the_users_other_files(tmp_path, monkeypatch):
+    (tmp_path / "users_settings.py").write_text("SHIFT = 0.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    settings = importlib.import_module("users_settings")
+    shifted = gj.External(lambda table: first_row(table).assign(estimate=settings.SHIFT))
+    for settings.SHIFT in (1.0, 2.0):
+        found = gj.Study(CLINICS, shifted, ARM, scenarios=PLANNED).run(5).replicates()
+        assert found["estimate"].eq(settings.SHIFT).all()
 
 
 def test_a_version_3_folder_from_a_config_opens_whole_and_extends(tmp_path):

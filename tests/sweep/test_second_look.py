@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gee_jax as gj
-from gee_jax.studies import study as studies
+from gee_jax.studies import scenario as studies
 from gee_jax.sweep import second_look
 from gee_jax.sweep.replicate import Raw
 
