@@ -58,6 +58,7 @@ def cluster_trial(
     treated_rate: float | None = None,
     control_mean: float | None = None,
     treated_mean: float | None = None,
+    sd: float | None = None,
 ) -> Clusters:
     """A two-arm cluster-randomised trial.
 
@@ -67,7 +68,7 @@ def cluster_trial(
         size: The mean cluster size.
         size_cv: The sizes' coefficient of variation. They are rounded gamma draws, from 1 to `size·(1 + 5·size_cv)`.
         treated: The share of clusters in the treated arm.
-        family: `"gaussian"` (unit variance), `"binomial"` (logit link) or `"poisson"` (log link).
+        family: `"gaussian"`, `"binomial"` (logit link) or `"poisson"` (log link).
         intercept: The control arm's marginal mean, on the link scale.
         effect: The marginal effect, on the link scale.
         correlation: The intracluster correlation, from 0 to below 1.
@@ -75,6 +76,7 @@ def cluster_trial(
             first may also stand alone, beside `effect`.
         control_rate, treated_rate: Likewise, each arm's mean count.
         control_mean, treated_mean: Likewise, for a Gaussian response.
+        sd: The standard deviation of a Gaussian response, if not 1.
 
     Returns:
         `Clusters` with the response `"y"`. `"x"` is an intercept and the arm, which is also the column `"arm"`.
@@ -112,7 +114,7 @@ def cluster_trial(
         return random.poisson(for_rows, rate, shape)
 
     y = choose("family", family, {"gaussian": gaussian, "binomial": binomial, "poisson": poisson})()
-    arm = jnp.broadcast_to(arm, shape)
+    y, arm = _with_spread(y, eta, sd, family), jnp.broadcast_to(arm, shape)
     return Clusters({"y": y, "x": jnp.stack([jnp.ones(shape), arm], axis=-1), "arm": arm}, mask)
 
 
@@ -134,6 +136,7 @@ def stepped_wedge(
     treated_rate: float | None = None,
     control_mean: float | None = None,
     treated_mean: float | None = None,
+    sd: float | None = None,
 ) -> Clusters:
     """A stepped-wedge trial with new people in each period. Clusters cross over in turn, from the second period on.
 
@@ -151,6 +154,7 @@ def stepped_wedge(
             between periods whose means differ.
         control_risk, treated_risk, control_rate, treated_rate, control_mean, treated_mean: As in `cluster_trial`, for
             the first period.
+        sd: As in `cluster_trial`.
 
     Returns:
         `Clusters` with the response `"y"`. `"x"` is an intercept, the treatment, and an indicator of each period but
@@ -194,6 +198,7 @@ def stepped_wedge(
         return random.poisson(for_rows, _gamma_around(for_periods, rate, passing / (1 - correlation))[..., None], shape)
 
     y = choose("family", family, {"gaussian": gaussian, "binomial": binomial, "poisson": poisson})()
+    y = _with_spread(y, eta[..., None], sd, family)
     treated, period = (np.broadcast_to(each, eta.shape).repeat(size, axis=1) for each in (treated, period))
     x = np.stack([np.ones_like(treated), treated, *(period == later for later in range(1, periods))], axis=-1)
     return Clusters({"y": y.reshape(clusters, -1), "x": x, "treated": treated, "period": period})
@@ -226,6 +231,14 @@ def _on_link_scale(
         return nan_if(reason, jnp.where((low < value) & (value < high), _LINKS[kind](1.0 * value), jnp.nan))
 
     return BY_ARM[kind], linked(control), effect if treated is None else linked(treated) - linked(control)
+
+
+def _with_spread(y: Array, mean: ArrayLike, sd: float | None, family: str) -> Array:
+    if sd is None:
+        return y
+    if family.strip().casefold() != "gaussian" or (is_number(sd) and not sd > 0):
+        raise DataError("sd is for a Gaussian response, and must be positive.")
+    return mean + sd * (y - mean)
 
 
 def _gamma_around(key: Array, mean: Array, scale: Array) -> Array:

@@ -91,7 +91,7 @@ def run_plan(path: str, search: Search, data: str | None, scheduler: str | None,
         try:
             table = study.smallest(search.parameter, values, search.power, executor=executor, **options)  # type: ignore[arg-type]
         except DataError as error:
-            raise DataError(str(error).replace("null={'effect': 0}", "--null effect=0")) from None
+            raise DataError(str(error).replace("as null=,", "as --null NAME=VALUE,")) from None
     print_result(write({"summary": table}))
     print_notes(table.notes)
     if plot:

@@ -138,6 +138,12 @@ def screen(
         adjusted[tested] = adjusters[adjustment](frame["p_value"].to_numpy()[tested])
     frame = frame.assign(adjusted_p_value=adjusted, failure=found.failure)
     notes = [*_findings(frame, found, adjustment, level), *screening.notes, *as_ratios(frame, exponentiate, hypothesis)]
+    if found.method.is_auto and screening.system.advised_covariance:
+        notes.append(
+            "Under Firth's penalty cov='auto' is the model's covariance. Where a response is overdispersed, or more "
+            "alike within clusters than the working correlation allows, that gives false discoveries. Use cov='kc'."
+        )
+        warn(notes[-1])
     chosen = f"Covariance: {found.method.cov.name}; df: {found.method.df.name}{' (auto)' * found.method.is_auto}"
     heading = [
         f"Screen of {hypothesis.title} in {counted(len(frame), 'response')}: {screening.title}",

@@ -109,7 +109,8 @@ class Screening:
 
     @property
     def title(self) -> str:
-        return f"GEE {self.formula.strip()} ({describe(self.system.family)}, {self.system.corr.name})"
+        parts = [describe(self.system.family), self.system.corr.name, *["Firth's penalty"] * self.system.firth]
+        return f"GEE {self.formula.strip()} ({', '.join(parts)})"
 
     @property
     def sizes(self) -> str:
@@ -253,7 +254,24 @@ class Screening:
             all(each.learns_nothing for each in computed) and np.all(self.inputs.columns.get("sampling_weights", 1))
         )
 
+    def _is_estimable(self, place: int, hypothesis: Hypothesis) -> bool:
+        """On rows that lack a factor's reference level, `gee` would give the same name to another comparison."""
+        design, basis = self.inputs.columns["x"], self.inputs.blocks["mean"].basis
+        if (seen := ~np.isnan(self._numbers(slice(place, place + 1))[0])).all():
+            return True
+        unit = np.abs(design).max(0)
+        own, wanted = (
+            design[seen] / unit,
+            (hypothesis.contrasts if basis is None else hypothesis.contrasts @ basis)[0] / unit,
+        )
+        return bool(
+            np.linalg.norm(own.T @ np.linalg.lstsq(own.T, wanted, 1e-10)[0] - wanted) < 1e-7 * np.linalg.norm(wanted)
+        )
+
     def _by_gee(self, found: Found, place: int, hypothesis: Hypothesis, method: Method) -> None:
+        if not self._is_estimable(place, hypothesis):
+            found.numbers[place], found.failure[place] = np.nan, "not_estimable"
+            return
         found.numbers[place], table = np.nan, self.table.having({_RESPONSE: self.responses.column(place)})
         try:
             with withholding_warnings():

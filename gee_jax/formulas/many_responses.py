@@ -28,7 +28,7 @@ class ManyResponses:
             for name in self.labels.intersection(pd.Index(table.names)[pd.Index(table.names).duplicated()]):
                 table.raw(name)  # refuses it
         elif sparse.issparse(given) or isinstance(given, list | tuple | np.ndarray | jax.Array):
-            self._matrix = sparse.csc_array(given) if sparse.issparse(given) else np.asarray(given)
+            self._matrix = sparse.csc_array(given) if sparse.issparse(given) else np.asanyarray(given)
             if self._matrix.ndim != 2 or self._matrix.dtype.kind not in "biuf":
                 raise DataError("A matrix of responses must hold numbers, with a column for each response.")
             rows, self.labels = self._matrix.shape[0], pd.RangeIndex(self._matrix.shape[1], name="response")
@@ -51,7 +51,8 @@ class ManyResponses:
         """`[responses, rows]`. One that holds no plain numbers is all infinite, and is left to `column`."""
         if self._matrix is not None:
             part = self._matrix[:, places]
-            return np.asarray((part.toarray() if sparse.issparse(part) else part).T, float, order="C")  # type: ignore[union-attr]
+            dense = part.toarray() if sparse.issparse(part) else part  # type: ignore[union-attr]
+            return np.ascontiguousarray(np.ma.filled(dense.astype(float, copy=False), np.nan).T)
         part = self._source.frame(self.labels[places])
         if all(dtype.kind in "biuf" for dtype in set(part.dtypes)):
             return np.ascontiguousarray(part.to_numpy(float, na_value=np.nan).T)

@@ -124,10 +124,12 @@ def volcano(ax: "Axes", frame: pd.DataFrame, title: str, level: float, ratios: b
     height, is_found = -np.log10(tested["p_value"].clip(1e-300)), tested["adjusted_p_value"] <= 1 - level
     for chosen, color, label in ((~is_found, "0.6", "Others"), (is_found, _INK, f"Adjusted p ≤ {1 - level:g}")):
         ax.scatter(tested["estimate"][chosen], height[chosen], s=12, color=color, linewidths=0, label=label)
-    for name in height[is_found].nlargest(_MOST_NAMED).index:
-        place = tested.loc[name, "estimate"], height.loc[name]
-        ax.annotate(literal(str(name)), place, xytext=(4, 0), textcoords="offset points", va="center", fontsize="small")
-    ax.set_xscale("log" if ratios else "linear")
+    last = np.inf
+    for name, own in height[is_found].nlargest(_MOST_NAMED).items():
+        if last - own > 0.035 * height.max():  # or two names would overlap
+            place, last = (tested.loc[name, "estimate"], own), own
+            ax.annotate(literal(name), place, xytext=(4, 0), textcoords="offset points", va="center", fontsize="small")
+    _estimates_along(ax, level, ratios)
     ax.set_xlabel(literal(f"{'Ratio' if ratios else 'Estimate'} for {title}"))
     ax.set_ylabel("−log₁₀ of the p-value")
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)

@@ -1,5 +1,7 @@
 """Applies a study's targets and methods to what an `External` estimator returned."""
 
+import functools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -39,11 +41,12 @@ class Tested(NamedTuple):
     resampled: np.ndarray  # [3, M, Q]: the p-value and the interval of a method that resamples
     rows: tuple[int, ...]  # of each target
     tests: tuple[Test, ...]
+    levels: tuple[str, ...]  # the terms of the factors that are tested, which show a lost reference level
     is_own: bool = False
 
     @property
     def form(self) -> tuple[object, ...]:
-        return self.rows, self.tests, self.is_own
+        return self.rows, self.tests, self.levels, self.is_own
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,15 @@ class Questions:
             raise DataError(f"It returns a Fit, which needs methods other than {OWN!r}. Give it some.")
         with withholding_warnings():  # a number that they would explain is NaN, and fails its own method alone
             each = [self._of_target(fit, target) for target in self.targets.values()]
-        estimates, matrices, df, resampled, tests = zip(*each, strict=True)
+        estimates, matrices, df, resampled, tests, levels = zip(*each, strict=True)
         joined = np.stack([block_diag(*own) for own in zip(*matrices, strict=True)])
         rows = tuple(map(len, estimates))
-        return Tested(np.hstack(estimates), joined, np.hstack(df), np.concatenate(resampled, axis=2), rows, tests)
+        numbers = np.hstack(estimates), joined, np.hstack(df), np.concatenate(resampled, axis=2)
+        return Tested(*numbers, rows, tests, sum(levels, ()))
 
-    def _of_target(self, fit: Fit, target: Target) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Test]:
+    def _of_target(
+        self, fit: Fit, target: Target
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Test, tuple[str, ...]]:
         if isinstance(contrast := target.contrast, Effect):
             fit = fit.effects(contrast.term, kind=contrast.kind)
         elif callable(contrast):
@@ -81,7 +87,8 @@ class Questions:
         for place, method in enumerate(self.methods):
             if method.is_wild or method.is_permutation:
                 resampled[:, place, 0] = self._resampled(fit, target, hypothesis, method)
-        return contrasts @ estimates.coef, np.array(found.matrices), np.array(found.df), resampled, test
+        levels = _levels_beside(estimates.terms, np.flatnonzero(contrasts.any(0)))
+        return contrasts @ estimates.coef, np.array(found.matrices), np.array(found.df), resampled, test, levels
 
     def _resampled(self, fit: Fit, target: Target, hypothesis: Hypothesis, method: Method) -> np.ndarray:
         if len(hypothesis.names) > 1:
@@ -95,6 +102,12 @@ class Questions:
         except ConvergenceError:
             return np.full(3, np.nan)
         return table.frame[["p_value", "conf_low", "conf_high"]].to_numpy()[0]
+
+
+def _levels_beside(terms: Sequence[str], places: np.ndarray) -> tuple[str, ...]:
+    without_levels = functools.partial(re.sub, r"\[[^\]]*\]", "[]")
+    tested = {without_levels(terms[place]) for place in places if "[" in terms[place]}
+    return tuple(sorted(term for term in terms if without_levels(term) in tested)) if tested else ()
 
 
 def _permuted(fit: Fit, target: Target, hypothesis: Hypothesis, resamples: int) -> float:
@@ -121,8 +134,8 @@ class OwnTable:
         places, weights, tests = self._aims[terms.labels]
         estimate, error, df = terms.numbers[:, places]
         matrix, df = np.diag(np.where(error > 0, (weights * error) ** 2, np.nan)), np.where(df > 0, df, np.nan)
-        blank = np.full((3, 1, len(df)), np.nan)
-        return Tested(weights * estimate, matrix[None], df[None], blank, (1,) * len(df), tests, is_own=True)
+        blank, levels = np.full((3, 1, len(df)), np.nan), _levels_beside(terms.labels, places)
+        return Tested(weights * estimate, matrix[None], df[None], blank, (1,) * len(df), tests, levels, is_own=True)
 
     def _aim(self, name: str, labels: Sequence[str]) -> tuple[int, float, Test]:
         target = self._targets[name]

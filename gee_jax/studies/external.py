@@ -91,6 +91,10 @@ class Terms(NamedTuple):
         labels = tuple(map(str, frame["term"] if "term" in frame.columns else frame.index))
         if len(set(labels)) < len(labels) or not frame.columns.is_unique:
             raise DataError(f"Its table repeats a term or a column. The terms are {listing(labels)}.")
+        if "df" not in frame.columns and (
+            near := [name for name in frame.columns if str(name).lower() in ("df", "dof")]
+        ):
+            raise DataError(f"Its table has a column {near[0]!r}. For a t test, name it 'df'.")
         numbers = np.full((3, len(labels)), np.inf)
         for place, name in enumerate(("estimate", "std_error", "df")):
             if name in frame.columns:

@@ -12,7 +12,7 @@ from scipy import special
 
 from gee_jax.engine.joint_problem import ModelData
 from gee_jax.engine.solution import Status
-from gee_jax.errors import DataError
+from gee_jax.errors import DataError, warn
 from gee_jax.inference.alternatives import both_ways
 from gee_jax.inference.pairs import Method
 from gee_jax.limits import require_memory
@@ -22,6 +22,7 @@ from gee_jax.studies.answers import OwnTable
 from gee_jax.studies.estimators import Entry
 from gee_jax.studies.external import Failure, Job, Rows
 from gee_jax.studies.manifest import UNNAMED, Description, grid_of
+from gee_jax.studies.planning import Gap
 from gee_jax.studies.scenario_plan import Outside, ScenarioPlan, as_tested
 from gee_jax.studies.summary import as_label
 from gee_jax.studies.tables import Shape, columns_of, pooled, slots_in
@@ -47,15 +48,16 @@ class Limiting(NamedTuple):
     failure: str = ""
 
     @property
-    def distance(self) -> np.ndarray:
-        """From the null value towards the alternative, in standard errors."""
-        with np.errstate(all="ignore"):
-            ratio = (self.values - self.test.null) / self.std_error
-        return self.test.side * ratio if self.test.side else np.abs(ratio)
+    def gap(self) -> np.ndarray:
+        """From the null value, towards the alternative."""
+        return (
+            self.test.side * (self.values - self.test.null) if self.test.side else np.abs(self.values - self.test.null)
+        )
 
+    @np.errstate(all="ignore")
     def power(self, level: float) -> np.ndarray:
-        critical = special.ndtri((1 + both_ways(level, self.test.side)) / 2)
-        return special.ndtr(self.distance - critical) + (not self.test.side) * special.ndtr(-self.distance - critical)
+        critical, distance = special.ndtri((1 + both_ways(level, self.test.side)) / 2), self.gap / self.std_error
+        return special.ndtr(distance - critical) + (not self.test.side) * special.ndtr(-distance - critical)
 
 
 class Pool:
@@ -140,31 +142,36 @@ def _by_target(
     return found
 
 
-def distances_in(plan: ScenarioPlan, entries: Mapping[str, Entry]) -> dict[tuple[str, ...], float]:
+def gaps_in(plan: ScenarioPlan, entries: Mapping[str, Entry]) -> dict[tuple[str, ...], Gap]:
     """Roughly, for planning, by estimator and target. The user's own Python may be slow on a pool, and is left out."""
     if not plan.compiled:
         return {}
     shapes = [each.shape for each in jax.tree.leaves(plan.compiled.drawing.example[0])]
     clusters, width = shapes[0][1], max(shape[2] for shape in shapes)
     slots = max(clusters, min(_PLANNING_SLOTS, _PLANNING_ROWS // width))
-    pool, found = Pool(plan, -(-slots // clusters), slots), dict[tuple[str, ...], float]()
+    pool, found = Pool(plan, -(-slots // clusters), slots), dict[tuple[str, ...], Gap]()
     for place, (name, entry) in enumerate(entries.items()):
         limits = [] if plan.is_outside[place] else pool.limits(place)
         for (label, target), each, truth in zip(entry.targets.items(), limits, plan.truths[place], strict=False):
             # So small a pool is rough, and a truth that it does not contradict is exact.
             is_true = (np.abs(each.values - truth) < 3 * each.mcse) & (not isinstance(target.truth, Unstated))
-            found[name, label] = float(each._replace(values=np.where(is_true, truth, each.values)).distance.max())
+            own = each._replace(values=np.where(is_true, truth, each.values), mcse=each.mcse * ~is_true)
+            row = np.argmax(own.gap / own.std_error)
+            found[name, label] = Gap(own.gap[row], own.mcse[row], own.std_error[row])
     return found
 
 
-def limits_table(description: Description, found: Mapping[tuple[str, str], Sequence[Limiting]], count: int) -> Table:
-    """`found` is by scenario and estimator. The notes after the first are concerns."""
+def limits_table(
+    description: Description, found: Mapping[tuple[str, str], Sequence[Limiting]], count: int, notes: Sequence[str]
+) -> Table:
+    """`found` is by scenario and estimator."""
     rows, concerns, grid = [], [], grid_of(description)
     for (scenario, estimator), own in found.items():
         targets = description["scenarios"][scenario]["estimators"][estimator]["targets"]
         for (name, target), limiting in zip(targets.items(), own, strict=True):
             if limiting.failure:
                 concerns.append(f"Scenario {scenario!r}: {estimator!r} failed on the pool, with {limiting.failure}.")
+                warn(concerns[-1])
             truth = np.array(target["truth"], float) * (np.nan if target.get("is_unstated") else 1)
             numbers = *limiting[:3], limiting.power(description["level"]), truth, limiting.values - truth
             for row, values in enumerate(zip(*numbers, strict=True)):
@@ -180,4 +187,6 @@ def limits_table(description: Description, found: Mapping[tuple[str, str], Seque
         "beyond limiting_bias is a small sample's. Clusters must be independent, with no draw that they all share."
     )
     heading = f"Large-sample limits: {count:,} replicates pooled; seed {description['seed']}"
-    return Table(frame, [f"{heading}; {100 * (1 - description['level']):g}% tests"], [key, *concerns], shown=shown)
+    return Table(
+        frame, [f"{heading}; {100 * (1 - description['level']):g}% tests"], [key, *notes, *concerns], shown=shown
+    )

@@ -1,5 +1,6 @@
 """The smallest value of a parameter, such as the number of clusters, at which a test has enough power."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
@@ -16,22 +17,32 @@ from gee_jax.report.measures import REACH
 from gee_jax.report.table import Table
 from gee_jax.studies.aims import written_null
 from gee_jax.studies.estimators import Entry
+from gee_jax.sweep.targets import Effect, Target
 
 _LABELS = ["estimator", "target", "method"]
 _VALUES = ["value", "value_low", "value_high"]
 _FEW = 3  # candidates, which are simulated as soon as guessed
-_LEAST_ROOM = 8
-_FLAT = 0.05  # a smaller change in the distance does not tell which way power goes
+_LEAST_ROOM, _SOME_POWER = 8, 0.1
+_MOST_OFF = 0.5  # standard deviations between the mean estimate and the null value, that bias may explain
+_FLAT = 0.15  # a smaller change in the distance does not tell which way power goes
 _Cell = tuple[str, ...]
 
-# From a value of the parameter, and whether to use the null scenario, to that run's summary.
-Simulate = Callable[[float, bool], pd.DataFrame]
-# From a value, to how many large-sample standard errors lie between the null and the limit, by estimator and target.
-Distances = Callable[[float], Mapping[_Cell, float]]
+
+class Gap(NamedTuple):
+    """Between a target's limit and its null value."""
+
+    size: float
+    mcse: float
+    std_error: float  # in large samples
+
+
+# From a value of the parameter, and whether to use the null scenario, to that run's summary with a column "null".
+Simulate = Callable[[float, bool], Table]
+Gaps = Callable[[float], Mapping[_Cell, Gap]]  # from a value, by estimator and target
 
 
 class _Curve(NamedTuple):
-    """That distance at every candidate, from two. It is a power of the value: 1 for an effect, ½ for the clusters."""
+    """The gap in standard errors at each candidate, from two. It grows as an effect, and as the clusters' root."""
 
     distances: np.ndarray
     critical: float
@@ -53,14 +64,20 @@ class _Curve(NamedTuple):
         return int(np.abs(self.distances - shift - special.ndtri(power)).argmin())
 
 
-def _curves(values: Sequence[float], distances: Distances | None, critical: float) -> dict[_Cell, _Curve]:
+def _curves(values: Sequence[float], gaps: Gaps | None, critical: float) -> dict[_Cell, _Curve]:
     known = values[len(values) // 4], values[-1 - len(values) // 4]
     with suppress(Exception):  # it is only a guess, and a simulation will raise whatever is really at fault
-        near, far = map(distances, known) if distances and len(values) > _FEW else ({}, {})
-        found = {cell: np.array([near[cell], far[cell]]) for cell in near.keys() & far.keys()}
-        telling = {cell: each for cell, each in found.items() if np.ptp(each) > _FLAT * np.abs(each).max()}
+        near, far = map(gaps, known) if gaps and len(values) > _FEW else ({}, {})
+        found = {cell: _distances(near[cell], far[cell]) for cell in near.keys() & far.keys()}
+        telling = {cell: each for cell, each in found.items() if np.ptp(each) > _FLAT * each.max() > 0}
         return {cell: _Curve.through(np.array(values), known, list(each), critical) for cell, each in telling.items()}
     return {}
+
+
+def _distances(near: Gap, far: Gap) -> np.ndarray:
+    """Limits that chance alone may have set apart are taken as one, or they could point the search the wrong way."""
+    sizes, errors, std_errors = np.array([near, far]).T
+    return (sizes.mean() if np.ptp(sizes) < 4 * np.hypot(*errors) else sizes) / std_errors
 
 
 def _first(suffices: Callable[[int], bool], low: int, high: int, start: int | None) -> int:
@@ -80,17 +97,17 @@ def smallest(
     values: Sequence[float],
     power: float,
     heading: str,
-    distances: Distances | None = None,
+    gaps: Gaps | None = None,
     critical: float = REACH,
 ) -> Table:
-    tried, curves, count = dict[float, pd.DataFrame](), _curves(values, distances, critical), len(values)
+    tried, curves, count = dict[float, pd.DataFrame](), _curves(values, gaps, critical), len(values)
+
+    simulated = cache(simulate)
 
     def power_at(value: float) -> pd.DataFrame:
         if value not in tried:
-            tried[value] = _rates(simulate(value, False))
+            tried[value] = _rates(simulated(value, False).frame)
         return tried[value]
-
-    size_at = cache(lambda value: _rates(simulate(value, True)))
 
     def first(ordered: Sequence[float], cell: _Cell, errors: float, low: int, high: int, start: int | None) -> int:
         def suffices(place: int) -> bool:
@@ -108,7 +125,8 @@ def smallest(
         with suppress(DataError):  # a design so small may be impossible
             power_at(values[-1 if best == 0 else 0])
         low, high = (power_at(pick(tried)).loc[cell] for pick in (min, max))
-        return bool(low["rate"] - high["rate"] - high["failed_share"] > 4 * np.hypot(low["mcse"], high["mcse"]))
+        drop = low["rate"] - high["rate"] - high["failed_share"]
+        return bool(low["rate"] > _SOME_POWER and drop > 4 * np.hypot(low["mcse"], high["mcse"]))
 
     def start_of(cell: _Cell) -> int | None:
         """What the nearest simulation adds to the large-sample power is a small sample's cost."""
@@ -118,11 +136,11 @@ def smallest(
         place = curve.guess(power, (values.index(seen), tried[seen].loc[cell, "rate"]))
         return count - 1 - place if curve.is_falling else place
 
-    rows, texts, notes = [], [], list[str]()
+    rows, texts, notes, extremes = [], [], list[str](), set()
     for cell in power_at(values[curves[min(curves)].guess(power) if curves else count // 2]).index:
         ordered = values[::-1] if (is_falling := falls(cell)) else values
         if is_falling:
-            notes.append(f"Power falls as {parameter} grows, so the search ran downwards, and value is the largest.")
+            notes.append(f"Power falls as {parameter} grows, so the search ran downwards.")
         best = first(ordered, cell, 0, 0, count, start_of(cell))
         near, far = first(ordered, cell, REACH, 0, best, best - 1), first(ordered, cell, -REACH, best, count, best)
         places = dict(zip(_VALUES, (best, far, near) if is_falling else (best, near, far), strict=True))
@@ -132,19 +150,36 @@ def smallest(
         texts.append([f"{ordered[place]:.10g}" if place < count else beyond for place in places.values()])
         notes += _open_ends(ordered, beyond, near, best, far)
         reached = power_at(at := ordered[min(best, count - 1)]).loc[cell]
-        for column, rates in {"power": reached, "size": size_at(at).loc[cell]}.items():
+        for column, rates in {"power": reached, "size": _rates(simulated(at, True).frame).loc[cell]}.items():
             row |= {column: rates["rate"], f"{column}_mcse": rates["mcse"]}
         rows.append(row | {"failed": int(reached["failed"])})
+        notes += [*simulated(at, False).notes, *_off_the_null(simulated(at, True).frame, cell[1])]
+        extremes.add("largest" if is_falling else "smallest")
     frame = pd.DataFrame(rows)
     key = (
-        f"value is the smallest {parameter} that was found to suffice. Monte Carlo error allows any from value_low to "
-        "value_high (95%). power and size are at value. A failed replicate counts as no rejection."
+        f"value is the {' or '.join(sorted(extremes))} {parameter} that was found to suffice. Monte Carlo error allows "
+        "any from value_low to value_high (95%). power and size are at value. A failed replicate counts as no "
+        "rejection."
     )
     points = pd.concat(tried, names=["value"]).reset_index().sort_values("value")
     draw = partial(study_plots.search, points=points, labels=_LABELS, parameter=parameter, power=power)
     shown = [name for name in frame.columns if name != "estimator" or frame[name].nunique() > 1]
     by_column = dict(zip(_VALUES, zip(*texts, strict=True), strict=True))
     return Table(frame, [heading], [key, *notes], draw=draw, shown=shown, texts=by_column)
+
+
+def _off_the_null(summary: pd.DataFrame, target: str) -> list[str]:
+    own = summary[summary["target"] == target]
+    off = (own["mean_estimate"] - own["null"]).abs() - 4 * own["mean_estimate_mcse"]
+    if not (off > _MOST_OFF * own["empirical_sd"]).all():
+        return []
+    warn(
+        concern
+        := f"Where size was simulated, {target!r} is estimated near {own['mean_estimate'].iloc[0]:.3g}, and not "
+        f"at its null value of {own['null'].iloc[0]:g}. Unless that is bias, the hypothesis does not hold there, and "
+        "size is a power. Give null= the parameters under which it holds."
+    )
+    return [concern]
 
 
 def _open_ends(ordered: Sequence[float], beyond: str, near: int, best: int, far: int) -> list[str]:
@@ -180,10 +215,27 @@ def null_of(entries: Mapping[str, Entry], parameters: Mapping[str, object]) -> d
     named = {(target.truth, written_null(target)) for target in targets if isinstance(target.truth, str)}
     if named and len(dict(named)) == len(named) and None not in dict(named).values():
         return dict(named)
-    arms = [kind for kind in BY_ARM if {f"control_{kind}", f"treated_{kind}"} <= parameters.keys()]
-    if arms and not named and all(written_null(target) == 0 for target in targets):
-        return {f"treated_{kind}": parameters[f"control_{kind}"] for kind in arms}
-    raise DataError("The test's size needs a scenario in which nothing is to be found. Give null={'effect': 0}.")
+    kind = next((kind for kind in BY_ARM if {f"control_{kind}", f"treated_{kind}"} <= parameters.keys()), None)
+    if kind and not named:
+        control = parameters[f"control_{kind}"]
+        if len(treated := {_treated_under(target, control) for target in targets}) == 1 and None not in treated:  # type: ignore[arg-type]
+            return {f"treated_{kind}": treated.pop()}
+    example = f"treated_{kind}" if kind else "effect"
+    raise DataError(
+        f"The test's size needs a scenario in which the hypothesis holds. Give its parameters as null=, such as "
+        f"{example!r}."
+    )
+
+
+def _treated_under(target: Target, control: float) -> float | None:
+    """The treated arm's mean under the hypothesis. A coefficient's margin is on a scale that only the model knows."""
+    if (null := written_null(target)) == 0:
+        return control
+    if null is None or not isinstance(effect := target.contrast, Effect):
+        return None
+    if effect.kind == "odds_ratio":
+        return float(special.expit(special.logit(control) + null))
+    return control + null if effect.kind == "difference" else control * math.exp(null)
 
 
 def _rates(summary: pd.DataFrame) -> pd.DataFrame:

@@ -348,6 +348,8 @@ class StudyResult:
         rest = [name for name in factors if name != x and (x != "scenario" or name in LABELS)]
         if "scenario" in rest and x not in LABELS and not frame.duplicated([x, *LABELS[1:]]).any():
             rest.remove("scenario")
+        if {"estimator", "method"} <= set(rest) and "method" not in (color, x) and _has_one_method_each(frame):
+            rest.remove("method")
         usual = next((name for name in (*usual_colors, *rest[::-1]) if name in rest), None)
         color = usual if color is None else self._column(color)
         layout = study_plots.Facets(x, color, [name for name in rest if name != color], LABELS)
@@ -376,7 +378,12 @@ class StudyResult:
 
     def _measure(self, name: object) -> str:
         if name is not None:
-            return choose("measure", name, {each: each for each in MEASURES})
+            chosen = choose("measure", name, {each: each for each in MEASURES})
+            if chosen in ("bias", "mse", "coverage") and all(np.isnan(cell.truth[0]) for cell in self._cells):
+                raise DataError(
+                    f"There is no {chosen}, since no target has a truth. Give one, or choose another measure."
+                )
+            return chosen
         return "coverage" if any(np.nan_to_num(cell.truth).any() for cell in self._cells) else "rejection"
 
     def _title(self, measure: str, reference: str | None) -> str:
@@ -396,6 +403,10 @@ class StudyResult:
     def _notes(self, frame: pd.DataFrame) -> list[str]:
         raised = raised_notes(frame, next(iter(self._frames.values())).raised)
         return [*failure_notes(frame), *raised, *target_notes(self._description, frame), *self._concerns]
+
+
+def _has_one_method_each(frame: pd.DataFrame) -> bool:
+    return frame.groupby("estimator")["method"].nunique().max() == 1
 
 
 def _with_unknown_coverage(table: pa.Table, cells: Sequence[Cell]) -> pa.Table:

@@ -23,7 +23,7 @@ from gee_jax.sweep.runner import MOST_REPLICATES, Executor, run_spans
 
 Spans = Sequence[tuple[int, int]]
 Counts = Mapping[str, int]  # of replicates, by scenario
-_STEP = 100
+_STEP, _MOST_GROWTH = 100, 4
 _MOST_FAILING = 10  # times the replicates that the least precise rate needs where none fails
 
 
@@ -114,7 +114,10 @@ class Run:
         most = min(MOST_REPLICATES, math.ceil(_MOST_FAILING * 0.25 / self.mcse**2))
         if needed > count >= most:
             warn(f"Scenario {scenario!r}: so many replicates fail that {count:,} did not reach mcse={self.mcse:g}.")
-        return count if needed <= count else max(count, min(most, _STEP * math.ceil(needed / _STEP)))
+        steps = math.ceil(
+            min(needed, _MOST_GROWTH * count) / _STEP
+        )  # a few replicates say little of how many are needed
+        return count if needed <= count else max(count, min(most, _STEP * steps))
 
     def _simulate(self, spans: Sequence[Spans], keep: Callable[[str, Outcomes], None]) -> None:
         total = sum(stop - start for own in spans for start, stop in own)

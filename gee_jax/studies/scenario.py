@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 from gee_jax.blocks.pilot import bases_of
+from gee_jax.blocks.regression import members_of
+from gee_jax.blocks.specification import Specification
+from gee_jax.engine.equation import System
 from gee_jax.engine.joint_problem import ModelData
 from gee_jax.errors import DataError
 from gee_jax.processes import WorkerDied, packed
@@ -165,7 +168,7 @@ class Scenario:
         draws = StoredDraws(shape.batch(pilots), np.arange(len(pilots), dtype=np.uint32))
         for name, entry in systems.items():
             try:
-                if may_be_compiled(entry):
+                if may_be_compiled(entry) and not _lacks_times(entry):
                     with jax.enable_x64(how.snapshot.x64), in_scenario(self.name):
                         own = {name: entry.estimator(functools.partial(shapes_of, draws), self.level)}
                         _ = self._plan(self._adapted(own, draws, how.snapshot)[1], how).program
@@ -273,6 +276,12 @@ def scenarios_of(
 
 
 _OWN_CLUSTERS = "Each row is its own cluster. If that is not meant, name the column in gj.External(generate, cluster=)."
+
+
+def _lacks_times(entry: Entry) -> bool:
+    """Arrays would take a row's position for its time, which a table's order need not be."""
+    members = members_of(entry.model).values() if isinstance(entry.model, System) else ()
+    return any(isinstance(each, Specification) and each.corr.needs_time and not each.time for each in members)
 
 
 def _by_fit(estimator: str, reason: str) -> str:

@@ -62,7 +62,8 @@ def as_tested(answer: Answer, read: OwnTable, example: Tested | None = None) -> 
     except DataError as error:
         return Failure(type(error).__name__, str(error))
     if example and isinstance(tested, Tested) and tested.form != example.form:
-        return Failure(DataError.__name__, "Its result is of another kind or size than in the first replicates.")
+        message = "Its result differs from the first replicate's in kind, in size, or in the levels of a tested factor."
+        return Failure(DataError.__name__, message)
     return tested
 
 

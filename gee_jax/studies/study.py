@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import math
 import numbers
 import os
@@ -24,7 +25,6 @@ from gee_jax.errors import (
     is_number,
     listing,
     unknown,
-    warn,
     whole_number,
 )
 from gee_jax.report.table import Table
@@ -35,14 +35,15 @@ from gee_jax.studies.description import described, limits_in, with_limits
 from gee_jax.studies.estimators import Methods, Models, Targets
 from gee_jax.studies.external import External
 from gee_jax.studies.folder import Folder
-from gee_jax.studies.limits import Limiting, Pool, distances_in, limits_table
-from gee_jax.studies.manifest import Description, plain
-from gee_jax.studies.planning import Room, null_of, smallest
+from gee_jax.studies.limits import Limiting, Pool, gaps_in, limits_table
+from gee_jax.studies.manifest import Description, cells_of, plain
+from gee_jax.studies.planning import Gap, Room, null_of, smallest
 from gee_jax.studies.result import StudyResult
 from gee_jax.studies.running import Run
 from gee_jax.studies.scenario import How, scenarios_of
 from gee_jax.studies.scenario_plan import ScenarioPlan
 from gee_jax.studies.scenarios import expand, in_scenario
+from gee_jax.studies.summary import target_notes
 from gee_jax.sweep.runner import MOST_REPLICATES, Executor
 from gee_jax.sweep.snapshot import Snapshot
 
@@ -111,6 +112,7 @@ class Study:
         self._scenarios, self._level = expand(scenarios, grid), confidence_level(level)
         self._x64 = choose("precision", precision, _IS_DOUBLE) if precision else jax.enable_x64.value
         self._config: str | None = None
+        self._generate = generate.fn if isinstance(generate, External) else generate
         self._grid = None if grid is None else list(grid)
         solver = Solver(derivative, optimizer, tol, max_steps)
         self._settings = {"derivative": "exact" if solver.exact else "working", "tol": tol, "max_steps": max_steps}
@@ -209,10 +211,7 @@ class Study:
             with in_scenario(name):
                 pool, entries = Pool(plans[name], count), enumerate(self._each[name].entries)
                 found |= {(name, each): pool.limits(place) for place, each in entries if each in wanted}
-        table = limits_table(description, found, count)
-        for concern in table.notes[1:]:
-            warn(concern)
-        return table
+        return limits_table(description, found, count, [note for name in names for note in plans[name].notes])
 
     def smallest(
         self,
@@ -236,7 +235,7 @@ class Study:
             values: The values to choose from, such as `range(6, 61, 2)`.
             power: The rejection rate to reach.
             null: The parameters that make the hypothesis true, such as `{"effect": 0}`. The default gives those that
-                the targets name as their `truth` the null value, or else a ready generator the same mean in both arms.
+                the targets name as their `truth` the null value, or else sets a ready generator's treated arm.
             scenario: The one that gives the other parameters, if there are several.
             replicates: The number of data sets for each value that is tried.
             seed: The random seed.
@@ -256,6 +255,8 @@ class Study:
         candidates = sorted(set(values)) if isinstance(values, Iterable) else []
         if len(candidates) < 2 or not all(map(is_number, candidates)):
             raise DataError("values must hold at least two numbers to choose from, as range(6, 61, 2) does.")
+        if self._counts(name, parameter) and all(float(each).is_integer() for each in candidates):
+            candidates = list(map(int, candidates))  # as from np.linspace
         power = chance("power", power, 0.8)
         replicates, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
         if not (null is None or (null and isinstance(null, Mapping))):
@@ -273,18 +274,18 @@ class Study:
         def how() -> How:
             return How(seed, Snapshot(self._x64), replicates, runs_here=executor is None, room=room)
 
-        def simulate(value: float, under_null: bool) -> pd.DataFrame:
+        def simulate(value: float, under_null: bool) -> Table:
             return Study._rates(study_at(value, under_null), how(), executor)
 
-        def distances(value: float) -> dict[tuple[str, ...], float]:
-            return Study._distances(study_at(value, False), How(seed, Snapshot(self._x64), likely_runs=1))
+        def gaps(value: float) -> dict[tuple[str, ...], Gap]:
+            return Study._gaps(study_at(value, False), How(seed, Snapshot(self._x64), likely_runs=1))
 
         if null is None:
             null_of(self._each[name].entries, {**self._scenarios[name], parameter: candidates[0]})  # refuses early
         Study._compile_ahead(study_at(candidates[len(candidates) // 2], False), how())
         tests = f"{100 * (1 - self._level):g}% tests; {replicates:,} replicates at each value tried; seed {seed}"
         heading, critical = f"Smallest {parameter} for {power:.0%} power: {tests}", special.ndtri((1 + self._level) / 2)
-        return smallest(simulate, parameter, candidates, power, heading, distances, critical)
+        return smallest(simulate, parameter, candidates, power, heading, gaps, critical)
 
     def data(
         self, scenario: str | None = None, replicate: int = 0, seed: int = 1, *, table: bool = False
@@ -340,6 +341,11 @@ class Study:
     def _name(self, scenario: str | None) -> str:
         return _one_of("scenario", scenario, list(self._scenarios))
 
+    def _counts(self, scenario: str, parameter: str) -> bool:
+        """Whether the scenario, or else the generator's default, has a whole number there."""
+        slot = inspect.signature(self._generate).parameters.get(parameter)
+        return type(self._scenarios[scenario].get(parameter, slot and slot.default)) is int
+
     def _chosen(self, scenarios: Sequence[str] | None) -> list[str]:
         chosen = [scenarios] if isinstance(scenarios, str) else self._scenarios if scenarios is None else scenarios
         if not (names := list(dict.fromkeys(map(self._name, chosen)))):
@@ -368,11 +374,15 @@ class Study:
         )
         return description, plans
 
-    def _rates(self, how: How, executor: Executor | None) -> pd.DataFrame:
-        """For planning, which needs no truth."""
+    def _rates(self, how: How, executor: Executor | None) -> Table:
+        """For planning, which needs no truth, and so none of the notes on one."""
         names = list(self._scenarios)
         description, plans = self._planned(names, names, how, finds_limits=False)
-        return Run(description, plans, names, how.replicates, None, executor, None, None).in_memory().summary().frame
+        summary = Run(description, plans, names, how.replicates, None, executor, None, None).in_memory().summary()
+        nulls = [cell.described.get("test", {}).get("null", 0.0) for cell in cells_of(description, names[0])]
+        idle = target_notes(description, summary.frame)
+        notes = [note for note in summary.notes if note not in idle and not note.startswith("The Monte Carlo")]
+        return Table(summary.frame.assign(null=nulls), [], notes)
 
     def _compile_ahead(self, how: How) -> None:
         """For planning, on a core that would be idle while the large-sample power is found."""
@@ -380,9 +390,9 @@ class Study:
         if scenario.estimators and (plan := scenario.plan(how, checked=False).compiled):
             replace(plan, runs_here=how.runs_here).compile_solvers()
 
-    def _distances(self, how: How) -> dict[tuple[str, ...], float]:
+    def _gaps(self, how: How) -> dict[tuple[str, ...], Gap]:
         (scenario,) = self._each.values()
-        return distances_in(scenario.plan(how, checked=False), scenario.entries)
+        return gaps_in(scenario.plan(how, checked=False), scenario.entries)
 
 
 def _one_of(kind: str, given: str | None, names: Sequence[str]) -> str:

@@ -41,7 +41,7 @@ def screened(responses, table=TABLE, formula="~ arm + year", term="arm", **optio
             {"family": "poisson", "corr": "m-dependent", "m": 1, "offset": "log(w)", "time": "visit"},
             {"cov": "cr2"},
         ),
-        ("~ arm + year", {"family": "poisson", "firth": True, "corr": "exchangeable"}, {"cov": "auto"}),
+        ("~ arm + year", {"family": "poisson", "firth": True, "corr": "exchangeable"}, {"cov": "kc"}),
         ("~ arm", {"family": "poisson"}, {"cov": "jackknife", "alternative": "less"}),
     ],
 )
@@ -87,6 +87,22 @@ def test_a_response_that_cannot_be_fitted_gets_its_cause_and_stops_nothing():
     assert "over 2 tests" in table.notes[0] and any("'text'" in note for note in table.notes)
     with pytest.warns(gj.InferenceWarning, match="needs a non-negative response"):
         screened(-COUNTS[["g0"]])
+
+
+def test_a_lost_reference_level_is_not_passed_over():
+    gaps = pd.DataFrame({site: COUNTS["g0"].mask(TABLE["site"] == site) for site in (0, 1)})
+    found = screened(gaps, formula="~ C(site)", term="C(site)[T.2]").frame
+    assert list(found["failure"]) == ["not_estimable", ""]
+    assert found["estimate"][1] == pytest.approx(np.log(COUNTS["g0"].groupby(TABLE["site"]).mean()) @ [-1, 0, 1])
+
+
+def test_a_mask_hides_values_and_firth_warns_of_the_models_covariance():
+    gaps = COUNTS[["g1", "g2"]]
+    assert_allclose(
+        screened(np.ma.masked_equal(gaps.fillna(99).to_numpy(), 99)).frame[USUAL], screened(gaps).frame[USUAL]
+    )
+    with pytest.warns(gj.InferenceWarning, match="false discoveries"):
+        assert "Firth" in repr(screened(COUNTS[["g0"]], firth=True)).splitlines()[0]
 
 
 def test_responses_may_be_names_a_frame_or_a_matrix():

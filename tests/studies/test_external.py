@@ -176,6 +176,8 @@ def unlucky(table):
         (cluster_trial, gj.External(lambda t: warnings.warn("x", stacklevel=1) or first_row(t)), "silence it inside"),
         (cluster_trial, gj.External(lambda table, lock=threading.Lock(): None), "cannot be sent"),  # noqa: B008
         (cluster_trial, gj.External(first_row, cluster="clinic"), "cluster= is for a generator"),
+        (cluster_trial, gj.External(lambda table: first_row(table).assign(DF=3)), "name it 'df'"),
+        (CLINICS, gj.Regression("y ~ arm", corr="ar1"), "Give time="),
         (cluster_trial, first_row, "wrap it in gj.External"),
         (clinics, gj.Regression("y ~ arm"), r"wrap it in gj.External\(generate"),
         (gj.External(clinics, cluster="clinics"), gj.External(first_row), "Did you mean 'clinic'"),
@@ -187,6 +189,22 @@ def unlucky(table):
 def test_what_cannot_work_stops_the_run_with_its_cause(generate, model, message):
     with pytest.raises(gj.DataError, match=message):
         gj.Study(generate, model, ARM, scenarios=PLANNED).run(50)
+
+
+def test_a_replicate_that_lacks_a_tested_factors_reference_fails():
+    def by_level(table):
+        levels = ["g[T.b]", "g[T.c]"][int(table["y"].iloc[0] > 2) :]
+        return pd.DataFrame({"estimate": table["y"].iloc[0], "std_error": 1.0}, levels)
+
+    study = gj.Study(CLINICS, gj.External(by_level), {"c": gj.Target("g[T.c]", None)}, scenarios=PLANNED)
+    result = study.run(60)
+    assert result.replicates()["estimate"].max() < 2 and "levels of a tested factor" in " ".join(result.summary().notes)
+
+
+def test_every_table_says_that_rows_stand_for_clusters():
+    study = gj.Study(gj.External(clinics), gj.External(first_row), ARM, scenarios=PLANNED)
+    tables = study.limits(5), study.smallest("effect", [-50, -20], power=0.3, replicates=20)
+    assert all("Each row is its own cluster" in " ".join(table.notes) for table in tables)
 
 
 def random_folds(table):

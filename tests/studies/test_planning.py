@@ -8,13 +8,20 @@ from scipy.special import expit, logit
 
 import gee_jax as gj
 from gee_jax.generators import cluster_trial, stepped_wedge
-from gee_jax.studies.planning import smallest
+from gee_jax.report.table import Table
+from gee_jax.studies.planning import Gap, smallest
 
 
 def exact_power(clusters, effect):
     """With equal clusters the corrected test is the t test of their means."""
     df, shift = clusters - 2, effect / np.sqrt(4 * (0.05 + 0.95 / 10) / clusters)
     return stats.nct.sf(stats.t.ppf(0.975, df), df, shift) + stats.nct.sf(stats.t.ppf(0.975, df), df, -shift)
+
+
+def summary_of(**row):
+    labels = {"estimator": "e", "target": "t", "method": "m", "replicates": 10**4, "failed": 0}
+    estimates = {"mean_estimate": 0, "mean_estimate_mcse": 0.01, "empirical_sd": 1, "null": 0}
+    return Table(pd.DataFrame([labels | estimates | row]), [])
 
 
 def trial():
@@ -74,7 +81,7 @@ def test_failures_do_not_pass_for_falling_power():
 
     def simulate(periods, under_null):
         row = {"rejection": 0.5, "failed": 0} if periods == 5 else {"rejection": np.nan, "failed": 1000}
-        return pd.DataFrame([{"estimator": "", "target": "t", "method": "m", "replicates": 1000, **row}])
+        return summary_of(replicates=1000, **row)
 
     with pytest.warns(gj.InferenceWarning, match="even 7 falls short"):
         assert smallest(simulate, "periods", [5, 6, 7], 0.6, "").frame["failed"][0] == 1000
@@ -84,9 +91,7 @@ def normal_power(tried):
     def simulate(clusters, under_null):
         tried.extend([clusters] * (not under_null))
         rate = 0.05 if under_null else stats.norm.cdf(0.3 * (clusters - 3) ** 0.5 - 1.96)
-        return pd.DataFrame(
-            [{"estimator": "e", "target": "t", "method": "m", "replicates": 10**4, "rejection": rate, "failed": 0}]
-        )
+        return summary_of(rejection=rate)
 
     return simulate
 
@@ -95,9 +100,26 @@ def normal_power(tried):
 def test_the_search_stays_near_a_good_guess_and_recovers_from_a_bad_one(slope):
     blind, guided, values = [], [], list(range(4, 400, 2))
     expected = smallest(normal_power(blind), "k", values, 0.8, "").frame
-    found = smallest(normal_power(guided), "k", values, 0.8, "", lambda k: {("e", "t"): slope * k**0.5}).frame
+    found = smallest(normal_power(guided), "k", values, 0.8, "", lambda k: {("e", "t"): Gap(slope, 0, k**-0.5)}).frame
     assert found.equals(expected) and found["value"].item() == 92
     assert slope != 0.3 or (len(guided) <= 4 < len(blind) and max(abs(k - 92) for k in guided) <= 4)
+
+
+def test_a_noisy_limit_does_not_turn_the_search_round():
+    def gaps(k):
+        return {("e", "t"): Gap(0.5 if k < 200 else 0.2, 0.1, k**-0.5)}
+
+    assert smallest(normal_power([]), "k", list(range(4, 400, 2)), 0.8, "", gaps).frame["value"].item() == 92
+
+
+def test_a_search_says_what_is_amiss():
+    arms = {"planned": {"control_mean": 1.0, "treated_mean": 1.65}}
+    study = gj.Study(cluster_trial, gj.models.GLM(), {"arm": gj.Target([0, 1], None)}, ["kc/residual"], arms)
+    with pytest.warns(gj.InferenceWarning, match="size is a power"):
+        study.smallest("clusters", np.linspace(12, 20, 3), null={"effect": 0}, replicates=200)
+    wrong_side = gj.Study(cluster_trial, gj.models.GLM(), {"arm": gj.Target([0, 1], None, 0, "less")}, scenarios=arms)
+    with pytest.warns(gj.InferenceWarning, match="even 16 falls short"):
+        wrong_side.smallest("clusters", range(8, 18, 2), replicates=200)
 
 
 def test_an_open_bound_is_put_in_words():
@@ -138,6 +160,7 @@ def test_arms_that_contradict_are_refused(given, message):
     [
         (gj.Target("arm", None), {"control_mean": 1.0, "treated_mean": 1.5}),
         (gj.Target("arm > -0.5", "effect"), {"effect": 0.0}),
+        (gj.Target(gj.Effect("arm"), None, 5, "less"), {"control_mean": 140.0, "treated_mean": 140.0, "sd": 10}),
     ],
 )
 @pytest.mark.sampled
