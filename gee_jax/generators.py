@@ -238,7 +238,7 @@ def _with_spread(y: Array, mean: ArrayLike, sd: float | None, family: str) -> Ar
         return y
     if family.strip().casefold() != "gaussian" or (is_number(sd) and not sd > 0):
         raise DataError("sd is for a Gaussian response, and must be positive.")
-    return mean + sd * (y - mean)
+    return jnp.asarray(mean + sd * (y - mean))
 
 
 def _gamma_around(key: Array, mean: Array, scale: Array) -> Array:

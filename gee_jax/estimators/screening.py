@@ -46,6 +46,7 @@ from gee_jax.sweep.targets import Test
 _RESPONSE = "the_response"
 _BY_GEE = "by gee"  # in place of a cause, until that has been asked
 _BY_MESSAGE = {"fit the response exactly": "exact_fit", "not positive definite": "out_of_domain"}
+_QUICK_STEPS = 2
 _SCANNED = 2**20  # numbers at a time
 
 
@@ -147,7 +148,7 @@ class Screening:
             self._by_gee(found, int(invalid[0]), hypothesis, method)  # for its message
         return found
 
-    def _numbers(self, places: slice) -> np.ndarray:
+    def _numbers(self, places: slice | np.ndarray) -> np.ndarray:
         return self.responses.numbers(places)[:, self.inputs.sample.kept]
 
     def _incomplete(self, places: slice) -> int:
@@ -170,22 +171,34 @@ class Screening:
         stages = Responses(question, shared, self.inputs.sample.clusters()[0], count, found.incomplete > 0)
         found.method = stages.method
 
-        def batch(start: int) -> None:
-            values = self._numbers(places := slice(start, start + stages.width))
-            found.failure[places] = causes = self._refusals(values)
-            if len(rows := np.flatnonzero(causes == "")):
-                with jax.enable_x64(x64):
-                    raw, influences, _ = stages(values[rows])
-                raw = jax.tree.map(lambda each: each.astype(float) if each.dtype.kind == "f" else each, raw)
-                found.failure[start + rows] = self._causes(raw, np.isnan(values[rows]).any(1))
-                numbers = np.column_stack([raw.estimate, raw.matrices[:, 0, 0], raw.df[:, 0]])
-                numbers[numbers[:, 1] < 0, 1] = np.nan
-                found.numbers[start + rows] = np.where(raw.status[:, None] == 0, numbers, np.nan)
-                if influences is not None:
-                    own = np.nan_to_num(influences[:, stages.packing.slots])
-                    found.influences[start + rows] = own / np.abs(own).max(1, keepdims=True).clip(1e-300)
+        def batch(places: np.ndarray, most_steps: int | None) -> None:
+            found.failure[places] = causes = self._refusals(values := self._numbers(places))
+            if not len(places := places[causes == ""]):
+                return
+            with jax.enable_x64(x64):
+                raw, influences, _ = stages(values := values[causes == ""], most_steps)
+            raw = jax.tree.map(lambda each: each.astype(float) if each.dtype.kind == "f" else each, raw)
+            found.failure[places], unsettled[places] = (
+                self._causes(raw, np.isnan(values).any(1)),
+                raw.status == Status.STEP_LIMIT,
+            )
+            numbers = np.column_stack([raw.estimate, raw.matrices[:, 0, 0], raw.df[:, 0]])
+            numbers[numbers[:, 1] < 0, 1] = np.nan
+            found.numbers[places] = np.where(raw.status[:, None] == 0, numbers, np.nan)
+            if influences is not None:
+                own = np.nan_to_num(influences[:, stages.packing.slots])
+                found.influences[places] = own / np.abs(own).max(1, keepdims=True).clip(1e-300)
 
-        list(in_batches(batch, count, stages.width, "Screening", is_compiled=True))
+        def in_batches_of(places: np.ndarray, most_steps: int | None) -> None:
+            def from_(start: int) -> None:
+                batch(places[start : start + stages.width], most_steps)
+
+            list(in_batches(from_, len(places), stages.width, "Screening", is_compiled=True))
+
+        # A step costs much the same for a few responses as for many. So the hard ones wait, and are solved together.
+        unsettled = np.zeros(count, bool)
+        in_batches_of(np.arange(count), _QUICK_STEPS)
+        in_batches_of(np.flatnonzero(unsettled), None)
 
     def _refusals(self, values: np.ndarray) -> np.ndarray:
         """What can be said before solving."""

@@ -47,7 +47,7 @@ class ManyResponses:
                 f"Give at least one response, and none twice: {listing(self.labels[self.labels.duplicated()])}"
             )
 
-    def numbers(self, places: slice) -> np.ndarray:
+    def numbers(self, places: slice | np.ndarray) -> np.ndarray:
         """`[responses, rows]`. One that holds no plain numbers is all infinite, and is left to `column`."""
         if self._matrix is not None:
             part = self._matrix[:, places]

@@ -88,10 +88,13 @@ class Responses:
         """The responses to give at once."""
         return min(_MOST_AT_ONCE, self._solve.costs.lanes, self._test.costs.lanes)
 
-    def __call__(self, responses: np.ndarray) -> Answers:
+    def __call__(self, responses: np.ndarray, most_steps: int | None = None) -> Answers:
         """`[responses, rows]`, with NaN where one is missing. Each must have some value."""
-        question, data = self._question, self._batch(responses)
-        roots = self._solve((question.model, question.solver), data, compiled=self._solve in self._compiled)
+        question, data, solver = self._question, self._batch(responses), self._question.solver
+        if most_steps is not None:
+            steps = np.minimum(solver.settings.max_steps, np.int32(most_steps))
+            solver = eqx.tree_at(lambda each: each.settings.max_steps, solver, np.asarray(steps))
+        roots = self._solve((question.model, solver), data, compiled=self._solve in self._compiled)
         return self._test(question, (data, roots), compiled=self._test in self._compiled)
 
     def _batch(self, responses: np.ndarray) -> Clusters:
