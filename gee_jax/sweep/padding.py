@@ -96,18 +96,14 @@ def laid_out(data: ModelData, arrangement: Arrangement) -> ModelData:
 
 def _filled(group: Group) -> Group:
     mask = stored(np.asarray(group.mask))
-    by_cluster = (len(mask), group.mask.shape[1])
-    firsts = np.broadcast_to(mask.argmax(2), by_cluster)
-    live = (firsts > 0) | mask[:, :, 0]
-    donors = np.where(live, np.arange(live.shape[1]), live.argmax(1)[:, None])
-    rows = np.take_along_axis(firsts, donors, 1)
+    donors = None if mask[:, :, 0].all() else _donors(mask, group.mask.shape[1])
 
     def fill(whole: np.ndarray) -> np.ndarray:
         column = stored(whole)
         if column.shape[1:3] == (1, 1):
             return whole
-        lanes = np.arange(max(len(mask), len(column)))[:, None]
-        copies = whole[:, :, :, *map(slice, column.shape[3:])][lanes, donors, rows]
+        lanes, narrow = np.arange(max(len(mask), len(column)))[:, None], whole[:, :, :, *map(slice, column.shape[3:])]
+        copies = narrow[: len(lanes), :, 0] if donors is None else narrow[lanes, *donors]
         real = mask.reshape(*mask.shape, *[1] * (column.ndim - 3))
         if column.shape[2] == 1:
             return np.broadcast_to(copies[:, :, None], whole.shape)
@@ -117,6 +113,13 @@ def _filled(group: Group) -> Group:
         return np.broadcast_to(filled, whole.shape)
 
     return Group(jax.tree.map(fill, group.columns), group.mask, group.position)
+
+
+def _donors(mask: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each slot, the cluster and the row to copy, where that is not always its own first row."""
+    live, firsts = (np.broadcast_to(each, (len(mask), slots)) for each in (mask.any(2), mask.argmax(2)))
+    clusters = np.where(live, np.arange(slots), live.argmax(1)[:, None])
+    return clusters, np.take_along_axis(firsts, clusters, 1)
 
 
 def _cut(group: Group, rectangle: Rectangle) -> Group:

@@ -14,6 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
 from gee_jax.limits import free_memory, require_memory
+from gee_jax.threads import cores
 from gee_jax.tracing.compilation import aligned_empty, compiler_options
 from gee_jax.tracing.jaxprs import as_recorded, dtype_of
 from gee_jax.tracing.stages.graph import Body, Node, Scope, nested
@@ -22,7 +23,8 @@ from gee_jax.tracing.stages.numpy_rules import ELEMENTWISE, is_known
 
 Values = dict[Node, PyTree]
 
-_MOST_AT_ONCE, _BYTES_AT_ONCE = 256, 2**22
+_MOST_AT_ONCE, _BYTES_AT_ONCE = 1024, 2**24
+_compiling = threading.Semaphore(cores())  # with more at once, the longest would end last, on one core alone
 _NEEDS_JOINING = jax.__version_info__ < (0, 11)  # later, XLA joins a loop of small steps by itself
 # In multiplications. For a small product a call to a library costs most, and inside one kernel there is only a loop.
 _LARGEST_SUMMED_PRODUCT, _LARGEST_JOINED_PRODUCT = 2**15, 2**18
@@ -69,7 +71,8 @@ class CompiledLoop:
                     jax.ShapeDtypeStruct((self.capacity,) * node.varies + _stored(node), _raw(node))
                     for node in self._block.arguments
                 ]
-                compiled = jax.jit(self._program).lower(np.int32(0), shapes).compile(compiler_options("stage"))
+                with _compiling:
+                    compiled = jax.jit(self._program).lower(np.int32(0), shapes).compile(compiler_options("stage"))
                 self._room, self._compiled = _room_for(compiled), compiled
             return self._compiled
 
