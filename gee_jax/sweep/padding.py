@@ -49,7 +49,7 @@ def arrangement_for(
         assert isinstance(data, Clusters)
         if len(groups := by_size(np.asarray(data.mask[0]), replicates)) > 1:
             return groups
-    if room is not None:
+    if room is not None and room >= count:  # a stored data set may have outgrown it
         return (Rectangle(tuple(range(count)), room, width),)
     rounded = [-(-count // step) * step for step in _STEPS if count <= _STEPS[0]]
     slots = next((slots for slots in rounded if (slots - count) * width * replicates <= _SPARE_ROWS), None)

@@ -21,7 +21,10 @@ import gee_jax as gj
 from gee_jax.cli.config import load_study
 from gee_jax.generators import cluster_trial
 from gee_jax.processes import WorkerDied
+from gee_jax.studies.planning import Room
+from gee_jax.studies.scenario import How
 from gee_jax.sweep import runner
+from gee_jax.sweep.snapshot import Snapshot
 
 ARM, PLANNED = {"arm": gj.Target("arm", truth="effect")}, {"planned": {"effect": 0.5}}
 VERSION_3 = Path(__file__).parent / "version_3"
@@ -199,6 +202,17 @@ def test_a_replicate_that_lacks_a_tested_factors_reference_fails():
     study = gj.Study(CLINICS, gj.External(by_level), {"c": gj.Target("g[T.c]", None)}, scenarios=PLANNED)
     result = study.run(60)
     assert result.replicates()["estimate"].max() < 2 and "levels of a tested factor" in " ".join(result.summary().notes)
+
+
+def test_planning_keeps_every_cluster_of_a_table_that_outgrows_the_others():
+    def generate(rng, clusters, effect):
+        count = clusters * (1 + 7 * (rng.random() < 0.01))
+        return {"cluster": np.arange(count), "y": effect + rng.normal(size=count)}
+
+    target, scenario = {"mean": gj.Target("Intercept", "effect")}, {"s": {"clusters": 4, "effect": 0.5}}
+    study = gj.Study(gj.External(generate), gj.Regression("y ~ 1"), target, ["kc/clusters"], scenario)
+    plan = study._each["s"].plan(How(5, Snapshot(True), room=Room()))
+    assert sorted(np.unique(plan.run(0, 200).df)) == [3, 31] and plan.compiled.room < 32
 
 
 def test_every_table_says_that_rows_stand_for_clusters():
