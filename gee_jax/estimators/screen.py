@@ -25,7 +25,7 @@ from gee_jax.models.links import LinkLike
 from gee_jax.report import plots
 from gee_jax.report.table import Table
 from gee_jax.results.hypothesis import HypothesisLike
-from gee_jax.results.wald import as_ratios, wald_frame
+from gee_jax.results.wald import as_ratios, method_line, wald_frame
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 _FDR, _HOLM, _MAX_T = "Benjamini and Hochberg's false discovery rate", "Holm's method", "max-t"
@@ -144,11 +144,10 @@ def screen(
             "alike within clusters than the working correlation allows, that gives false discoveries. Use cov='kc'."
         )
         warn(notes[-1])
-    chosen = f"Covariance: {found.method.cov.name}; df: {found.method.df.name}{' (auto)' * found.method.is_auto}"
     heading = [
         f"Screen of {hypothesis.title} in {counted(len(frame), 'response')}: {screening.title}",
         screening.sizes,
-        f"{chosen}; {100 * level:g}% intervals{hypothesis.direction}",
+        method_line(found.method, level, hypothesis.direction),
     ]
     draw = partial(plots.volcano, frame=frame, title=hypothesis.title, level=level, ratios=exponentiate)
     return Table(frame, heading, notes, draw=draw)

@@ -23,7 +23,7 @@ from gee_jax.formulas.covariates import ComputedCovariate
 from gee_jax.formulas.many_responses import ManyResponses
 from gee_jax.formulas.model_inputs import ModelInputs, read_regression
 from gee_jax.formulas.responses import beyond_trials, too_low
-from gee_jax.formulas.sample import read_sample
+from gee_jax.formulas.sample import read_sample, rotated
 from gee_jax.formulas.source import Column, Source
 from gee_jax.formulas.terms import has_dot
 from gee_jax.formulas.working_correlation import lacks_pairs, read_correlation
@@ -39,6 +39,7 @@ from gee_jax.results.refusals import fitted_to
 from gee_jax.results.variances import variances_of
 from gee_jax.solver.solve import Solver
 from gee_jax.sweep.outcomes import CAUSES, decide
+from gee_jax.sweep.program import joined
 from gee_jax.sweep.replicate import Raw
 from gee_jax.sweep.responses import Question, Responses
 from gee_jax.sweep.targets import Test
@@ -124,8 +125,7 @@ class Screening:
 
     def hypothesis(self, term: HypothesisLike) -> Hypothesis:
         """A factor of two levels may go by its own name."""
-        mean = self.inputs.blocks["mean"]
-        names, placed = list(mean.names), mean.formulas[0]
+        names, placed = self._names, self.inputs.blocks["mean"].formulas[0]
         if isinstance(term, str) and term not in names and (own := [t for t in placed.terms if t.answers_to(term)]):
             term = [names[place] for place in own[0].weights(len(names)).argmax(1)]
         if len((parsed := parse_hypothesis(term, names)).names) > 1:
@@ -165,7 +165,7 @@ class Screening:
 
     def _in_stages(self, found: Found, hypothesis: Hypothesis, wants_influences: bool) -> None:
         basis, count, x64 = self.inputs.blocks["mean"].basis, len(found.failure), jax.enable_x64.value
-        contrast = hypothesis.contrasts if basis is None else hypothesis.contrasts @ basis
+        contrast = rotated(hypothesis.contrasts, basis)
         question = Question(self.system, self.solver, contrast, basis, found.method, wants_influences)
         shared = {name: column for name, column in self.inputs.columns.items() if name != "y"}
         stages = Responses(question, shared, self.inputs.sample.clusters()[0], count, found.incomplete > 0)
@@ -177,7 +177,7 @@ class Screening:
                 return
             with jax.enable_x64(x64):
                 raw, influences, _ = stages(values := values[causes == ""], most_steps)
-            raw = jax.tree.map(lambda each: each.astype(float) if each.dtype.kind == "f" else each, raw)
+            raw = joined([raw])
             found.failure[places], unsettled[places] = (
                 self._causes(raw, np.isnan(values).any(1)),
                 raw.status == Status.STEP_LIMIT,
@@ -273,10 +273,7 @@ class Screening:
         if (seen := ~np.isnan(self._numbers(slice(place, place + 1))[0])).all():
             return True
         unit = np.abs(design).max(0)
-        own, wanted = (
-            design[seen] / unit,
-            (hypothesis.contrasts if basis is None else hypothesis.contrasts @ basis)[0] / unit,
-        )
+        own, wanted = design[seen] / unit, rotated(hypothesis.contrasts, basis)[0] / unit
         return bool(
             np.linalg.norm(own.T @ np.linalg.lstsq(own.T, wanted, 1e-10)[0] - wanted) < 1e-7 * np.linalg.norm(wanted)
         )

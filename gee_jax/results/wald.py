@@ -19,9 +19,13 @@ from gee_jax.threads import in_turn
 
 
 def heading(estimates: Estimates, method: Method, level: float | None = None, direction: str = "") -> list[str]:
+    return [*estimates.description, method_line(method, level, direction)]
+
+
+def method_line(method: Method, level: float | None, direction: str) -> str:
     intervals = "" if level is None else f"; {100 * level:g}% intervals"
     chosen = f"Covariance: {method.cov.name}; df: {method.df.name}{' (auto)' * method.is_auto}"
-    return [*estimates.description, chosen + intervals + direction]
+    return chosen + intervals + direction
 
 
 def wald_frame(

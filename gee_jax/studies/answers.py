@@ -16,6 +16,7 @@ from gee_jax.errors import ConvergenceError, DataError, withholding_warnings
 from gee_jax.estimators.fit import fit as fit_on_table
 from gee_jax.inference.alternatives import NAMES
 from gee_jax.inference.pairs import Method, Permutation
+from gee_jax.inference.wild import RESAMPLES
 from gee_jax.results import permutation
 from gee_jax.results.fit import Fit, estimates_of
 from gee_jax.results.hypothesis import Hypothesis
@@ -29,7 +30,6 @@ from gee_jax.sweep.targets import Effect, Target, Test
 from gee_jax.sweep.wild import WildResults
 
 OWN = "own"  # the method of an estimator that returns a table
-_WILD_RESAMPLES = 9999
 
 
 class Tested(NamedTuple):
@@ -98,7 +98,7 @@ class Questions:
         try:
             if isinstance(method, Permutation):
                 return np.array([_permuted(fit, target, hypothesis, method.resamples), np.nan, np.nan])
-            table = wild_test(estimates, hypothesis, _WILD_RESAMPLES, 0, self.level, ratios=False)
+            table = wild_test(estimates, hypothesis, RESAMPLES, 0, self.level, ratios=False)
         except ConvergenceError:
             return np.full(3, np.nan)
         return table.frame[["p_value", "conf_low", "conf_high"]].to_numpy()[0]

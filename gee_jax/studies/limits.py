@@ -101,7 +101,7 @@ class Pool:
             return Shape.of(rows).batch([rows]), count
         plan = self._plan.compiled
         assert plan is not None
-        self._require_room(sum(each[0].nbytes for each in jax.tree.leaves(plan.drawing.example[0])))
+        self._require_room(plan.drawn_bytes)
         batches = list(plan.drawn(0, self._replicates))
         if not (count := sum((~spoilt).sum() for _, spoilt in batches)):
             raise DataError("The generator could not draw any replicate. To see why, use study.replay.")

@@ -173,12 +173,12 @@ def _off_the_null(summary: pd.DataFrame, target: str) -> list[str]:
     off = (own["mean_estimate"] - own["null"]).abs() - 4 * own["mean_estimate_mcse"]
     if not (off > _MOST_OFF * own["empirical_sd"]).all():
         return []
-    warn(
-        concern
-        := f"Where size was simulated, {target!r} is estimated near {own['mean_estimate'].iloc[0]:.3g}, and not "
+    concern = (
+        f"Where size was simulated, {target!r} is estimated near {own['mean_estimate'].iloc[0]:.3g}, and not "
         f"at its null value of {own['null'].iloc[0]:g}. Unless that is bias, the hypothesis does not hold there, and "
         "size is a power. Give null= the parameters under which it holds."
     )
+    warn(concern)
     return [concern]
 
 

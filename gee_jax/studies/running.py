@@ -114,9 +114,8 @@ class Run:
         most = min(MOST_REPLICATES, math.ceil(_MOST_FAILING * 0.25 / self.mcse**2))
         if needed > count >= most:
             warn(f"Scenario {scenario!r}: so many replicates fail that {count:,} did not reach mcse={self.mcse:g}.")
-        steps = math.ceil(
-            min(needed, _MOST_GROWTH * count) / _STEP
-        )  # a few replicates say little of how many are needed
+        # A few replicates say little of how many are needed.
+        steps = math.ceil(min(needed, _MOST_GROWTH * count) / _STEP)
         return count if needed <= count else max(count, min(most, _STEP * steps))
 
     def _simulate(self, spans: Sequence[Spans], keep: Callable[[str, Outcomes], None]) -> None:

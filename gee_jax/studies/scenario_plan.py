@@ -120,7 +120,7 @@ class ScenarioPlan:
         """Of one replicate's data in this process."""
         if self.job.generator or not self.compiled:
             return self.shape.bytes if self.shape else 1
-        return sum(each[0].nbytes for each in jax.tree.leaves(self.compiled.drawing.example[0]))
+        return self.compiled.drawn_bytes
 
     def width_on(self, device: jax.Device) -> int:
         return 1 if self.uses_workers or not self.compiled else self.compiled.width_on(device)
@@ -239,7 +239,7 @@ class _Filling:
         blanks = (*[np.nan] * 4, False, False, np.int16(0))
         shape = (stop - start, self._ends[-1])
         self._arrays = {name: np.full(shape, blank) for name, blank in zip(ARRAYS, blanks, strict=True)}
-        self._raised: dict[str, list[tuple[int, int, str, str]]] = {}
+        self._raised: dict[str, tuple[int, str, str]] = {}  # the earliest of each type: its row, place and message
 
     def cells_of(self, estimator: int) -> list[int]:
         return list(range(*self._ends[estimator : estimator + 2]))
@@ -252,10 +252,10 @@ class _Filling:
         if failure == UNDRAWN:
             self._arrays["failure"][row, cells] = CAUSES.index(failure.name)
             return
-        (seen := self._raised.setdefault(failure.name, [])).append((row, len(seen), where, failure.message))
+        if failure.name not in self._raised or row < self._raised[failure.name][0]:
+            self._raised[failure.name] = row, where, failure.message
         self._arrays["failure"][row, cells] = -1 - list(self._raised).index(failure.name)
 
     def outcomes(self, scenario: str) -> Outcomes:
-        firsts = {name: min(each) for name, each in self._raised.items()}
-        raised = (Raised(name, f"{where} of {scenario!r}: {text}") for name, (_, _, where, text) in firsts.items())
+        raised = (Raised(name, f"{where} of {scenario!r}: {text}") for name, (_, where, text) in self._raised.items())
         return Outcomes(self._start, **self._arrays, raised=tuple(raised))

@@ -94,6 +94,11 @@ class Plan:
         with jax.enable_x64(self.x64):
             return drawing_stage(self.recipe, self._compile_ahead)
 
+    @property
+    def drawn_bytes(self) -> int:
+        """Of one replicate's data."""
+        return sum(each[0].nbytes for each in jax.tree.leaves(self.drawing.example[0]))
+
     def compile_solvers(self) -> None:
         """Starts on those that are worth it, in the background, for any plan that will share them."""
         with jax.enable_x64(self.x64):
