@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gee_jax.engine.arrays import either
 from gee_jax.engine.chunks import chunk_length, fold_chunks, only
 from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Separable
@@ -55,13 +56,18 @@ def start_mean(family: Family, rows: Rows, mask: Array, design: str = "x", *, sh
     """
     y = rows["y"] / rows.get("trials", 1)
     average = (only(mask, y).sum() + 0.5 * shrunk) / (mask.sum() + shrunk)
-    constant = family.link.forward(average)
-    eta = family.link.forward((y + average) / 2)
-    eta = jnp.where(jnp.isfinite(eta), eta, constant)
-    near = fitted_at(family, eta, rows)
-    targets = jnp.stack([eta + (y - near.mu) / near.slope, jnp.broadcast_to(constant, y.shape)], axis=1)
+
+    def linked(mu: Array) -> tuple[Array, Array, Array]:
+        """μ, g(μ) and g'(μ)."""
+        eta, stretch = jax.jvp(family.link.forward, (mu,), (jnp.ones_like(mu),))
+        return mu, eta, stretch
+
+    halfway, overall = linked((y + average) / 2), linked(average)
+    (mu, eta, stretch), constant = either(jnp.isfinite(halfway[1]), halfway, overall), overall[1]
+    targets = jnp.stack([eta + (y - mu) * stretch, jnp.broadcast_to(constant, y.shape)], axis=1)
     targets = targets - jnp.reshape(rows.get("offset", 0), (-1, 1))
-    step, fallback = least_squares(rows[design], targets, only(mask, (near.slope * near.precision) ** 2)).T
+    weights = rows.get("trials", 1) * rows.get("precision_weights", 1) / (stretch**2 * family.variance(mu))
+    step, fallback = least_squares(rows[design], targets, only(mask, weights)).T
     return jnp.where(jnp.isfinite(only(mask, fitted(family, step, rows, design).pearson).sum()), step, fallback)
 
 
