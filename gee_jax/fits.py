@@ -30,7 +30,7 @@ from gee_jax.engine.equation import Equation, System, stack
 from gee_jax.engine.layout import Blocks, as_vector
 from gee_jax.engine.packing import Packing
 from gee_jax.errors import DataError
-from gee_jax.models.correlations import ContinuousAR1
+from gee_jax.models.correlations.visits import ContinuousAR1
 from gee_jax.models.gee import GEE
 from gee_jax.models.links import LINKS
 from gee_jax.results import archive, fit, pickles

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from gee_jax import random
 from gee_jax.engine.clusters import Clusters
 from gee_jax.errors import DataError, choose, is_number
+from gee_jax.random.periods import SAMPLERS
 from gee_jax.tracing.marks import nan_if
 
 __all__ = ["cluster_trial", "normal_mean", "stepped_wedge"]
@@ -137,8 +138,10 @@ def stepped_wedge(
     control_mean: float | None = None,
     treated_mean: float | None = None,
     sd: float | None = None,
+    decay: float | None = None,
+    subject_correlation: float | None = None,
 ) -> Clusters:
-    """A stepped-wedge trial with new people in each period. Clusters cross over in turn, from the second period on.
+    """A stepped-wedge trial. Clusters cross over in turn, from the second period on.
 
     Args:
         key: A JAX random key.
@@ -155,10 +158,14 @@ def stepped_wedge(
         control_risk, treated_risk, control_rate, treated_rate, control_mean, treated_mean: As in `cluster_trial`, for
             the first period.
         sd: As in `cluster_trial`.
+        decay: In place of `autocorrelation`, the share that remains after each further period, as in `corr="decay"`.
+        subject_correlation: That of two rows of one subject, for a cohort that is seen in every period. It must be at
+            least that of two subjects, and under `decay` it is for neighbouring periods. Without it each period has
+            new people.
 
     Returns:
         `Clusters` with the response `"y"`. `"x"` is an intercept, the treatment, and an indicator of each period but
-            the first. `"treated"` and `"period"`, which counts from 0, are columns too.
+            the first. `"treated"` and `"period"`, which counts from 0, are columns too, and for a cohort `"subject"`.
 
     Examples:
         >>> import gee_jax as gj
@@ -197,11 +204,34 @@ def stepped_wedge(
         rate = _gamma_process(for_clusters, jnp.exp(eta), lasting / (1 - correlation))
         return random.poisson(for_rows, _gamma_around(for_periods, rate, passing / (1 - correlation))[..., None], shape)
 
-    y = choose("family", family, {"gaussian": gaussian, "binomial": binomial, "poisson": poisson})()
+    if decay is None and subject_correlation is None:
+        y = choose("family", family, {"gaussian": gaussian, "binomial": binomial, "poisson": poisson})()
+    else:
+        correlations = _over_periods(periods, lasting, passing, decay, subject_correlation)
+        y = choose("family", family, SAMPLERS)(for_rows, eta, *correlations, size)
+        y = nan_if("These means do not allow these correlations. Bring them nearer to zero.", y)
     y = _with_spread(y, eta[..., None], sd, family)
     treated, period = (np.broadcast_to(each, eta.shape).repeat(size, axis=1) for each in (treated, period))
     x = np.stack([np.ones_like(treated), treated, *(period == later for later in range(1, periods))], axis=-1)
-    return Clusters({"y": y.reshape(clusters, -1), "x": x, "treated": treated, "period": period})
+    cohort = {} if subject_correlation is None else {"subject": np.tile(np.arange(size), (clusters, periods))}
+    return Clusters({"y": y.reshape(clusters, -1), "x": x, "treated": treated, "period": period, **cohort})
+
+
+def _over_periods(
+    periods: int, lasting: Array, passing: Array, decay: float | None, subject: float | None
+) -> tuple[Array, Array]:
+    """The correlation of two subjects in each pair of periods, and what one subject's own rows have beyond that."""
+    lag, kept = np.abs(np.subtract.outer(range(periods), range(periods))), 1.0 if decay is None else decay
+    own = jnp.zeros(()) if subject is None else subject - lasting * kept
+    is_valid = (kept >= 0) & (kept <= 1) & ((decay is None) | (passing == 0))
+    lasting = nan_if(
+        "decay must lie from 0 to 1, and takes the place of autocorrelation.", jnp.where(is_valid, lasting, jnp.nan)
+    )
+    reason = (
+        "subject_correlation must be at least the correlation of two subjects, and leave room for that of a period."
+    )
+    own = nan_if(reason, jnp.where((own >= -1e-12) & (own + lasting + passing < 1), jnp.maximum(own, 0), jnp.nan))
+    return jnp.where(lag == 0, lasting + passing, lasting * kept**lag), own
 
 
 def _on_link_scale(

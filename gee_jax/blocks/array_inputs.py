@@ -4,7 +4,7 @@ What a table is refused for, a data set of arrays fails for: its regression gets
 function of a block that sees all rows once, so it weighs what each cluster has prepared.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -29,29 +29,20 @@ from gee_jax.formulas.source import Source
 from gee_jax.formulas.survival import NO_EVENT
 from gee_jax.formulas.terms import Terms, computed, has_dot, possible_columns, two_sided
 from gee_jax.formulas.working_correlation import lacks_pairs, lacks_unit_gaps
-from gee_jax.models.correlations import (
-    AR1,
-    TIME_TOLERANCE,
-    ContinuousAR1,
-    Correlation,
-    Dense,
-    FixedMatrix,
-    Markov,
-    Unstructured,
-    lags,
-    pair_mask,
-)
+from gee_jax.models.correlations.base import TIME_TOLERANCE, Correlation, lags, pair_mask
+from gee_jax.models.correlations.periods import PeriodMatrix
+from gee_jax.models.correlations.visits import AR1, Dense, FixedMatrix, Markov, Unstructured
 from gee_jax.types import ArrayFunction, Theta
 
 _COLUMN_OF = {"strata": "stratum"}
 
 
-def _evidence(corr: Correlation, rows: Rows, used: Array, is_continuous: bool) -> dict[str, Array]:
+def _evidence(corr: Correlation, rows: Rows, used: Array, has_switched: bool) -> dict[str, Array]:
     """From one cluster's prepared rows. A count of the whole cluster stands in its first row."""
     counts = {}
-    if is_continuous:
+    if has_switched and isinstance(corr, Markov):
         counts["pairs"] = AR1().prepare(rows, used)["has_partner"].sum()
-    elif corr.estimated and not isinstance(corr, ContinuousAR1):
+    elif corr.has_moments or has_switched:
         counts = {"pairs": corr.moments(rows, used, jnp.zeros(len(used)))[1], "size": used.sum()}
     found = {name: jnp.pad(jnp.reshape(count, (1, -1)), ((0, len(used) - 1), (0, 0))) for name, count in counts.items()}
     if isinstance(corr, Dense) and "time" in rows:
@@ -59,8 +50,8 @@ def _evidence(corr: Correlation, rows: Rows, used: Array, is_continuous: bool) -
     return found
 
 
-def _checked_start(placed: PlacedModel, is_continuous: bool, theta: Theta, rows: Rows, mask: Array) -> Array:
-    """That of the coefficients. `is_continuous` is as in `Pilot`.
+def _checked_start(placed: PlacedModel, has_switched: bool, theta: Theta, rows: Rows, mask: Array) -> Array:
+    """That of the coefficients. `has_switched` is as in `Pilot`.
 
     It reads `_evidence`; `"refused"`, the rows that a table would be refused for; and `"bits"`, for each column that
     `&`, `|` or `~` took as whole numbers, the rows that show it to be no flag.
@@ -71,7 +62,7 @@ def _checked_start(placed: PlacedModel, is_continuous: bool, theta: Theta, rows:
         "bits" in own and ~own["bits"].any(0).all(),
         kind.is_refused(start, own, used, is_main=placed.place.is_main),
         "time" in own and _has_faulty_times(kind.corr, own, used),
-        "pairs" in own and _lacks_pairs(kind.corr, is_continuous, own, len(start)),
+        "pairs" in own and _lacks_pairs(kind.corr, has_switched, own, len(start)),
     )
     return jnp.where(faults, jnp.nan, start)
 
@@ -84,14 +75,14 @@ def _has_faulty_times(corr: Correlation, rows: Rows, used: Array) -> Flags:
     return either(tied, isinstance(corr, FixedMatrix) and ~only(used, rows["waves"]).any(0).all())
 
 
-def _lacks_pairs(corr: Correlation, is_continuous: bool, rows: Rows, p: int) -> Flags:
+def _lacks_pairs(corr: Correlation, has_switched: bool, rows: Rows, p: int) -> Flags:
     """Or else a table would estimate AR(1) in the other way than the pilot did."""
     pairs = rows["pairs"].sum(0)
     if not isinstance(corr, Markov):
-        return jnp.any(lacks_pairs(corr, pairs, rows["size"].max(), p))
+        return jnp.any(lacks_pairs(corr, pairs, rows["size"].max(), p)) != has_switched
     neighbours = rows["follows"].sum()
     share = (rows["follows"] & (jnp.abs(rows["gap"] - 1) <= TIME_TOLERANCE)).sum() / neighbours
-    return ((neighbours > 0) & lacks_unit_gaps(share, pairs[0], p)) != is_continuous
+    return ((neighbours > 0) & lacks_unit_gaps(share, pairs[0], p)) != has_switched
 
 
 def block_on_arrays(place: Place, specification: Specification, names: Names) -> RegressionBlock:
@@ -115,8 +106,10 @@ def formula_on_arrays(specification: Specification) -> Formula:
 def _adapted(specification: Specification) -> Correlation:
     corr, pilot = specification.corr, specification.pilot
     if isinstance(corr, Unstructured) and pilot.time_points is not None:
-        return Unstructured(len(pilot.time_points))
-    return ContinuousAR1() if pilot.is_continuous else corr
+        corr = replace(corr, time_points=len(pilot.time_points))
+    if isinstance(corr, PeriodMatrix):
+        corr = replace(corr, most=pilot.periods)
+    return (pilot.has_switched and corr.fallback) or corr
 
 
 class _PrivateColumns:
@@ -226,7 +219,7 @@ class _ArrayBlock(RegressionBlock):
     def start(self, own: str, starting: Mover) -> ArrayFunction:
         if own != "mean":
             return super().start(own, starting)
-        return self.method(_checked_start, self.specification.pilot.is_continuous, mover=starting)
+        return self.method(_checked_start, self.specification.pilot.has_switched, mover=starting)
 
     def prepare(self) -> ArrayFunction:
         return self._prepare
@@ -235,4 +228,4 @@ class _ArrayBlock(RegressionBlock):
         prepared = self.placed.prepare(partial(self.fill, mask=mask), rows, mask)
         own = self.place.rows(Rows(prepared))
         used = mask & own["used"] if "used" in own else mask
-        return prepared | self.place.stored(_evidence(self.corr, own, used, self.specification.pilot.is_continuous))
+        return prepared | self.place.stored(_evidence(self.corr, own, used, self.specification.pilot.has_switched))

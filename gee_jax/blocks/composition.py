@@ -13,7 +13,7 @@ from gee_jax.blocks.cumulative import Cumulative, product
 from gee_jax.blocks.fitted_means import FittedMeans, cycle_error, owners_behind, sources_of
 from gee_jax.blocks.regression_block import Mover, PlacedModel, RegressionBlock
 from gee_jax.blocks.row_functions import by_row, one_number
-from gee_jax.blocks.specification import WEIGHTS, Place
+from gee_jax.blocks.specification import WEIGHTS
 from gee_jax.blocks.users_kind import UsersKind
 from gee_jax.engine.aliases import Aliased, Copy
 from gee_jax.engine.clusters import Rows
@@ -21,7 +21,6 @@ from gee_jax.engine.equation import Composite, Equation, ReadyFunction
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.traced_system import changing
 from gee_jax.errors import DataError
-from gee_jax.models.correlations import ContinuousAR1
 from gee_jax.tracing.operations import repairs
 from gee_jax.tracing.traced import to_trace
 from gee_jax.types import ArrayFunction, Theta
@@ -62,10 +61,10 @@ class Composition:
                 raise DataError(f"The name {taken[0]!r} belongs to a regression's own nuisance block. Choose another.")
             equations |= own
         blocks = self.regressions.values()
-        decaying = tuple(block.place for block in blocks if isinstance(block.corr, ContinuousAR1))
+        deriving = tuple(block.placed for block in blocks if block.placed.derives)
         ready = [block for block in blocks if not block.kind.is_users]  # a hook is part of every cache key
         hooks = (tuple(block.hook(name) for block in ready) for name in ("separable", "mean_models"))
-        self.system = Composite(tuple(equations), tuple(equations.values()), _WithCorrelations(decaying), *hooks)
+        self.system = Composite(tuple(equations), tuple(equations.values()), _WithDerived(deriving), *hooks)
         self._has_users_functions = any(block.has_users_functions for block in blocks)
         if not any(block.fill for block in blocks):
             copies = {b.place.name: Copy(b.place.prefix() + "y", b.response) for b in blocks if b.response}
@@ -223,12 +222,10 @@ class _Reading(Rows):
 
 
 @dataclass(frozen=True)
-class _WithCorrelations:
-    """Adds to `theta` the correlation at one unit of time, for blocks that solve for its decay instead."""
+class _WithDerived:
+    """Adds to `theta` what regressions derive from their nuisance blocks, such as a correlation from its decay."""
 
-    places: tuple[Place, ...]
+    models: tuple[PlacedModel, ...]
 
     def __call__(self, theta: Mapping[str, Theta]) -> Theta:
-        solved = {place.block("corr"): theta.get(place.block("decay")) for place in self.places}
-        at_one = {name: ContinuousAR1().at_gap(decay, 1.0) for name, decay in solved.items() if decay is not None}  # type: ignore[arg-type]
-        return Blocks({**theta, **at_one})
+        return Blocks({**theta, **{name: value for each in self.models for name, value in each.exposed(theta).items()}})

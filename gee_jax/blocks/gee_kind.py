@@ -16,6 +16,7 @@ from gee_jax.engine.clusters import Rows
 from gee_jax.engine.equation import Equation, MeanModel, Separable, with_fields
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.traced_system import frozen
+from gee_jax.errors import DataError
 from gee_jax.formulas.model_inputs import ModelInputs, read_regression
 from gee_jax.formulas.responses import (
     EXACT_FIT,
@@ -28,7 +29,8 @@ from gee_jax.formulas.responses import (
     too_low,
 )
 from gee_jax.formulas.sample import Sample
-from gee_jax.models.correlations import Correlation
+from gee_jax.models.correlations.base import Correlation
+from gee_jax.models.correlations.visits import MMRM
 from gee_jax.models.families import Family, Polynomial, describe
 from gee_jax.models.gee import GEE, GLM
 from gee_jax.models.links import Link
@@ -54,6 +56,8 @@ class GeeKind(Kind):
         return GLM(self.family, None, scale, sampling_weights=self.is_weighted)
 
     def adapted(self, corr: Correlation, widths: Sequence[int], *, is_chained: bool) -> Self:
+        if is_chained and isinstance(corr, MMRM):
+            raise DataError("corr='mmrm' needs a formula that reads no fitted mean. Use another working correlation.")
         return replace(super().adapted(corr, widths, is_chained=is_chained), family=frozen(self.family))
 
     @property

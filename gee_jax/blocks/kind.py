@@ -14,7 +14,7 @@ from gee_jax.engine.equation import Equation, MeanModel, Separable
 from gee_jax.formulas.formulaic_adapter import Factor
 from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.sample import Sample
-from gee_jax.models.correlations import Correlation
+from gee_jax.models.correlations.base import Correlation
 from gee_jax.models.links import Link
 from gee_jax.types import Theta
 

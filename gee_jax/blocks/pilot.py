@@ -30,7 +30,9 @@ from gee_jax.formulas.functions import meaning
 from gee_jax.formulas.source import Source
 from gee_jax.formulas.terms import computed, syntax_of
 from gee_jax.formulas.working_correlation import bias_from_gaps, has_whole_gaps
-from gee_jax.models.correlations import AR1, ContinuousAR1, FixedMatrix, Unstructured
+from gee_jax.models.correlations.periods import SUBCLUSTER, PeriodMatrix
+from gee_jax.models.correlations.visits import AR1, FixedMatrix, Unstructured
+from gee_jax.models.gee import GEE
 from gee_jax.tracing.compilation import Compiled
 from gee_jax.tracing.trace import Outline, Trace
 
@@ -47,10 +49,12 @@ Path = tuple[str, ...]  # the parts of a joint system that lead to one of its sy
 
 
 def adapted(model: Model, draw: Callable[[int], ModelData], path: Path = ()) -> Model:
-    """Each regression learns from the first data set that a fit would accept. Other models draw nothing."""
+    """Each regression learns from the first data set that a fit would accept. Most other models draw nothing."""
     if isinstance(model, Joint):
         parts = zip(model.names, model.systems, strict=True)
         return with_fields(model, {"systems": tuple(adapted(part, draw, (*path, name)) for name, part in parts)})
+    if isinstance(model, GEE) and isinstance(model.corr, PeriodMatrix) and model.corr.most is None:
+        return _with_periods(model, model.corr, [_part(draw(replicate), path) for replicate in range(_TRIES)])
     if not isinstance(model, DeclaredRegression | Draft):
         return model
     members = [
@@ -62,6 +66,16 @@ def adapted(model: Model, draw: Callable[[int], ModelData], path: Path = ()) -> 
     pairs = zip(model.parts, members, strict=True)
     own = (new if isinstance(new, Equation) else with_fields(old, {"specification": new}) for old, new in pairs)
     return beside(Draft(model.names, tuple(own)), _part(draw(0), path))  # type: ignore[arg-type]
+
+
+def _with_periods(model: GEE, corr: PeriodMatrix, drawn: list[Clusters | None]) -> GEE:
+    """The work is cubic in the bound on a cluster's periods, and the default one is far more than most trials have."""
+    try:
+        labels = [np.asarray(corr.periods(Rows(each.columns)))[np.asarray(each.mask)] for each in drawn if each]
+    except KeyError:  # binding the model says which column it lacks
+        return model
+    count = len(np.unique(np.concatenate(labels))) if labels else 0
+    return with_fields(model, {"corr": replace(corr, most=count)}) if count else model
 
 
 def _regressions(model: Model, path: Path = ()) -> Iterator[tuple[Path, System, Place, Specification]]:
@@ -92,8 +106,11 @@ def why_refused(model: Model, data: ModelData) -> str | None:
         except DataError as error:
             return str(error)
         unlike = f"Block {place.name!r}: this replicate differs from the scenario's first in"
-        if own.is_continuous != pilot.is_continuous:
-            return f"{unlike} whether enough visits are one unit apart for corr='ar1'. Use corr='car1'."
+        if own.has_switched != pilot.has_switched and (fallback := (corr := specification.corr).fallback):
+            enough = "visits are one unit apart" if isinstance(corr, AR1) else "pairs of rows are seen"
+            return f"{unlike} whether enough {enough} for corr={corr.name!r}. Use corr={fallback.name!r}."
+        if own.periods and pilot.periods and own.periods > pilot.periods:
+            return f"{unlike} having more periods. Number them alike in every replicate."
         if own.time_points is not None and not _same_points(own.time_points, pilot.time_points):
             return f"{unlike} its visit times. Give time= the number of each visit."
         if other := sorted(own.not_flags ^ pilot.not_flags):
@@ -146,13 +163,20 @@ def _learnt(system: System, place: Place, specification: Specification, clusters
     ]  # said already
     if specification.is_correlated and isinstance(specification.weights, str):
         concerns += bias_from_gaps(sample, sample.numbers("sampling_weights"))
-    is_continuous = isinstance(specification.corr, AR1) and isinstance(corr, ContinuousAR1)
-    notes = [note for note in read.notes if is_continuous and corr.name in note]
+    fallback = specification.corr.fallback
+    has_switched = type(corr) is type(fallback)
+    notes = [note for note in read.notes if has_switched and corr.name in note]
+    if fallback and not has_switched and not isinstance(corr, AR1):
+        notes.append(
+            f"A replicate fails if its {corr.name} correlation has no valid estimate, where a fit would turn to "
+            f"corr={fallback.name!r}. To keep every replicate, use that."
+        )
     if isinstance(corr, AR1) and not has_whole_gaps(sample.numbers("time"), sample.clusters()[0]):
         notes.append(_ONLY_POSITIVE)
     operands = {name: columns[name] for name in _bitwise_columns(read.block.chain, columns)}
     return Pilot(
-        is_continuous,
+        has_switched,
+        len(np.unique(sample.roles[SUBCLUSTER])) if isinstance(corr, PeriodMatrix) else None,
         _time_points(read, mask.shape[1]) if has_times and isinstance(corr, Unstructured | FixedMatrix) else None,
         frozenset(name for name, values in operands.items() if not np.isin(values[~np.isnan(values)], (0, 1)).all()),
         frozenset(name for name, values in operands.items() if np.isnan(values).any()),

@@ -18,11 +18,12 @@ from gee_jax.blocks.gee_kind import GeeKind
 from gee_jax.blocks.kind import Kind
 from gee_jax.blocks.specification import Place, Settings, Specification
 from gee_jax.engine.equation import Declared, Draft, Equation, System, with_fields
-from gee_jax.errors import DataError
 from gee_jax.formulas.arguments import ArgumentError, require_known
 from gee_jax.formulas.functions import callers_values
 from gee_jax.formulas.terms import two_sided
-from gee_jax.models.correlations import SUBCLUSTER, CorrelationLike, Nested, resolve_correlation
+from gee_jax.formulas.working_correlation import require_roles
+from gee_jax.models.correlations import CorrelationLike, resolve_correlation
+from gee_jax.models.correlations.periods import SUBCLUSTER, SUBJECT
 from gee_jax.models.families import FamilyLike, resolve_family
 from gee_jax.models.links import LinkLike
 from gee_jax.types import ArrayFunction
@@ -107,7 +108,7 @@ class Regression(DeclaredRegression):
         m: The greatest lag of an m-dependent correlation. The default is 1.
         scale: A number at which to fix φ, or `"estimate"`. By default it is estimated, except that under independence
             it is 1 for the binomial and Poisson families.
-        subcluster: For `corr="nested"`, the column of periods or subclusters.
+        subcluster, subject: As in `gj.gee`.
 
     Examples:
         >>> import gee_jax as gj
@@ -136,17 +137,15 @@ class Regression(DeclaredRegression):
         m: int | None = None,
         scale: float | str | None = None,
         subcluster: str | None = None,
+        subject: str | None = None,
     ) -> None:
         two_sided(formula)
-        if subcluster is None and isinstance(resolve_correlation(corr, m), Nested):
-            raise DataError(
-                "corr='nested' needs subcluster=, the column of periods or subclusters within each cluster."
-            )
         corr = resolve_correlation(corr, m, None, None if subcluster is None else SUBCLUSTER)
+        roles = {"time": time, SUBCLUSTER: subcluster, SUBJECT: subject, "offset": offset, "trials": trials}
+        require_roles(corr, roles)
         kind = GeeKind(
             family=resolve_family(family, link), corr=corr, scale=scale, is_correlated=not corr.is_independence
         )
-        roles = {"time": time, "subcluster": subcluster, "offset": offset, "trials": trials}
         self._declare(formula, kind, roles, weights, where, at, nuisance)
         kind.blocks()  # checks the scale
 

@@ -17,7 +17,7 @@ from gee_jax.blocks.gee_kind import STAND_IN, GeeKind
 from gee_jax.blocks.kind import Kind
 from gee_jax.blocks.specification import Place, Specification
 from gee_jax.engine.chunks import only
-from gee_jax.engine.clusters import SHIFT, Rows
+from gee_jax.engine.clusters import SHIFT, AllClusters, Rows
 from gee_jax.engine.equation import (
     AssembledEquation,
     Assembly,
@@ -33,7 +33,7 @@ from gee_jax.engine.equation import (
 from gee_jax.engine.scores import Combination, Combined, Combining
 from gee_jax.formulas.formulaic_adapter import Term
 from gee_jax.formulas.sample import rotated
-from gee_jax.models.correlations import Correlation
+from gee_jax.models.correlations.base import Correlation
 from gee_jax.models.gee import GEE
 from gee_jax.models.mean import linear
 from gee_jax.tracing.marks import working
@@ -96,6 +96,20 @@ class PlacedModel:
         adjustment = self.kind.blocks()[block].adjustment
         assert adjustment is not None
         return adjustment(self.place.theta(theta))
+
+    def penalty(self, block: str, theta: Theta, clusters: AllClusters) -> Theta:
+        penalty = self.kind.blocks()[block].penalty
+        assert penalty is not None
+        return penalty(self.place.theta(theta), AllClusters([jax.vmap(self._used)(*each) for each in clusters.groups]))
+
+    @property
+    def derives(self) -> bool:
+        """Whether its `theta` has more than its blocks."""
+        return isinstance(self.kind, GeeKind) and self.kind.model.derives
+
+    def exposed(self, theta: Mapping[str, Theta]) -> dict[str, Theta]:
+        assert isinstance(self.kind, GeeKind)
+        return {self.place.block(own): each for own, each in self.kind.model.expose(self.place.theta(theta)).items()}
 
     def combination(self, theta: Theta, rows: Rows, mask: Array) -> Combination:
         score = self.kind.blocks()["mean"].fn
@@ -199,8 +213,8 @@ class RegressionBlock:
         equations, names, kind = {}, self.names if self.fill else None, self.placed.kind
         for own, equation in kind.blocks().items():
             is_mean, sees_all = own == "mean", equation.level == "sample"
-            # Weights enter neither φ nor α.
-            own_mover = mover if is_mean or kind.is_chained or not isinstance(kind, GeeKind) else None
+            # Weights enter neither φ nor the correlation.
+            own_mover = mover if own in ("mean", "alpha") or kind.is_chained or not isinstance(kind, GeeKind) else None
             nuisance = equation.nuisance or self.specification.nuisance
             make: type[Equation] = AssembledEquation if is_mean and self.has_users_functions else ReadyEquation
             made = make(
@@ -213,6 +227,7 @@ class RegressionBlock:
                 adjustment=equation.adjustment and self._static(PlacedModel.adjustment, own),
                 prepare=self._static(PlacedModel.prepare_sample) if sees_all else self.prepare() if is_mean else None,
                 symmetric=equation.symmetric,
+                penalty=equation.penalty and self._static(PlacedModel.penalty, own),
                 smooth=equation.smooth,
             )
             further = {
@@ -221,7 +236,7 @@ class RegressionBlock:
                 if getattr(equation, name) is not None
             }
             equations[self.place.block(own)] = with_fields(
-                made, {**further, "fill": self.prepare() if sees_all else None}
+                made, {**further, "fill": self.prepare() if sees_all else None, "safe_step": equation.safe_step}
             )
         return equations
 

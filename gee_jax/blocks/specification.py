@@ -21,13 +21,25 @@ from gee_jax.formulas.functions import meaning
 from gee_jax.formulas.source import Column, Source
 from gee_jax.formulas.terms import Terms, one_sided, two_sided
 from gee_jax.formulas.ways import Ways
-from gee_jax.models.correlations import Correlation
+from gee_jax.models.correlations.base import Correlation
 from gee_jax.types import ArrayFunction, Theta
 
 Settings = Mapping[str, Mapping[str, object]]
 T = TypeVar("T")
 WEIGHTS = "weights"  # their name beside the settings in `Fit.fitted`
-_OWN_BLOCKS = ("mean", "scale", "dispersion", "corr", "decay", "weight")
+_OWN_BLOCKS = (
+    "mean",
+    "scale",
+    "dispersion",
+    "corr",
+    "decay",
+    "weight",
+    "covariance",
+    "variances",
+    "autocovariance",
+    "alpha",
+    "signed_alpha",
+)
 
 
 @dataclass(frozen=True)
@@ -79,7 +91,8 @@ class Pilot:
     """What a table's reader learnt from one data set of a scenario, for all the others.
 
     Attributes:
-        is_continuous: Whether AR(1) is estimated from all neighbouring visits.
+        has_switched: Whether the working correlation lacks pairs of rows, and has given way to its `fallback`.
+        periods: The most in a cluster, for a correlation by periods.
         time_points: Those of a correlation that has a row for each, where they are not 0, 1, …
         not_flags: The columns beside `&`, `|` or `~` that hold other numbers than 0 and 1, which changes what those do.
         incomplete: Such columns that hold NaN. To `where`, which sees those rows too, they are no flags either.
@@ -88,7 +101,8 @@ class Pilot:
         concerns: What a fit warned of.
     """
 
-    is_continuous: bool = False
+    has_switched: bool = False
+    periods: int | None = None
     time_points: np.ndarray | None = None
     not_flags: frozenset[str] = frozenset()
     incomplete: frozenset[str] = frozenset()

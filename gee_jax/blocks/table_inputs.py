@@ -64,6 +64,7 @@ class TableBlock:
         response: As in `RegressionBlock`.
         fixed: The table's columns that went into the private ones, and so are not read again.
         recoded: Its response, if a function would not read that as the block's own codes, with words for how.
+        correlations: Their names.
     """
 
     block: RegressionBlock
@@ -76,6 +77,7 @@ class TableBlock:
     response: str | None
     fixed: list[str]
     recoded: dict[str, str]
+    correlations: Sequence[str]
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
@@ -102,7 +104,7 @@ def _read(place: Place, specification: Specification, table: SharedInputs) -> Ta
         warn(concern)
     inputs = kind.read(sample, is_main=place.is_main)
     mean, (rows, p) = inputs.blocks["mean"], inputs.columns["x"].shape
-    corr, timing, _, notes = _correlation(specification, sample, table, p)
+    corr, timing, pairs, notes = _correlation(specification, sample, table, p)
 
     own, on_every_row = {**inputs.columns, **timing}, partial(_on_every_row, sample, mean, chain, table)
     if rows < len(used):
@@ -129,7 +131,7 @@ def _read(place: Place, specification: Specification, table: SharedInputs) -> Ta
     fixed += [name for rule in rules for name in names_read_by(rule)]
     notes = [*sample.notes, *inputs.notes, *concerns, *notes]
     recoded = _recoded(sample, inputs.columns["y"], inputs.levels)
-    return TableBlock(block, columns, sample, mean, notes, inputs.event, inputs.levels, response, fixed, recoded)
+    return TableBlock(block, columns, sample, mean, notes, inputs.event, inputs.levels, response, fixed, recoded, pairs)
 
 
 def _with_stand_ins(chain: Chain) -> Formula:

@@ -1,6 +1,7 @@
 """Simulates the responses of a GEE by a Gaussian copula, matched to the fit's dispersion and correlation."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,8 +18,9 @@ from gee_jax.engine.layout import Blocks
 from gee_jax.engine.solution import Solution
 from gee_jax.errors import DataError
 from gee_jax.limits import require_memory, require_pairs_fit
-from gee_jax.models.correlations import Exchangeable, pair_mask
-from gee_jax.models.gee import GEE
+from gee_jax.models.correlations.base import Exchangeable, pair_mask
+from gee_jax.models.families import Family, Polynomial
+from gee_jax.models.gee import GEE, fitted_family
 from gee_jax.models.mean import fitted
 from gee_jax.random.stream import fast
 from gee_jax.sweep.padding import reach_of
@@ -70,20 +72,21 @@ def binomial(mean: np.ndarray, weight: np.ndarray, phi: float) -> Margins:
     return Margins(thresholds, np.minimum(counts, trials) / trials, name, 1 + rho * (weight.mean() - 1))
 
 
-def poisson(mean: np.ndarray, weight: np.ndarray, phi: float) -> Margins:
+def poisson(mean: np.ndarray, weight: np.ndarray, phi: float, alpha: float = 0) -> Margins:
+    """With variance φμ(1 + αμ), or Poisson's if that is more."""
     from scipy import stats
 
     _require_room(len(mean), _STEPS)
-    rate, overdispersed = (mean * weight)[:, None], phi > 1 + 1e-6
-    law = stats.nbinom(rate / (phi - 1), 1 / phi) if overdispersed else stats.poisson(rate)
+    rate, ratio = (mean * weight)[:, None], np.maximum(phi * (1 + alpha * mean[:, None]), 1 + 1e-6)
+    overdispersed = ratio.max() > 1 + 1e-6
+    law = stats.nbinom(rate / (ratio - 1), 1 / ratio) if overdispersed else stats.poisson(rate)
     low, high = law.ppf(_TAIL), law.isf(_TAIL)
     # Exact unless the counts range over thousands of values, which are then grouped.
     stride = np.ceil((high - low + 1) / (4 * _STEPS))
     tops = low + stride * np.arange(1, max(2, ((high - low + 1) / stride).max()) + 1) - 1
     name = "negative binomial" if overdispersed else "Poisson"
-    return Margins(
-        special.ndtri(law.cdf(tops[:, :-1])), (tops - (stride - 1) // 2) / weight[:, None], name, max(phi, 1)
-    )
+    values = (tops - (stride - 1) // 2) / weight[:, None]
+    return Margins(special.ndtri(law.cdf(tops[:, :-1])), values, name, phi if alpha else max(phi, 1))
 
 
 def gamma(mean: np.ndarray, weight: np.ndarray, phi: float) -> Margins:
@@ -108,7 +111,16 @@ MARGINS: dict[str, Callable[[np.ndarray, np.ndarray, float], Margins]] = {
 }
 
 
-FAMILIES = ("gaussian", *MARGINS)
+def can_simulate(family: Family) -> bool:
+    return family.name in ("gaussian", *MARGINS) or _alpha_of(family) is not None
+
+
+def _alpha_of(family: Family) -> float | None:
+    """That of a negative binomial."""
+    is_named = family.name.startswith("negative_binomial")
+    return family.variance.quadratic if is_named and isinstance(family.variance, Polynomial) else None
+
+
 _NOTICEABLE = 0.02
 _PAIRS_AT_ONCE = 4096
 _NARROW = 80  # rows, up to which padding costs little
@@ -119,22 +131,29 @@ def simulator(system: GEE, full: Solution, null: Solution, clusters: Clusters) -
     mask, (count, width) = np.asarray(clusters.mask), clusters.mask.shape
     require_pairs_fit(width, "calibrate", "Pass generate=.")
     require_memory(64 * count * width**2, "The correlation of every pair of rows", "Pass generate=.")
-    theta, under_null = (each.layout.unflatten(np.asarray(each.flat)) for each in (full, null))
-    mean, precision, phi, alpha, target = jax.device_get(_moments(system, theta, under_null["mean"], clusters))
+    theta, under_null = (system.expose(each.layout.unflatten(np.asarray(each.flat))) for each in (full, null))
+    moments = _moments(system, theta, under_null["mean"], clusters)
+    mean, precision, spread, phi, alpha, target = jax.device_get(moments)
 
     family, concerns, hermite = system.family.name, [], np.ones((count, width, 1))
     state: dict[str, PyTree]
     if family == "gaussian":
-        state, law = {"mean": mean, "sd": np.sqrt(phi) / precision}, "normal"
+        state, law = {"mean": mean, "sd": np.sqrt(phi) * spread / precision}, "normal"
     else:
         trials = np.asarray(clusters.columns.get("trials", np.ones(mask.shape)))[mask]
         weight = trials * np.asarray(clusters.columns.get("precision_weights", np.ones(mask.shape)))[mask]
-        margins = MARGINS[family](mean[mask], weight, float(phi))
+        overdispersion = _alpha_of(fitted_family(system, theta))
+        tabulate = MARGINS[family] if overdispersion is None else partial(poisson, alpha=overdispersion)
+        margins = tabulate(mean[mask], weight, float(phi))
         row = np.maximum(np.cumsum(mask) - 1, 0).reshape(mask.shape)
         state = {"thresholds": margins.thresholds[row], "values": (margins.values * trials[:, None])[row]}
         law, hermite = margins.description, margins.hermite()[row]
         if abs(margins.dispersion / phi - 1) > 0.25:
             concerns.append(f"{law} responses have dispersion {margins.dispersion:.3g}, not the estimated {phi:.3g}.")
+        if np.ptp(spread[mask]) > 0:
+            concerns.append(
+                f"{law} responses were simulated with one dispersion, where the fit has one for each visit."
+            )
         phi = margins.dispersion
 
     roots, missed = _latent_roots(np.nan_to_num(target), hermite, mask)
@@ -157,18 +176,22 @@ def simulator(system: GEE, full: Solution, null: Solution, clusters: Clusters) -
 def _moments(system: GEE, theta: Blocks, null_beta: Array, clusters: Clusters) -> tuple[Array, ...]:
     group = clusters.groups[0].filled()
     rows, mask, p = group.columns, group.mask, len(null_beta)
-    e = only(mask, fitted(system.family, theta["mean"], rows).pearson)
+    e = only(mask, fitted(system.family_at(theta), theta["mean"], rows).pearson)
     phi, corr, alpha = (e**2).sum() / (mask.sum() - p), system.corr, system.corr.parameters(theta)
     if corr.is_independence:  # working independence is no claim that the rows are independent
         corr = Exchangeable()
         products, pairs = (values.sum() for values in jax.vmap(corr.moments)(rows, mask, e))
         alpha = jnp.where(pairs > p, products / (phi * (pairs - p)), 0)
 
+    def prepared(rows: Rows, mask: Array) -> Rows:
+        return Rows({**rows, **corr.prepare(rows, mask)})
+
     def matrix(rows: Rows, mask: Array) -> Array:
-        return only(pair_mask(mask), corr.matrix(alpha, Rows({**rows, **corr.prepare(rows, mask)}), mask))
+        return only(pair_mask(mask), corr.matrix(alpha, prepared(rows, mask), mask))
 
     null = fitted(system.family, null_beta, rows)
-    return null.mu, null.precision, phi, alpha, jax.vmap(matrix)(rows, mask)
+    spread = jax.vmap(lambda rows, mask: corr.spread(alpha, prepared(rows, mask)) * jnp.ones(len(mask)))(rows, mask)
+    return null.mu, null.precision, spread, phi, alpha, jax.vmap(matrix)(rows, mask)
 
 
 def _latent_roots(targets: np.ndarray, hermite: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -160,7 +160,7 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-_LABELS = ("cluster", "strata", "subcluster")
+_LABELS = ("cluster", "strata", "subcluster", "subject")
 _COLUMNS = (
     *_LABELS,
     "time",

@@ -56,14 +56,14 @@ def fit(
     ] = None,
     family: Annotated[
         Text,
-        _option("gaussian (default), binomial, poisson, gamma, inverse_gaussian, negative_binomial(A) or tweedie(P)."),
+        _option("gaussian (default), binomial, poisson, gamma, inverse_gaussian, negative_binomial or tweedie(P)."),
     ] = None,
     link: Annotated[Text, _option("identity, log, logit, probit, cloglog, inverse or sqrt.")] = None,
     corr: Annotated[
         Text,
         _option(
-            "independence, exchangeable, ar1, car1, unstructured, m-dependent, nested, a number or [[...]]; in gee3 "
-            "also a formula."
+            "independence, exchangeable, ar1, car1, unstructured, mmrm, m-dependent, stationary, nested, decay, "
+            "cohort, a number or [[...]]; in gee3 also a formula."
         ),
     ] = None,
     time: Annotated[Text, _option("Visit times or dates.", "COLUMN")] = None,
@@ -122,7 +122,7 @@ def fit(
     cache: _Cache = True,
     dropout: Annotated[Text, _option('dropout_gee: the model for staying, such as "~ previous(y)".', "FORMULA")] = None,
     wild: Annotated[Text, _option("Test this term or contrast by the wild bootstrap.", "TERM")] = None,
-    subcluster: Annotated[Text, _option("For --corr nested: periods or subclusters.", "COLUMN")] = None,
+    subcluster: Annotated[Text, _option("For --corr nested, decay, cohort: periods or subclusters.", "COLUMN")] = None,
     firth: Annotated[bool | None, _option("gee, glm: keep estimates finite under separation.", None, "--firth")] = None,
     association: Annotated[
         Text, _option("independence; in ordinal_gee uniform (default) or an odds ratio; in multinomial_gee agreement.")
@@ -162,6 +162,7 @@ def fit(
     term: Annotated[Text, _option("For --permute: the hypothesis, if not the treatment's own term.")] = None,
     within: Annotated[Text, _option("For --permute: the strata or matched pairs.", "COLUMN")] = None,
     periods: Annotated[Text, _option("For --permute: the periods of a stepped wedge.", "COLUMN")] = None,
+    subject: Annotated[Text, _option("For --corr cohort: the subjects.", "COLUMN")] = None,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from gee_jax.errors import DataError, choose
-from gee_jax.report.table import Table, printable, printout
+from gee_jax.report.table import Table, lines_of, printout
 from gee_jax.writing import naming
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def print_result(text: str) -> None:
 
 def print_notes(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
-        print(f"Note: {printable(note)}", file=sys.stderr)
+        print("Note:", "\n".join(lines_of(note)), file=sys.stderr)
 
 
 def save_plot(draw: Callable[[], "Axes | Figure"], path: str) -> None:

@@ -181,6 +181,8 @@ class Equation(System):
     loss: ArrayFunction | None  # called like `fn`, which is minus its gradient
     exact_form: Callable[[Theta, Rows, jax.Array], ExactForm] | None  # called like `fn`, for a block with steps
     fill: ArrayFunction | None  # a `prepare` for each cluster, where the block itself sees the whole sample
+    # Only a ready block sets this. From its value, ΣU_i, its own bread and K: a step that needs no line search.
+    safe_step: Callable[[jax.Array, jax.Array, jax.Array, jax.Array], jax.Array] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -212,7 +214,7 @@ class Equation(System):
         self.symmetric = bool(symmetric)
         self.smooth = bool(smooth)
         self.forward_mode = False
-        self.loss = self.exact_form = self.fill = None
+        self.loss = self.exact_form = self.fill = self.safe_step = None
         if prepare is not None and self.level == "row":
             raise DataError("prepare applies to cluster-level and sample-level equations. Add the column to the data.")
 

@@ -21,6 +21,7 @@ from gee_jax.formulas.matrices import Design
 from gee_jax.formulas.terms import Terms
 from gee_jax.models.categorical import MultinomialGEE
 from gee_jax.models.families import Family
+from gee_jax.models.gee import fitted_family
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import (
     NO_VARIANCE,
@@ -70,7 +71,8 @@ def _fitted_mean(estimates: Estimates, regression: TableBlock, is_alone: bool) -
         design, coding = _one_design(regression)
         return made(design, ThroughPredictors(mean, kind.widths), coding @ basis, span, predictor=predictor)
     if placed.model is not None:
-        predictor = _of_a_gee(predictor, regression, is_alone)
+        theta = placed.place.theta(estimates.parameters.expose(estimates.parameters.point))
+        predictor = replace(_of_a_gee(predictor, regression, is_alone), family=fitted_family(placed.model, theta))
     own = slice(span.start, span.start + width)
     return made(design, ThroughLink(link), basis[:width, :width], own, predictor=predictor)
 
@@ -94,7 +96,6 @@ def _of_a_gee(predictor: Predictor, regression: TableBlock, is_alone: bool) -> P
         refusal = "Its response must be a plain column of numbers, which neither a term nor where= reads. Or use gee."
     return replace(
         predictor,
-        family=model.family,
         scale=None if is_estimated else lambda theta: model.scale or theta[place.block("scale")],
         simulator=partial(_simulator, placed, str(response), refusal) if is_alone else None,
     )

@@ -20,7 +20,7 @@ from gee_jax.formulas.responses import read_levels
 from gee_jax.formulas.sample import Coefficients, Sample, read_sample
 from gee_jax.formulas.source import Column, Data
 from gee_jax.formulas.whole_terms import PlacedDesign
-from gee_jax.formulas.working_correlation import visit_labels
+from gee_jax.formulas.working_correlation import IF_COMPLETE, visit_labels
 from gee_jax.limits import PAIRWISE_ROWS, TIME_POINTS, require_memory
 from gee_jax.models.categorical import CategoricalGEE, MultinomialGEE, OrdinalGEE
 from gee_jax.results.failure import Failure
@@ -29,7 +29,7 @@ from gee_jax.results.regression import CategoricalFit
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 _Roles = dict[str, Column | None]
-_USE_INDEPENDENCE = "Use association='independence': its sandwich errors are still valid."
+_USE_INDEPENDENCE = f"Use association='independence', {IF_COMPLETE}."
 
 
 @explaining_arguments

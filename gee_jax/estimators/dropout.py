@@ -28,6 +28,7 @@ from gee_jax.formulas.ways import ONE_WAY, Ways, as_ways
 from gee_jax.formulas.working_correlation import distinct_times
 from gee_jax.models.correlations import CorrelationLike
 from gee_jax.models.families import FamilyLike, describe
+from gee_jax.models.gee import fitted_family
 from gee_jax.models.links import LinkLike
 from gee_jax.results.regression import Predictor, RegressionFit
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
@@ -119,7 +120,8 @@ def dropout_gee(
     assert model is not None
     notes = [visits.note, _staying_note(fitted), *described(fitted, "mean"), *visits.concerns, *concerns]
     heading = f"Dropout-weighted GEE: {formula} ({describe(model.family)}, {model.corr.name})"
-    predictor = Predictor(model.family, scale=None, prefix=_MEAN.prefix())
+    theta = fitted.estimates.parameters.expose(fitted.estimates.parameters.point)
+    predictor = Predictor(fitted_family(model, theta), scale=None, prefix=_MEAN.prefix())
     fixed = frozenset(source.names)  # the responses too, since who was seen follows from them
     estimates = replace(fitted.estimates.noting(*notes), heading=heading, fixed_columns=fixed)
     seen = mean.sample.population(mean.coefficients.design)  # but means are over every planned visit

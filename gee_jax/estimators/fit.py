@@ -25,14 +25,13 @@ from gee_jax.estimators.job import Job
 from gee_jax.estimators.notes import penalty_notes, weightless_notes
 from gee_jax.estimators.own_equations import on_each_row, prepare
 from gee_jax.estimators.repeatable import repeatable
-from gee_jax.estimators.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
+from gee_jax.estimators.working_correlation import InvalidCorrelationError, diagnose_correlation, nuisance_note
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.sample import Sample
 from gee_jax.formulas.source import Column, Data, Source
 from gee_jax.formulas.ways import Ways, as_ways
-from gee_jax.formulas.working_correlation import bias_from_gaps, continuous_instead
-from gee_jax.models.correlations import ContinuousAR1
+from gee_jax.formulas.working_correlation import bias_from_gaps
 from gee_jax.models.gee import GEE
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import Failure
@@ -172,9 +171,9 @@ def fit_blocks(
         try:
             estimates = _solve(composition.system, inputs, solver, diagnose, within, pairwise)
             break
-        except InvalidAR1Error as error:
-            failed = regressions[error.block].noting(continuous_instead(str(error)))
-            regressions[error.block] = replace(failed, block=replace(failed.block, corr=ContinuousAR1()))
+        except InvalidCorrelationError as error:
+            failed = regressions[error.block].noting(error.note)
+            regressions[error.block] = replace(failed, block=replace(failed.block, corr=error.fallback))
     estimates = _with_fitted(estimates, composition, regressions)
     weights = _estimated_weights(estimates, regressions)
     for name, each in regressions.items():
@@ -227,11 +226,13 @@ def described(fitted: FittedBlocks, name: str) -> list[str]:
             f"{effective_rows(weights):,.0f} of {counted(len(weights), 'row')}."
         )
     if isinstance(kind := block.placed.kind, GeeKind) and not (
-        block.specification.is_correlated or block.place.is_main
+        block.specification.is_correlated or block.place.is_main or block.placed.derives
     ):
         return notes
     theta = block.place.theta(estimates.parameters.expose(estimates.parameters.point))
-    return [*notes, *([nuisance_note(theta, kind.model)] if isinstance(kind, GeeKind) else kind.notes(theta))]
+    if isinstance(kind, GeeKind):
+        return [*notes, nuisance_note(theta, kind.model, regression.correlations)]
+    return [*notes, *kind.notes(theta)]
 
 
 def effective_rows(weights: np.ndarray) -> float:

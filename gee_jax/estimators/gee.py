@@ -10,17 +10,18 @@ from gee_jax.errors import SeparationError
 from gee_jax.estimators.arguments import explaining_arguments
 from gee_jax.estimators.firth import advised, highest_root
 from gee_jax.estimators.job import Job
-from gee_jax.estimators.working_correlation import InvalidAR1Error, diagnose_correlation, nuisance_note
+from gee_jax.estimators.working_correlation import InvalidCorrelationError, diagnose_correlation, nuisance_note
 from gee_jax.formulas.model_inputs import ModelInputs, read_regression
 from gee_jax.formulas.responses import require_residuals
 from gee_jax.formulas.sample import Coefficients, read_sample
 from gee_jax.formulas.source import Column, Data
 from gee_jax.formulas.ways import ONE_WAY
-from gee_jax.formulas.working_correlation import bias_from_gaps, continuous_instead, read_correlation
-from gee_jax.models.correlations import SUBCLUSTER, ContinuousAR1, CorrelationLike
+from gee_jax.formulas.working_correlation import bias_from_gaps, read_correlation, require_roles
+from gee_jax.models.correlations import CorrelationLike
+from gee_jax.models.correlations.periods import SUBCLUSTER, SUBJECT
 from gee_jax.models.families import FamilyLike, describe
 from gee_jax.models.firth import keeps_estimates_finite
-from gee_jax.models.gee import GEE, GLM
+from gee_jax.models.gee import GEE, GLM, fitted_family
 from gee_jax.models.links import LinkLike
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.regression import Predictor, RegressionFit
@@ -49,6 +50,7 @@ def gee(
     max_steps: int = MAX_STEPS,
     subcluster: Column | None = None,
     firth: bool = False,
+    subject: Column | None = None,
 ) -> RegressionFit:
     """Fits a marginal model by generalised estimating equations, Σ D'V⁻¹W(y − μ) = 0.
 
@@ -58,14 +60,15 @@ def gee(
         formula: The mean model, such as `"y ~ treatment * visit"`. It is Python code, and runs with your rights.
         data: A pandas, polars or Arrow table.
         cluster: The column of cluster labels. Under independence, a list of columns clusters in several ways.
-        corr: The working correlation: `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"` (AR(1) in continuous time),
-            `"unstructured"`, `"m-dependent"`, `"nested"`, a fixed exchangeable number, or a fixed matrix over the
-            sorted distinct times. `"ar1"` becomes `"car1"`, with a note, where few visits are one unit apart or those
-            give no valid estimate.
+        corr: The working correlation: `"independence"`, `"exchangeable"`, a fixed exchangeable number, or one of these.
+            By `time`: `"ar1"`, `"car1"` (AR(1) in continuous time), `"unstructured"`, `"mmrm"` (with a variance for
+            each visit, by REML), `"m-dependent"`, `"stationary"` (Stata's estimate of that), or a fixed matrix over the
+            sorted distinct times. By `subcluster`: `"nested"`, `"decay"` or `"cohort"`. Where `"ar1"`,
+            `"unstructured"` or `"m-dependent"` has no valid estimate, the next in this list takes over, with a note.
         time: The column of visit times: numbers, dates, or a categorical with its levels in order.
         m: The greatest lag of an m-dependent correlation. The default is 1.
-        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"inverse_gaussian"`, `"negative_binomial(α)"`,
-            `"tweedie(power)"` or a `Family`.
+        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"gamma"`, `"inverse_gaussian"`, `"negative_binomial"`,
+            `"tweedie(power)"` or a `Family`. The negative binomial's α is estimated, unless it is given in brackets.
         link: `"identity"`, `"log"`, `"logit"`, `"probit"`, `"cloglog"`, `"inverse"`, `"inverse_squared"`, `"sqrt"` or a
             function. The default is the family's own.
         offset: Added to the linear predictor: a column, or an expression such as `"log(years)"`.
@@ -77,9 +80,11 @@ def gee(
         derivative: `"working"` gives the expected information D'V⁻¹D as the bread, and `"exact"` the observed.
         tol: The convergence tolerance: the largest Newton step that may remain, in standard errors.
         max_steps: The maximum number of steps the solver can take.
-        subcluster: For `corr="nested"`, the column of periods or subclusters. Its labels count within each cluster.
+        subcluster: The column of periods or subclusters. Its labels count within each cluster. For `"decay"` they are
+            read as `time` is.
         firth: Adds Firth's penalty, ½ ∂ log det(ΣD'V⁻¹D)/∂β, which keeps estimates finite under separation. For the
             binomial and Poisson families φ is then 1 unless `scale="estimate"`.
+        subject: For `corr="cohort"`, the column of subjects, who have at most one row in a period.
 
     Returns:
         A `RegressionFit`. Its `summary` gives tests and intervals, with a choice of small-sample corrections.
@@ -94,7 +99,7 @@ def gee(
         {'Intercept': 0.214, 'active': 0.314}
     """
     roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials, SUBCLUSTER: subcluster}
-    roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
+    roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights, SUBJECT: subject}
     system = gee_system(roles, family, link, corr, scale, m, firth)
     return _fit("GEE", formula, data, roles, missing, system, Solver(derivative, None, tol, max_steps))
 
@@ -109,7 +114,9 @@ def gee_system(
     firth: bool,
 ) -> GEE:
     is_weighted, nested_in = roles["sampling_weights"] is not None, None if roles[SUBCLUSTER] is None else SUBCLUSTER
-    return GEE(family, link, corr, scale, m=m, sampling_weights=is_weighted, subcluster=nested_in, firth=firth)
+    system = GEE(family, link, corr, scale, m=m, sampling_weights=is_weighted, subcluster=nested_in, firth=firth)
+    require_roles(system.corr, roles)
+    return system
 
 
 @explaining_arguments
@@ -138,8 +145,8 @@ def glm(
         data: A pandas, polars or Arrow table.
         family, link, offset, trials, sampling_weights, precision_weights, firth: As in `gj.gee`.
         cluster: The column of cluster labels, or a list of columns for multiway clusters. Without it each row is one.
-        scale: A number at which to fix φ, or `"estimate"`. By default φ is 1 for the binomial and Poisson families, and
-            is estimated for the others.
+        scale: A number at which to fix φ, or `"estimate"`. By default φ is 1 for the binomial and Poisson families and
+            where the negative binomial's α is estimated. Otherwise it is estimated.
         missing, derivative, tol, max_steps: As in `gj.gee`.
 
     Returns:
@@ -204,10 +211,12 @@ def solve_gee(job: Job, solver: Solver) -> tuple[Estimates, Predictor]:
     diagnose = partial(diagnose_correlation, corr=system.corr)
     try:
         estimates = headed.fit(solver, diagnose, highest_root if system.firth else None)
-    except InvalidAR1Error as error:
-        notes = (*job.notes, continuous_instead(str(error)))
+    except InvalidCorrelationError as error:
+        invalid = error
     else:
-        estimates = estimates.noting(nuisance_note(estimates.parameters.expose(estimates.parameters.point), system))
-        predictor = Predictor(system.family, lambda theta: system.scale or theta["scale"])
+        theta, names = estimates.parameters.expose(estimates.parameters.point), job.blocks.get("corr")
+        estimates = estimates.noting(nuisance_note(theta, system, names.names if names else ()))
+        predictor = Predictor(fitted_family(system, theta), lambda theta: system.scale or theta["scale"])
         return advised(estimates, system) if system.firth else estimates, predictor
-    return solve_gee(replace(job, system=with_fields(system, {"corr": ContinuousAR1()}), notes=notes), solver)
+    switched = with_fields(system, {"corr": invalid.fallback})
+    return solve_gee(replace(job, system=switched, notes=(*job.notes, invalid.note)), solver)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gee_jax.engine.equation import ReadyEquation, is_built_in
 from gee_jax.engine.joint_problem import Joint, Model
 from gee_jax.errors import counted, listing
 from gee_jax.formulas.sample import Sample
@@ -12,7 +13,9 @@ def penalty_notes(model: Model) -> list[str]:
         parts = zip(model.names, model.systems, strict=True)
         return [f"{name}: {note}" for name, part in parts for note in penalty_notes(part)]
     blocks = model.blocks()
-    if not (penalised := [name for name, equation in blocks.items() if equation.penalty is not None]):
+    # On a ready nuisance block it is only part of an estimator, as REML's term is.
+    is_ready = {name: is_built_in(model) or isinstance(each, ReadyEquation) for name, each in blocks.items()}
+    if not (penalised := [n for n, each in blocks.items() if each.penalty and not (each.nuisance and is_ready[n])]):
         return []
     where = f" in block {listing(penalised)}" * (len(blocks) > 1)
     return [f"A penalty{where} moves the estimates. Covariances leave it out of U_i and Ω_i, though refits use it."]

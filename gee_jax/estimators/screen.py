@@ -64,6 +64,7 @@ def screen(
     max_steps: int = MAX_STEPS,
     subcluster: Column | None = None,
     firth: bool = False,
+    subject: Column | None = None,
 ) -> Table:
     """Fits one GEE to each of many responses, tests one term in each, and adjusts for their number.
 
@@ -75,7 +76,7 @@ def screen(
         data: The table of covariates.
         responses: Names of its columns, or a frame or a matrix with its rows and a column for each response.
         term: The coefficient or the contrast to test, as in `Fit.test`.
-        cluster, corr, time, m, family, link, offset, trials, scale, subcluster, firth: As in `gee`.
+        cluster, corr, time, m, family, link, offset, trials, scale, subcluster, firth, subject: As in `gee`.
         sampling_weights, precision_weights, missing, derivative, tol, max_steps: Likewise.
         cov, df, level, alternative, exponentiate: As in `Fit.test`.
         adjust: `"bh"` controls the false discovery rate. `"holm"` controls the chance of any false discovery, and so
@@ -95,7 +96,7 @@ def screen(
         {'weight': '', 'heavy': '', 'alive': 'constant'}
     """
     roles = {"cluster": cluster, "time": time, "offset": offset, "trials": trials, "subcluster": subcluster}
-    roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights}
+    roles |= {"sampling_weights": sampling_weights, "precision_weights": precision_weights, "subject": subject}
     model = {"family": family, "link": link, "corr": corr, "scale": scale, "m": m, "firth": firth}
     solving = {"missing": missing, "derivative": derivative, "tol": tol, "max_steps": max_steps}
     if cluster is None:

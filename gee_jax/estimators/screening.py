@@ -28,7 +28,9 @@ from gee_jax.formulas.source import Column, Source
 from gee_jax.formulas.terms import has_dot
 from gee_jax.formulas.working_correlation import lacks_pairs, read_correlation
 from gee_jax.inference.pairs import Method
-from gee_jax.models.correlations import AR1, Correlation, Exchangeable
+from gee_jax.models.correlations.base import Correlation, Exchangeable
+from gee_jax.models.correlations.periods import SUBCLUSTER, Decay
+from gee_jax.models.correlations.visits import MMRM
 from gee_jax.models.families import Polynomial, describe
 from gee_jax.models.gee import GEE
 from gee_jax.models.mean import unreached_means
@@ -226,9 +228,10 @@ class Screening:
     def _causes(self, raw: Raw[np.ndarray], has_gaps: np.ndarray) -> np.ndarray:
         codes = decide([raw._replace(invalid=np.zeros(len(has_gaps), bool))], 0, [[np.zeros(1)]], [[Test()]], 0.95)
         causes = np.array(CAUSES, object)[codes.failure[:, 0]]
+        corr = self.system.corr
         if unreached_means(self.system.family):
             causes[raw.status == Status.DIVERGED] = "separation"
-        may_switch = isinstance(self.system.corr, AR1) & (raw.status > 0) & (causes != "separation")
+        may_switch = (corr.fallback is not None or isinstance(corr, MMRM)) & (raw.status > 0) & (causes != "separation")
         may_lack_a_level = has_gaps & (raw.status > 0) & (raw.status != Status.OUT_OF_DOMAIN)
         may_be_exact = (raw.status == Status.NON_FINITE) | ((raw.status == 0) & raw.doubtful)
         causes[may_switch | may_lack_a_level | may_be_exact] = _BY_GEE
@@ -252,7 +255,8 @@ class Screening:
             corr, timing, _, _ = read_correlation(self.asked, self.inputs.sample.taking(seen), len(self._names))
         except DataError:
             return False
-        is_timed_alike = "time" not in timing or np.ptp(timing["time"] - self.inputs.columns["time"][seen]) == 0
+        timed = timing.keys() & ({SUBCLUSTER} if isinstance(corr, Decay) else {"time"})
+        is_timed_alike = all(np.ptp(timing[name] - self.inputs.columns[name][seen]) == 0 for name in timed)
         return corr == self.system.corr and bool(is_timed_alike)
 
     @property

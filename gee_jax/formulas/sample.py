@@ -25,7 +25,7 @@ from gee_jax.formulas.whole_terms import PlacedDesign
 
 T = TypeVar("T")
 Matrix = TypeVar("Matrix", np.ndarray, Array)
-_LABELS = ("cluster", "strata", "subcluster")
+_LABELS = ("cluster", "strata", "subcluster", "subject")
 _WEIGHTS = ("trials", "precision_weights", "sampling_weights")
 _FAR = 30  # standard deviations from zero, as calendar years are
 

@@ -9,29 +9,21 @@ import pandas as pd
 from jax import Array
 
 from gee_jax.engine.equation import VISIT
-from gee_jax.errors import DataError, UnsolvableError, listing
+from gee_jax.errors import DataError, UnsolvableError, counted, listing
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.columns import Times, visit_times
 from gee_jax.formulas.rank import centred_within
 from gee_jax.formulas.sample import Sample
 from gee_jax.formulas.ways import crossed
-from gee_jax.limits import TIME_POINTS, require_pairs_fit
-from gee_jax.models.correlations import (
-    AR1,
-    SUBCLUSTER,
-    TIME_TOLERANCE,
-    ContinuousAR1,
-    Correlation,
-    Exchangeable,
-    FixedExchangeable,
-    FixedMatrix,
-    MDependent,
-    Nested,
-    Unstructured,
-)
+from gee_jax.limits import PAIRWISE_ROWS, TIME_POINTS, require_memory, require_pairs_fit
+from gee_jax.models.correlations.base import TIME_TOLERANCE, Correlation, Exchangeable, FixedExchangeable
+from gee_jax.models.correlations.periods import SUBCLUSTER, SUBJECT, ByPeriod, Decay, Nested
+from gee_jax.models.correlations.visits import AR1, MMRM, ContinuousAR1, FixedMatrix, MDependent, Unstructured
 from gee_jax.registry import models_taking
 
-USE_INDEPENDENCE = "Use corr='independence': its sandwich errors are still valid."
+IF_COMPLETE = "unless visits are missing: it is biased if people leave because of their earlier responses"
+USE_INDEPENDENCE = f"Use corr='independence', {IF_COMPLETE}. Then use corr='mmrm', corr='car1' or dropout_gee."
+_WHAT = {SUBCLUSTER: "periods or subclusters within each cluster", SUBJECT: "subjects within each cluster"}
 _LEAST_UNIT_SHARE = 0.1
 
 
@@ -51,7 +43,7 @@ class WorkingCorrelation(NamedTuple):
 
 
 def read_correlation(corr: Correlation, sample: Sample, p: int) -> WorkingCorrelation:
-    cluster, notes = sample.clusters()[0], list[str]()
+    cluster, notes, periods = sample.clusters()[0], list[str](), None
     sizes, time, pairs, what = np.bincount(cluster), None, dict[str, int](), f"corr={corr.name!r}"
     if corr.pairwise:
         require_pairs_fit(sizes.max(), what, "Use 'exchangeable' or 'ar1', whose work follows the rows.")
@@ -69,14 +61,15 @@ def read_correlation(corr: Correlation, sample: Sample, p: int) -> WorkingCorrel
         share = float(np.mean(np.abs(_neighbour_gaps(time, cluster)[0] - 1) <= TIME_TOLERANCE))
         if lacks_unit_gaps(share, _pairs_at_lag(time, cluster, 1), p):
             corr = ContinuousAR1()
-            notes.append(continuous_instead(f"Too few neighbouring visits are one unit apart ({share:.0%})"))
+            notes.append(instead(f"Too few neighbouring visits are one unit apart ({share:.0%})", corr))
 
     if isinstance(corr, FixedExchangeable):
         require_exchangeable_bounds(corr.value, sizes.max(), "fixed")
-    elif isinstance(corr, Nested):
-        corr, pairs = _nested(corr, sample, cluster)
+    elif isinstance(corr, ByPeriod):
+        corr, pairs, periods = _by_period(corr, sample, cluster)
+        notes += periods.notes
     elif isinstance(corr, Exchangeable):
-        pairs = {"exchangeable": int((sizes * (sizes - 1) // 2).sum())}
+        pairs = {"exchangeable": _pairs_in(cluster)}
     elif time is not None and isinstance(corr, AR1 | MDependent):
         if isinstance(corr, MDependent) and corr.m >= sizes.max() * 100:
             raise DataError(f"m={corr.m} is far beyond the largest cluster, of {sizes.max()} rows. Lower it.")
@@ -91,16 +84,40 @@ def read_correlation(corr: Correlation, sample: Sample, p: int) -> WorkingCorrel
                 f"The fixed correlation has {len(corr.values)} rows, but there are {len(points)} distinct times."
             )
 
-    if scarce := [name for name, count in pairs.items() if lacks_pairs(corr, count, sizes.max(), p)]:
-        by_lag = isinstance(corr, MDependent)
-        rescale = " Lags count units of time, so rescale it to put visits one apart." if by_lag else ""
-        raise DataError(
-            f"The correlation {listing(scarce)} rests on {pairs[scarce[0]]} pairs of rows, and needs more than the "
-            f"{p} coefficients.{rescale} {USE_INDEPENDENCE}"
-        )
+    least = p if corr.has_moments else 0
+    if scarce := [name for name, count in pairs.items() if lacks_pairs(corr, count, sizes.max(), least)]:
+        reason = f"The correlation {listing(scarce)} rests on {counted(pairs[scarce[0]], 'pair')} of rows"
+        reason += f", and needs more than the {p} coefficients" * corr.has_moments
+        if corr.fallback is None or not all(pairs[name] for name in scarce):
+            rescale = " Lags count units of time, so rescale it to put visits one apart." * isinstance(corr, MDependent)
+            raise DataError(f"{reason}.{rescale} {USE_INDEPENDENCE}")
+        notes.append(instead(reason, corr := corr.fallback))
+    if isinstance(corr, MMRM):
+        require_room_for(corr, len(sizes), p)
     if unneeded := [name for name, count in pairs.items() if count == 0]:
         notes.append(f"No cluster has a pair of rows for the correlation {listing(unneeded)}, which plays no part.")
-    return WorkingCorrelation(corr, timing_columns(sample, time), list(pairs), notes)
+    columns = timing_columns(sample, time) | ({SUBCLUSTER: periods.values} if periods else {})
+    return WorkingCorrelation(corr, columns, list(pairs), notes)
+
+
+def require_room_for(corr: MMRM, clusters: int, p: int) -> None:
+    """REML sees all clusters at once, so every Ω_i is formed."""
+    size = p + (squares := (corr.time_points or 0) ** 2) // 2
+    require_memory(8 * clusters * size * (3 * size + 2 * squares), "corr='mmrm'", "Use fewer visits, or corr='car1'.")
+
+
+def require_roles(corr: Correlation, roles: Mapping[str, object]) -> None:
+    """`roles` has every column that the model can take, with None where it is not given."""
+    for role, what in _WHAT.items():
+        if role in corr.roles and role not in roles:
+            models = ", ".join(models_taking(role))
+            raise DataError(
+                f"The {corr.name} correlation is offered by {models} and Regression. Use 'exchangeable' here."
+            )
+        if role in corr.roles and roles[role] is None:
+            raise DataError(f"corr={corr.name!r} needs {role}=, the column of {what}.")
+    if roles.get(SUBJECT) is not None and SUBJECT not in corr.roles:
+        raise DataError("subject applies only to corr='cohort'. For repeated visits alone, subjects are the cluster=.")
 
 
 def timing_columns(sample: Sample, time: np.ndarray | None = None) -> dict[str, np.ndarray]:
@@ -108,9 +125,9 @@ def timing_columns(sample: Sample, time: np.ndarray | None = None) -> dict[str, 
     columns = {} if time is None else {"time": time}
     if time is None and "time" in sample.roles and not sample.are_rows:
         columns[VISIT] = visit_labels(sample)
-    if SUBCLUSTER in sample.roles:
-        columns[SUBCLUSTER] = kinds.codes_of(sample.roles[SUBCLUSTER])[0].astype(float)
-    return columns
+    return columns | {
+        role: kinds.codes_of(sample.roles[role])[0].astype(float) for role in _WHAT if role in sample.roles
+    }
 
 
 def visit_labels(sample: Sample) -> np.ndarray:
@@ -131,7 +148,9 @@ def distinct_times(sample: Sample, what: str, times: Times | None = None) -> Tim
     if (tied := gaps <= TIME_TOLERANCE * min(1, gaps.max(initial=0))).any():
         raise DataError(
             f"{sample.roles['time'].name!r} has tied times in cluster {listing(labels[owners[tied]])}, but "
-            f"{what} needs distinct times in a cluster. Remove repeated rows, or use corr='exchangeable'."
+            f"{what} needs distinct times in a cluster. Remove repeated rows. For many rows in each period, as in a "
+            "stepped wedge, give the period as subcluster=, with corr='nested', 'decay' or 'cohort'. Or use "
+            "corr='exchangeable'."
         )
     return times
 
@@ -184,19 +203,44 @@ def lacks_unit_gaps(share: float | Array, pairs: int | Array, p: int) -> bool | 
 
 def lacks_pairs(corr: Correlation, pairs: int | Array, largest: int | Array, p: int) -> bool | Array:
     """For one parameter. With no pairs at all it may play no part. `largest` is the size of a cluster."""
-    return (pairs <= p) & ((pairs > 0) | ((largest > 1) & (not isinstance(corr, Unstructured | Nested))))
+    return (pairs <= p) & ((pairs > 0) | ((largest > 1) & (not isinstance(corr, Unstructured | ByPeriod))))
 
 
-def _nested(corr: Nested, sample: Sample, cluster: np.ndarray) -> tuple[Nested, dict[str, int]]:
-    if SUBCLUSTER not in sample.formula.roles:
-        models = ", ".join(models_taking(SUBCLUSTER))
-        raise DataError(f"The nested correlation is offered by {models} and Regression. Use corr='exchangeable' here.")
-    if SUBCLUSTER not in sample.roles:
-        raise DataError("corr='nested' needs subcluster=, the column of periods or subclusters within each cluster.")
-    groupings = crossed([cluster, kinds.codes_of(sample.roles[SUBCLUSTER])[0]]), cluster
-    within, every = (int((sizes * (sizes - 1) // 2).sum()) for sizes in map(np.bincount, groupings))
-    most = int(np.bincount(cluster[np.unique(groupings[0], return_index=True)[1]]).max())
-    return replace(corr, most=1 << (most - 1).bit_length()), {"within": within, "between": every - within}
+def _by_period(corr: ByPeriod, sample: Sample, cluster: np.ndarray) -> tuple[ByPeriod, dict[str, int], Times]:
+    """With the pairs of rows behind each correlation, and the periods as numbers."""
+    require_roles(corr, sample.formula.roles)
+    column = sample.roles[SUBCLUSTER]
+    periods = visit_times(column, cluster) if isinstance(corr, Decay) else Times(1.0 * kinds.codes_of(column)[0])
+    cell = crossed([cluster, np.unique(periods.values, return_inverse=True)[1]])
+    firsts, within, every = np.unique(cell, return_index=True)[1], _pairs_in(cell), _pairs_in(cluster)
+    most, pairs = int(np.bincount(cluster[firsts]).max()), {"within": within, "between": every - within}
+    if isinstance(corr, Nested):
+        return replace(corr, most=1 << (most - 1).bit_length()), pairs, periods
+    if most > PAIRWISE_ROWS:
+        raise DataError(
+            f"corr={corr.name!r} works on every pair of periods, and a cluster has {most:,}, over the limit of "
+            f"{PAIRWISE_ROWS:,}. Group them, or use corr='nested'."
+        )
+    if isinstance(corr, Decay):
+        gaps = _neighbour_gaps(periods.values[firsts], cluster[firsts])[0]
+        if not len(gaps) or (not within and most == 2 and np.ptp(gaps) == 0):
+            raise DataError(
+                f"All pairs of rows are equally far apart in {column.name!r}, so no decay can be estimated. Use "
+                "corr='exchangeable'."
+            )
+        return replace(corr, most=most), {}, periods
+    person = crossed([cluster, kinds.codes_of(subject := sample.roles[SUBJECT])[0]])
+    if (twice := pd.MultiIndex.from_arrays([cell, person]).duplicated()).any():
+        raise DataError(
+            f"A subject of {subject.name!r} has several rows in one period of {column.name!r}, in "
+            f"{kinds.rows_of(subject, twice)}. Give each subject a label of its own, and one row in a period."
+        )
+    pairs = {"period": within, "subject": _pairs_in(person), "neither": every - within - _pairs_in(person)}
+    return replace(corr, most=most), pairs, periods
+
+
+def _pairs_in(groups: np.ndarray) -> int:
+    return int(((sizes := np.bincount(groups)) * (sizes - 1) // 2).sum())
 
 
 def bias_from_gaps(sample: Sample, weights: np.ndarray) -> list[str]:
@@ -211,8 +255,13 @@ def bias_from_gaps(sample: Sample, weights: np.ndarray) -> list[str]:
     ]
 
 
-def continuous_instead(reason: str) -> str:
-    return f"{reason}, so the AR(1) correlation is estimated from all neighbouring visits, as corr='car1'."
+def instead(reason: str, fallback: Correlation) -> str:
+    how = {
+        "car1": "the AR(1) correlation is estimated from all neighbouring visits",
+        "mmrm": "each visit gets a variance of its own, and REML estimates the covariance",
+        "stationary": 'the correlations are estimated with no "− p", like those of Stata and R\'s gee',
+    }
+    return f"{reason}, so {how[fallback.name]}, as corr={fallback.name!r}."
 
 
 def require_exchangeable_bounds(alpha: float, largest: int, kind: str) -> None:

@@ -15,7 +15,7 @@ from gee_jax.engine.equation import Equation
 from gee_jax.engine.layout import Blocks
 from gee_jax.errors import DataError, choose, is_number
 from gee_jax.models.correlations import CorrelationLike
-from gee_jax.models.families import Family, FamilyLike, resolve_family
+from gee_jax.models.families import Family, FamilyLike, require_known_variance, resolve_family
 from gee_jax.models.gee import GEE
 from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import combine, fitted, start_mean
@@ -65,6 +65,8 @@ class AugmentedGEE(GEE):
         if not (is_number(propensity) and 0 < propensity < 1):
             raise DataError(f"The propensity is the chance of treatment, so it must lie in (0, 1), not {propensity!r}.")
         self.outcome_family = self.family if outcome_family is None else resolve_family(outcome_family)
+        for each in (self.family, self.outcome_family):
+            require_known_variance(each, "augmented_gee")
         self.propensity = float(propensity)
         self.known = choose("nuisance", nuisance, {"estimated": False, "known": True})
 

@@ -20,7 +20,7 @@ from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import epsilon
 from gee_jax.errors import DataError, choose, is_number, whole_number
-from gee_jax.models.correlations import waves
+from gee_jax.models.correlations.visits import waves
 from gee_jax.models.links import LINKS
 from gee_jax.tracing.marks import working
 

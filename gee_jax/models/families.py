@@ -14,6 +14,8 @@ from gee_jax.engine.traced_system import FrozenElementwise, frozen
 from gee_jax.errors import DataError, choose, is_number
 from gee_jax.models.links import LinkLike, resolve_link
 
+_NEGATIVE_BINOMIAL = "negative_binomial"
+
 
 @dataclass(frozen=True)
 class Family:
@@ -42,11 +44,11 @@ class Family:
         object.__setattr__(self, "link", resolve_link(self.link))
 
     @staticmethod
-    def negative_binomial(alpha: float, link: LinkLike = "log") -> "Family":
+    def negative_binomial(alpha: float | None = None, link: LinkLike = "log") -> "Family":
         """The negative binomial family, v(μ) = μ + αμ². As text: `"negative_binomial(0.5)"`.
 
         Args:
-            alpha: The dispersion α, which is 1/θ in R's MASS.
+            alpha: The dispersion α, which is 1/θ in R's MASS. Without it, a GEE or a GLM estimates it.
             link: A link's name or a function.
 
         Returns:
@@ -57,6 +59,8 @@ class Family:
             >>> float(gj.Family.negative_binomial(0.5).variance(4.0))
             12.0
         """
+        if alpha is None:
+            return Family(Polynomial(1), link, _NEGATIVE_BINOMIAL)
         if not (is_number(alpha) and 0 <= alpha < math.inf):
             raise DataError(f"The negative binomial's alpha must be a number of at least 0, not {alpha!r}.")
         return Family(Polynomial(1, float(alpha)), link, f"negative_binomial({alpha:g})")
@@ -87,6 +91,17 @@ FamilyLike: TypeAlias = str | Family
 
 def describe(family: Family) -> str:
     return f"{family.name}, {family.link.name} link"
+
+
+def estimates_alpha(family: Family) -> bool:
+    """Its own variance is then Poisson's, which serves for starting values and for checking a response."""
+    return family.name == _NEGATIVE_BINOMIAL and family.variance == Polynomial(1)
+
+
+def require_known_variance(family: Family, model: str) -> Family:
+    if estimates_alpha(family):
+        raise DataError(f"{model} cannot estimate the negative binomial's α. Give it, as in 'negative_binomial(0.5)'.")
+    return family
 
 
 @dataclass(frozen=True)
@@ -132,6 +147,8 @@ def _from_text(text: str) -> Family:
     entry = choose("family", call[1] if call else text, _FAMILIES)
     if isinstance(entry, Family) and call:
         raise DataError(f"The {entry.name} family takes no parameter. Write family={entry.name!r}.")
+    if entry is Family.negative_binomial and not call:
+        return Family.negative_binomial()
     if not isinstance(entry, Family) and not call:
-        raise DataError(f"The family {text!r} needs its parameter, as in 'negative_binomial(0.5)' or 'tweedie(1.5)'.")
+        raise DataError(f"The family {text!r} needs its parameter, as in 'tweedie(1.5)'.")
     return entry(float(call[2])) if call else entry

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TypeGuard
 
@@ -11,21 +12,26 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from gee_jax.engine.arrays import namespace
 from gee_jax.engine.chunks import only
 from gee_jax.engine.clusters import AllClusters, Rows
-from gee_jax.engine.equation import VISIT, Equation, MeanModel, MeanParts, Separable, System
+from gee_jax.engine.equation import VISIT, Equation, MeanModel, MeanParts, Separable, System, with_fields
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.scores import Combination, Combined
 from gee_jax.errors import DataError, choose, is_number
-from gee_jax.models.correlations import ContinuousAR1, Correlation, CorrelationLike, resolve_correlation
-from gee_jax.models.families import Family, FamilyLike, resolve_family
+from gee_jax.models.correlations import CorrelationLike, resolve_correlation
+from gee_jax.models.correlations.base import Correlation
+from gee_jax.models.correlations.visits import MMRM
+from gee_jax.models.families import Family, FamilyLike, estimates_alpha, resolve_family
 from gee_jax.models.firth import firth_penalty, keeps_estimates_finite
 from gee_jax.models.links import LinkLike
 from gee_jax.models.mean import Fitted, fitted, separable_mean, start_mean, start_scale, unreached_means
+from gee_jax.models.negative_binomial import alpha_equation, alpha_start, alpha_step
 from gee_jax.tracing.marks import working
 from gee_jax.types import Theta
 
 UNIT_SCALE = ("binomial", "poisson")
+SIGNED_ALPHA = "signed_alpha"  # the block "alpha" as it is solved, which is negative where α is at its bound of zero
 
 
 class GEE(System):
@@ -33,11 +39,12 @@ class GEE(System):
 
     With Pearson residuals e, the nuisance blocks `"scale"` and `"corr"` solve φ = Σe²/(N − p) and
     α = Σe_je_k/(φ(pairs − p)). Under a fixed scale α still uses that Pearson estimate, as block `"dispersion"`.
-    `"car1"` solves a block `"decay"` instead of `"corr"`, and `theta["corr"]` is derived from it.
+    `"car1"`, `"decay"`, `"mmrm"` and `"stationary"` solve a block of their own, and `theta["corr"]` is derived from it.
+    The family `"negative_binomial"` adds the block `"alpha"`, which solves its likelihood's score.
 
     Reads the columns `"y"` `[K, n]` and `"x"` `[K, n, p]`, and where present `"offset"`, `"trials"`,
-    `"precision_weights"` and `"time"`. Without `"time"` a row's time is its position. For `"unstructured"` and a
-    fixed matrix the times must be 0, 1, 2, …
+    `"precision_weights"` and `"time"`. Without `"time"` a row's time is its position. For `"unstructured"`, `"mmrm"`
+    and a fixed matrix the times must be 0, 1, 2, … `"cohort"` also reads `"subject"`.
 
     Args:
         family: A family's name or a `gj.Family`.
@@ -45,9 +52,10 @@ class GEE(System):
         corr, firth: As in `gj.gee`.
         scale: A number at which to fix the scale φ. By default it is estimated.
         m: The greatest lag of an m-dependent correlation.
-        time_points: For `"unstructured"`, the number of visits, if there are more of them than n.
+        time_points: For `"unstructured"` and `"mmrm"`, the number of visits, if there are more of them than n. For
+            `"decay"` and `"cohort"`, the most periods in a cluster. A `Study` finds that, and `gj.solve` allows 32.
         sampling_weights: Whether to read W from the column `"sampling_weights"`.
-        subcluster: For `"nested"`, the column of subclusters. The default is `"subcluster"`, or else `"period"`.
+        subcluster: The column of periods or subclusters. The default is `"subcluster"`, or else `"period"`.
 
     Examples:
         >>> import gee_jax as gj
@@ -97,18 +105,50 @@ class GEE(System):
             )
         }
         nuisance = partial(Equation, level="cluster", nuisance=True)
+        if estimates_alpha(self.family):
+            blocks["alpha"] = with_fields(nuisance(self._alpha, self._start_alpha), {"safe_step": alpha_step})
         if self.scale is None or self.corr.estimated:
             blocks[self._pearson_block] = nuisance(self._scale, self._start_scale, adjustment=self._minus_p)
-        if isinstance(self.corr, ContinuousAR1):
-            blocks["decay"] = nuisance(partial(self._decay, self.corr), self._start_corr, names=("rho", "tau"))
-        elif self.corr.estimated:
-            blocks["corr"] = nuisance(self._corr, self._start_corr, adjustment=lambda t: self._minus_p(t) * t["corr"])
+        if self.corr.estimated:
+            blocks[self.corr.block] = nuisance(
+                self._corr,
+                self._start_corr,
+                names=self.corr.labels,
+                adjustment=(lambda t: self._minus_p(t) * t["corr"]) if self.corr.has_moments else None,
+                penalty=partial(self._restriction, self.corr) if isinstance(self.corr, MMRM) else None,
+            )
+            blocks[self.corr.block] = with_fields(blocks[self.corr.block], {"safe_step": self.corr.safe_step})
         return blocks
 
+    @property
+    def derives(self) -> bool:
+        """Whether `expose` adds anything."""
+        return self.corr.block != "corr" or estimates_alpha(self.family)
+
     def expose(self, theta: Mapping[str, Theta]) -> Theta:
-        if isinstance(self.corr, ContinuousAR1) and "decay" in theta:
-            return Blocks(theta, corr=self.corr.at_gap(theta["decay"], 1.0))  # type: ignore[arg-type]
-        return theta
+        derived = self.corr.derived(theta[self.corr.block]) if self.corr.block in theta else {}  # type: ignore[arg-type]
+        if estimates_alpha(self.family) and "alpha" in theta and SIGNED_ALPHA not in theta:
+            free = theta["alpha"]
+            derived |= {"alpha": namespace(free).where(free > 0, free, 0), SIGNED_ALPHA: free}  # type: ignore[dict-item, operator]
+        return Blocks({**theta, **derived}) if derived else theta
+
+    def family_at(self, theta: Blocks) -> Family:
+        """With the negative binomial's α, where that is estimated."""
+        if not estimates_alpha(self.family):
+            return self.family
+        return replace(self.family, variance=lambda mu: self.family.variance(mu) * (1 + theta["alpha"] * mu))
+
+    def _fitted(self, theta: Blocks, rows: Rows) -> Fitted[Array]:
+        return fitted(self.family_at(theta), theta["mean"], rows)
+
+    def _alpha(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        """Weights count as they do in R's MASS."""
+        weights = rows.get("sampling_weights", 1) * rows.get("precision_weights", 1)
+        each = alpha_equation(theta[SIGNED_ALPHA], rows["y"], self._fitted(theta, rows).mu)
+        return only(mask, weights * each).sum()
+
+    def _start_alpha(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
+        return alpha_start(rows["y"], fitted(self.family, theta["mean"], rows).mu, mask)
 
     @property
     def advised_covariance(self) -> str | None:
@@ -134,9 +174,10 @@ class GEE(System):
         return [MeanModel("mean", self._parts, mask, rows.get("time", rows.get(VISIT)), is_spherical)]
 
     def _parts(self, theta: Blocks, rows: Rows, mask: Array) -> MeanParts:
-        fit, scale = fitted(self.family, theta["mean"], rows), theta["scale"] if self.scale is None else self.scale
-        correlation = self.corr.matrix(self.corr.parameters(theta), rows, mask)
-        return MeanParts(fit.slope[:, None] * rows["x"], jnp.sqrt(scale) / fit.precision, correlation, fit.y - fit.mu)
+        fit, scale = self._fitted(theta, rows), theta["scale"] if self.scale is None else self.scale
+        correlation = self.corr.matrix(alpha := self.corr.parameters(theta), rows, mask)
+        deviations = jnp.sqrt(scale) * self.corr.spread(alpha, rows) / fit.precision
+        return MeanParts(fit.slope[:, None] * rows["x"], deviations, correlation, fit.y - fit.mu)
 
     @property
     def _pearson_block(self) -> str:
@@ -152,7 +193,7 @@ class GEE(System):
 
     def _penalty(self, theta: Blocks, clusters: AllClusters) -> Array:
         solve = partial(self.corr.solve, working(self.corr.parameters(theta)))
-        return firth_penalty(self.family, theta["mean"], solve, clusters)
+        return firth_penalty(self.family_at(working(theta)), theta["mean"], solve, clusters)
 
     def _weighed(
         self, theta: Blocks, rows: Rows, mask: Array, design: Array, fit: Fitted[Array], residual: Array
@@ -164,7 +205,7 @@ class GEE(System):
         return Combination((design,), (slope * precision * whitened,), jnp.asarray(scale))
 
     def _factors(self, theta: Blocks, rows: Rows, mask: Array) -> Combination:
-        fit = fitted(self.family, theta["mean"], rows)
+        fit = self._fitted(theta, rows)
         weights = rows["sampling_weights"] if self.sampling_weights else 1
         return self._weighed(theta, rows, mask, rows["x"], fit, weights * (fit.y - fit.mu))
 
@@ -172,31 +213,35 @@ class GEE(System):
         return self._factors(theta, rows, mask).score()
 
     def _pearson(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return only(mask, fitted(self.family, theta["mean"], rows).pearson)
+        return only(mask, self._fitted(theta, rows).pearson)
 
     def _scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         return (self._pearson(theta, rows, mask) ** 2).sum() - mask.sum() * theta[self._pearson_block]
 
     def _start_scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return start_scale(self.family, theta["mean"], rows, mask)
+        return start_scale(self.family_at(theta), theta["mean"], rows, mask)
 
     def _minus_p(self, theta: Blocks) -> Array:
         """Takes p from the number of rows, or of pairs, in a moment estimator."""
         return theta["mean"].size * theta[self._pearson_block]
 
     def _start_corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return self.corr.start(rows)
-
-    def _decay(self, corr: ContinuousAR1, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return corr.equations(theta["decay"], rows, mask, self._pearson(theta, rows, mask))
+        return self.corr.start(rows, theta[self._pearson_block])
 
     def _corr(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        products, pairs = self.corr.moments(rows, mask, self._pearson(theta, rows, mask))
-        return products - pairs * theta[self._pearson_block] * theta["corr"]
+        e = self._pearson(theta, rows, mask)
+        return self.corr.equations(theta[self.corr.block], rows, mask, e, theta[self._pearson_block])
+
+    def _restriction(self, corr: MMRM, theta: Blocks, clusters: AllClusters) -> Array:
+        def design(rows: Rows) -> Array:
+            fit = self._fitted(theta, rows)
+            return (fit.slope * fit.precision)[:, None] * rows["x"]
+
+        return corr.restriction(theta[corr.block], theta[self._pearson_block], design, clusters)
 
 
 class GLM(GEE):
-    """`GEE` under independence, with φ fixed at 1 for the binomial and Poisson families unless `scale="estimate"`.
+    """`GEE` under independence, with φ fixed at 1 where `gj.glm` fixes it.
 
     Args:
         family, link, scale, sampling_weights, firth: As for `GEE`.
@@ -218,9 +263,16 @@ class GLM(GEE):
         firth: bool = False,
     ) -> None:
         family = resolve_family(family, link)
-        if scale is None and family.name in UNIT_SCALE:
+        if scale is None and (family.name in UNIT_SCALE or estimates_alpha(family)):
             scale = 1
         super().__init__(family, scale=scale, sampling_weights=sampling_weights, firth=firth)
+
+
+def fitted_family(model: GEE, theta: Blocks) -> Family:
+    """For an estimate on the host."""
+    if not estimates_alpha(model.family):
+        return model.family
+    return Family.negative_binomial(float(theta["alpha"]), model.family.link)
 
 
 def is_plain_gee(model: object) -> TypeGuard[GEE]:

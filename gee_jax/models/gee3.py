@@ -13,8 +13,9 @@ from gee_jax.engine.equation import Equation, Separable, System
 from gee_jax.engine.layout import Blocks
 from gee_jax.engine.linalg import invert
 from gee_jax.errors import choose
-from gee_jax.models.correlations import by_wave, dense_solve, lags, pair_mask, wave_pairs, waves
-from gee_jax.models.families import Family, FamilyLike, resolve_family
+from gee_jax.models.correlations.base import dense_solve, lags, pair_mask
+from gee_jax.models.correlations.visits import by_wave, wave_pairs, waves
+from gee_jax.models.families import Family, FamilyLike, require_known_variance, resolve_family
 from gee_jax.models.gee import fixed_scale
 from gee_jax.models.links import CORRELATION_LINKS, SCALE_LINKS, Link, LinkLike, resolve_link
 from gee_jax.models.mean import (
@@ -77,7 +78,7 @@ class GEE3(System):
         corr_link: LinkLike = "fisherz",
         time_points: int | None = None,
     ) -> None:
-        self.family = resolve_family(family, link)
+        self.family = require_known_variance(resolve_family(family, link), "gee3")
         self.scale = None if scale is None else fixed_scale(scale)
         self.scale_link = resolve_link(scale_link, SCALE_LINKS)
         self.corr = choose("correlation", corr, STRUCTURES)

@@ -10,7 +10,7 @@ from jax.scipy.special import log_ndtr
 from gee_jax.engine.linalg import epsilon
 
 _SHIFT = 8  # from here the series below are good to 1e-15
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B_2, B_4, …
+BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B_2, B_4, …
 
 
 def _series(coefficients: list[float], inverse_square: Array) -> Array:
@@ -24,14 +24,14 @@ def _series(coefficients: list[float], inverse_square: Array) -> Array:
 def digamma(x: Array) -> Array:
     """For x > 0, by the recurrence and the asymptotic series (Abramowitz and Stegun, 1964, 6.3.18)."""
     far = x + _SHIFT
-    tail = _series([each / (2 * k) for k, each in enumerate(_BERNOULLI, 1)], far**-2)
+    tail = _series([each / (2 * k) for k, each in enumerate(BERNOULLI, 1)], far**-2)
     return jnp.log(far) - 0.5 / far - tail - sum(1 / (x + k) for k in range(_SHIFT))
 
 
 @digamma.defjvp
 def _trigamma(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), far = primals, primals[0] + _SHIFT
-    slope = (1 + 0.5 / far + _series(list(_BERNOULLI), far**-2)) / far + sum((x + k) ** -2 for k in range(_SHIFT))
+    slope = (1 + 0.5 / far + _series(list(BERNOULLI), far**-2)) / far + sum((x + k) ** -2 for k in range(_SHIFT))
     return digamma(x), slope * tangents[0]
 
 

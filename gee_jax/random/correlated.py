@@ -104,7 +104,7 @@ def correlated_binary(
     possible = _unless_nan(_IMPOSSIBLE, jnp.where(_pairs_exist(mean, covariance), 0.0, jnp.nan))
     if copula:
         cut = jax.scipy.special.ndtri(mean)
-        latent = _standard_normal(key, _latent_correlation(cut, covariance), shape)
+        latent = _standard_normal(key, latent_correlation(cut, covariance), shape)
         draws, reason = jnp.where(jnp.isnan(latent), jnp.nan, latent < cut), f"In the copula: {_NOT_DEFINITE}"
     else:
         draws, reason = _conditionally_linear(key, mean, covariance, shape), _OUT_OF_REACH
@@ -135,7 +135,7 @@ def _conditionally_linear(key: Array, mean: Array, covariance: Array, shape: tup
     return jnp.where(allowed, jax.lax.fori_loop(0, shape[-1], draw, jnp.zeros(shape)), jnp.nan)
 
 
-def _latent_correlation(cut: Array, covariance: Array) -> Array:
+def latent_correlation(cut: Array, covariance: Array) -> Array:
     """At a correlation of sin(a), two cut normals have a covariance that is an integral from 0 to a."""
     first, second = cut[..., :, None, None], cut[..., None, :, None]
     nodes, weights = (jax.lax.broadcast_to_rank(jnp.asarray(each), first.ndim) for each in leggauss(32))

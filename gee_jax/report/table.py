@@ -185,7 +185,11 @@ class Printout:
         return Grid([printable(name) for name in frame.columns], numeric, rows)
 
     def marked_up(self, write: Callable[[Grid, Sequence[str], Sequence[str]], str]) -> str:
-        own = write(self._cells(None), list(map(printable, self.heading)), list(map(printable, self.notes)))
+        own = write(
+            self._cells(None),
+            list(map(printable, self.heading)),
+            [line for note in self.notes for line in lines_of(note)],
+        )
         return own if self.below is None else f"{own}\n{self.below.marked_up(write)}"
 
     def text(self, notes: bool = True, most_rows: int | None = _MOST_ROWS) -> str:
@@ -201,7 +205,7 @@ class Printout:
         lines = [*map(printable, self.heading), "", line(header)]
         lines += [row if isinstance(row, str) else line(row) for row in rows]
         if notes and self.notes:
-            lines += ["", *(textwrap.fill(printable(note), 100, subsequent_indent="  ") for note in self.notes)]
+            lines += ["", *map(wrapped, self.notes)]
         return "\n".join(lines if self.below is None else [*lines, "", self.below.text(notes, most_rows)])
 
     def html(self) -> str:
@@ -217,7 +221,10 @@ class Printout:
         across = f'<th colspan="{len(header)}" style="text-align:left">'
         body = (f"{across}{html.escape(row)}</th>" if isinstance(row, str) else line("td", row) for row in rows)
         heading = "<br>".join(html.escape(printable(text)) for text in self.heading)
-        notes = "<br>".join(html.escape(printable(note)) for note in self.notes)
+        lines = (html.escape(line) for note in self.notes for line in lines_of(note))
+        notes = "<br>".join(
+            f'<code style="white-space:pre">{each}</code>' if each[:1] == " " else each for each in lines
+        )
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p><table><thead><tr>{line("th", header)}</tr>'
             f"</thead><tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table>"
@@ -234,6 +241,16 @@ def printable(label: object) -> str:
     """Spells out control characters, so that a label cannot move a terminal's cursor."""
     text = str(label)
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Zl", "Zp", "Cs") else c for c in text)
+
+
+def lines_of(note: str) -> list[str]:
+    """A note may end in a small table, whose lines are indented. Any other line break came with a label."""
+    return list(map(printable, re.split(r"\n(?=  )", note)))
+
+
+def wrapped(note: str) -> str:
+    first, *table = lines_of(note)
+    return "\n".join([textwrap.fill(first, 100, subsequent_indent="  "), *table])
 
 
 def _inert(label: object) -> object:
@@ -300,7 +317,8 @@ def _markdown(cells: Grid, heading: Sequence[str], notes: Sequence[str]) -> str:
 
     rule = line(["---:" if is_numeric else ":---" for is_numeric in cells.numeric])
     table = "\n".join([row(cells.header), rule, *map(row, cells.rows)])
-    return "\n\n".join([*map(_paragraph, heading), table, *map(_paragraph, notes)]) + "\n"
+    below = "".join(f"\n    {each}" if each[:1] == " " else f"\n\n{_paragraph(each)}\n" for each in notes)
+    return re.sub(r"\n{3,}", "\n\n", "\n\n".join([*map(_paragraph, heading), table]) + below).rstrip("\n") + "\n"
 
 
 def _for_markdown(text: str) -> str:
@@ -324,8 +342,13 @@ def _latex(cells: Grid, heading: Sequence[str], notes: Sequence[str]) -> str:
     lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(cells.header, [False] * len(columns)), r"\midrule"]
     lines += [*map(row, cells.rows), r"\bottomrule", r"\end{tabular}"]
     if notes:
-        lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {' '.join(map(_for_latex, notes))}}}")
+        text = " ".join(map(_latex_note, notes))
+        lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {text}}}")
     return "\n".join([*lines, r"\end{table}", ""])
+
+
+def _latex_note(line: str) -> str:
+    return rf"\par\texttt{{{_for_latex(line).replace(' ', '~')}}}\par" if line[:1] == " " else _for_latex(line)
 
 
 def _for_latex(text: str) -> str:

@@ -776,8 +776,8 @@ class Fit:
 
     def _simulator(self) -> Callable[..., "Simulator"]:
         raise DataError(
-            "calibrate simulates by itself only for gee and glm fits with a gaussian, binomial, Poisson or gamma "
-            "family. Pass generate=, a function (key, theta, clusters) that returns new columns."
+            "calibrate simulates by itself only for gee and glm fits with a gaussian, binomial, Poisson, negative "
+            "binomial or gamma family. Pass generate=, a function (key, theta, clusters) that returns new columns."
         )
 
     @property

@@ -13,6 +13,7 @@ from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.layout import Block, Layout
 from gee_jax.errors import DataError, unknown
 from gee_jax.formulas.whole_terms import PlacedDesign
+from gee_jax.models.gee import SIGNED_ALPHA
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import FittedColumns
 from gee_jax.results.stored_equations import refuse_function
@@ -31,6 +32,15 @@ def one_block(estimates: Estimates, name: str) -> Estimates:
     if not any(chosen):
         raise unknown("block", name, dict.fromkeys(each for b in layout.blocks for each in (*b.part[:1], b.path)))
     view, flags = estimates.views.get(name), np.array(chosen)[layout.owners]
+
+    theta, solved = estimates.theta, estimates.parameters.values[flags]
+    if (
+        isinstance(theta, Mapping)
+        and name.endswith("alpha")
+        and name[:-5] + SIGNED_ALPHA in theta
+        and (solved < 0).all()
+    ):
+        raise DataError(f"The estimate of block {name!r} is 0, which is its bound, so it has no standard error.")
 
     def as_reported(block: Block, is_chosen: bool) -> Block:
         information = view.information if view and is_chosen else block.information

@@ -239,12 +239,12 @@ class RegressionFit(Fit):
         return float(deviance + 2 * np.trace(information @ covariance))
 
     def _simulator(self) -> Callable[..., "Simulator"]:
-        from gee_jax.calibration.copula import FAMILIES, simulator
+        from gee_jax.calibration.copula import can_simulate, simulator
 
-        if self._predictor.simulator is not None and self._predictor.family.name in FAMILIES:
+        if self._predictor.simulator is not None and can_simulate(self._predictor.family):
             return partial(self._predictor.simulator, self._estimates.solution)
         system = self._estimates.data_problem.system
-        if not isinstance(system, GEE) or type(system) not in (GEE, GLM) or self._predictor.family.name not in FAMILIES:
+        if not isinstance(system, GEE) or type(system) not in (GEE, GLM) or not can_simulate(self._predictor.family):
             return super()._simulator()
         return partial(simulator, system, self._estimates.solution)
 

@@ -23,6 +23,8 @@ from gee_jax.engine.scores import BoundBlock, Parts
 from gee_jax.engine.whole_stack import own_blocks
 from gee_jax.errors import DataError
 from gee_jax.limits import require_memory
+from gee_jax.models.correlations import NAMED
+from gee_jax.models.correlations.periods import PeriodMatrix
 from gee_jax.models.families import Family, Polynomial
 from gee_jax.models.gee import GEE, is_plain_gee
 from gee_jax.models.links import LINKS, Link
@@ -32,7 +34,7 @@ from gee_jax.solver.host import bind_on_host, in_full
 from gee_jax.tracing.traced import Unkeyed
 from gee_jax.types import Numbers, Theta
 
-_CORRELATIONS = ("independence", "exchangeable", "ar1", "car1", "unstructured", "m-dependent", "nested")
+_BY_PERIOD = ("nested", "decay", "cohort")
 _BUILT_IN_BLOCKS = {"mean", "scale", "dispersion", "corr", "decay", "association", "outcome_0", "outcome_1", "dropout"}
 
 
@@ -77,7 +79,9 @@ def regression_content(
     """`blocks` has the fit's name for each of the GEE's. `prefix` is that of its columns in a stack."""
     if not (model["family"]["variance"] and model["family"]["link"]):
         return None
-    nested = [model["options"]["subcluster"], "subcluster", "period"] * (model["options"]["corr"] == "nested")
+    nested = [model["options"]["subcluster"], "subcluster", "period", "subject"] * (
+        model["options"]["corr"] in _BY_PERIOD
+    )
     names = {name: (prefix or "") + name for name in filter(None, (*MEAN_COLUMNS, "time", *nested))}
     names["visit"] = (prefix or "") + VISIT
     groups = [{"mask": mask, "columns": {n: rows[k] for n, k in names.items() if k in rows}} for rows, mask in data]
@@ -94,9 +98,12 @@ def _regression(problem: DataProblem) -> Content | None:
     if not is_plain_gee(model):
         return None
     corr = vars(model.corr)
-    if (structure := corr.get("value", corr.get("values", model.corr.name))) == model.corr.name not in _CORRELATIONS:
+    if (structure := corr.get("value", corr.get("values", model.corr.name))) == model.corr.name not in NAMED:
         return None
     options = {"corr": structure, "m": corr.get("m"), "time_points": corr.get("time_points")}
+    options |= (
+        {"time_points": max(2, most)} if isinstance(model.corr, PeriodMatrix) and (most := model.corr.most) else {}
+    )
     options |= {"subcluster": corr.get("column"), "scale": model.scale or "estimate"}
     options |= {"sampling_weights": model.sampling_weights, "firth": model.firth}
     blocks = {own: place.block(own) for own in model.blocks()} if place else dict(zip(names, names, strict=True))
@@ -192,7 +199,7 @@ class _InStack:
         (own,) = self.model.mean_models(rows, mask)
 
         def parts(theta: Theta, *data: PyTree) -> PyTree:
-            return own.parts(Blocks({name: theta[block] for name, block in self.names}), *data)
+            return own.parts(self.model.expose(Blocks({name: theta[block] for name, block in self.names})), *data)
 
         return [own._replace(block=dict(self.names)["mean"], parts=parts)]
 

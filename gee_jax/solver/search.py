@@ -10,6 +10,7 @@ import numpy as np
 from gee_jax.engine.data_problem import DataProblem
 from gee_jax.engine.problem import HostLinearization, Problem
 from gee_jax.engine.solution import Settings, Status
+from gee_jax.solver.alternation import alternate, has_safe_step
 from gee_jax.solver.host import Attempt, HostEquations, HostProblem, newton
 from gee_jax.solver.pilot import has_pilot, piloted_root
 from gee_jax.solver.solve import MAX_STEPS, Solver
@@ -99,14 +100,20 @@ def newton_or_ascent(host: HostProblem, start: np.ndarray, solver: Solver, watch
     if (
         attempt.converged
         or host.problem.has_steps
-        or not host.problem.has_penalty
+        or not (host.problem.has_penalty or has_safe_step(host.problem))
         or solver.settings.max_steps < MAX_STEPS
     ):
         return attempt
-    watcher.begin("following the scores")
+    name = "following the scores"
+    name, strategy = _alternation(host) if has_safe_step(host.problem) else (name, _FOR_ANY_EQUATIONS[name])
+    watcher.begin(name)
     with np.errstate(all="ignore"):
-        again = newton(host, follow_scores(host, start, 1), solver.settings)
+        again = newton(host, strategy(host, start), solver.settings)
     return again if again.converged else attempt
+
+
+def _alternation(host: HostProblem) -> tuple[str, Strategy]:
+    return "alternating steps", functools.partial(alternate, host)
 
 
 def search(
@@ -154,6 +161,8 @@ def _strategies(host: HostProblem, settings: Settings, watcher: Watcher) -> Iter
     if _can_descend(problem):
         # Newton steps seek any point where a gradient vanishes. A loss also says which way is down.
         yield _DESCENT, lambda _, start: warm_start_on_host(problem, start, _lbfgs(), watcher.evaluated)
+    if has_safe_step(problem):
+        yield _alternation(host)
     one_block = functools.partial(_any_root, settings=settings)
     yield (
         "solving block after block",

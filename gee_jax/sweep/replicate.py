@@ -50,7 +50,7 @@ def is_searched(model: Model) -> bool:
     """Whether a fit has more for it than Newton steps."""
     if isinstance(model, Joint):
         return any(map(is_searched, model.systems))
-    return has_own_equations(model) or any(equation.penalty is not None for equation in model.blocks().values())
+    return has_own_equations(model) or any(each.penalty or each.safe_step for each in model.blocks().values())
 
 
 def may_be_unsound(problem: Problem, root: Root) -> Array:

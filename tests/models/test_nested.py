@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gee_jax as gj
 from gee_jax.engine.clusters import Rows
-from gee_jax.models.correlations import Nested
+from gee_jax.models.correlations.periods import Nested
 from tests import dense, samples
 
 FRAME = samples.visits().assign(site=lambda frame: frame["id"] // 3, period=lambda frame: frame["id"] % 3)
