@@ -86,11 +86,11 @@ class PlacedModel:
     def prepare_sample(self, rows: Rows, mask: Array) -> dict[str, Array]:
         prepare = self.kind.blocks()["mean"].prepare
         assert prepare is not None
-        return self.place.stored(prepare(*self._used(rows, mask)))
+        return self.place.stored(prepare(*self.used(rows, mask)))
 
     def call(self, block: str, function: str, theta: Theta, rows: Rows, mask: Array) -> PyTree:
         """One function of one of the kind's equations, such as its `"init"`."""
-        return getattr(self.kind.blocks()[block], function)(self.place.theta(theta), *self._used(rows, mask))
+        return getattr(self.kind.blocks()[block], function)(self.place.theta(theta), *self.used(rows, mask))
 
     def adjustment(self, block: str, theta: Theta) -> Theta:
         adjustment = self.kind.blocks()[block].adjustment
@@ -100,7 +100,7 @@ class PlacedModel:
     def penalty(self, block: str, theta: Theta, clusters: AllClusters) -> Theta:
         penalty = self.kind.blocks()[block].penalty
         assert penalty is not None
-        return penalty(self.place.theta(theta), AllClusters([jax.vmap(self._used)(*each) for each in clusters.groups]))
+        return penalty(self.place.theta(theta), AllClusters([jax.vmap(self.used)(*each) for each in clusters.groups]))
 
     @property
     def derives(self) -> bool:
@@ -132,7 +132,7 @@ class PlacedModel:
         return [model._replace(block=self.place.name, parts=partial(self._parts, model)) for model in models]
 
     def _parts(self, own: MeanModel, theta: Theta, rows: Rows, mask: Array) -> MeanParts:
-        return own.parts(self.place.theta(theta), *self._used(rows, mask))
+        return own.parts(self.place.theta(theta), *self.used(rows, mask))
 
     def fitted_mean(self, part: str, theta: Theta, rows: Rows) -> Array:
         """Under the setting `part`, for one row or for many."""
@@ -148,10 +148,10 @@ class PlacedModel:
 
     def spanned(self, rows: Rows, mask: Array) -> tuple[Rows, Array]:
         """As the kind sees the rows that V spans."""
-        own, used = self._used(rows, mask)
+        own, used = self.used(rows, mask)
         return (Rows({**own, **self.place.rows(rows, _SPAN)}), mask) if self.spans_unused else (own, used)
 
-    def _used(self, rows: Rows, mask: Array) -> tuple[Rows, Array]:
+    def used(self, rows: Rows, mask: Array) -> tuple[Rows, Array]:
         """As the kind sees the rows that are used. The others may hold NaN, and get harmless values."""
         own = self.place.rows(rows)
         if SHIFT in own:

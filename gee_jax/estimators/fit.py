@@ -31,7 +31,8 @@ from gee_jax.formulas.model_inputs import ModelInputs
 from gee_jax.formulas.sample import Sample
 from gee_jax.formulas.source import Column, Data, Source
 from gee_jax.formulas.ways import Ways, as_ways
-from gee_jax.formulas.working_correlation import bias_from_gaps
+from gee_jax.formulas.working_correlation import bias_from_gaps, labelled_blocks
+from gee_jax.models.correlations.visits import Unstructured
 from gee_jax.models.gee import GEE
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.failure import Failure
@@ -160,7 +161,11 @@ def fit_blocks(
         if not isinstance(member, Equation)
     }
     columns = {name: column for each in regressions.values() for name, column in each.columns.items()}
-    inputs = ModelInputs(sample, columns, {name: each.coefficients for name, each in regressions.items()})
+    labels = {name: each.coefficients for name, each in regressions.items()}
+    for each in (each for each in regressions.values() if isinstance(each.block.corr, Unstructured)):
+        named = labelled_blocks(each.block.corr, each.correlations)
+        labels |= {each.block.place.block(name): names for name, names in named.items()}
+    inputs = ModelInputs(sample, columns, labels)
     pairwise = any(each.block.corr.pairwise for each in regressions.values())
     while True:
         blocks = {

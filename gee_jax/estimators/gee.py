@@ -13,10 +13,10 @@ from gee_jax.estimators.job import Job
 from gee_jax.estimators.working_correlation import InvalidCorrelationError, diagnose_correlation, nuisance_note
 from gee_jax.formulas.model_inputs import ModelInputs, read_regression
 from gee_jax.formulas.responses import require_residuals
-from gee_jax.formulas.sample import Coefficients, read_sample
+from gee_jax.formulas.sample import read_sample
 from gee_jax.formulas.source import Column, Data
 from gee_jax.formulas.ways import ONE_WAY
-from gee_jax.formulas.working_correlation import bias_from_gaps, read_correlation, require_roles
+from gee_jax.formulas.working_correlation import bias_from_gaps, labelled_blocks, read_correlation, require_roles
 from gee_jax.models.correlations import CorrelationLike
 from gee_jax.models.correlations.periods import SUBCLUSTER, SUBJECT
 from gee_jax.models.families import FamilyLike, describe
@@ -199,7 +199,7 @@ def with_correlation(system: GEE, inputs: ModelInputs) -> tuple[GEE, ModelInputs
     corr, timing, names, notes = read_correlation(system.corr, sample, columns["x"].shape[1])
     if not corr.is_independence and "sampling_weights" in columns:
         notes = [*notes, *bias_from_gaps(sample, columns["sampling_weights"])]
-    inputs = inputs.adding(*notes, columns=timing, **({"corr": Coefficients(names)} if names else {}))
+    inputs = inputs.adding(*notes, columns=timing, **labelled_blocks(corr, names))
     return with_fields(system, {"corr": corr}), inputs
 
 

@@ -24,7 +24,7 @@ from gee_jax.formulas.responses import refuse_exact_fit
 from gee_jax.formulas.sample import Coefficients, read_sample
 from gee_jax.formulas.source import Column, Data, Source
 from gee_jax.formulas.terms import one_sided
-from gee_jax.formulas.working_correlation import distinct_times, pairs_by_wave, time_points
+from gee_jax.formulas.working_correlation import distinct_times, named_times, pairs_by_wave, time_points
 from gee_jax.limits import require_pairs_fit
 from gee_jax.models.families import FamilyLike, describe, resolve_family
 from gee_jax.models.gee3 import GEE3, STRUCTURES, pair_correlations, row_scales
@@ -142,7 +142,7 @@ def _with_times(
     if structure == "ar1":
         return inputs.adding(*notes, columns={"time": time}), time, None
     points, wave = time_points(time)
-    counts = pairs_by_wave(wave, cluster, points)
+    counts = pairs_by_wave(wave, cluster, named_times(points))
     if never := [name for name, count in counts.items() if not count]:
         raise DataError(f"No cluster has both times of {listing(never)}. Use corr='ar1' or a formula.")
     return inputs.adding(*notes, columns={"time": wave}, corr=Coefficients(list(counts))), time, len(points)

@@ -1,6 +1,5 @@
 """What a fit says of its working correlation: the estimate, or why it stopped the solver."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -21,6 +20,7 @@ from gee_jax.formulas.working_correlation import (
     instead,
     require_exchangeable_bounds,
     require_room_for,
+    visits_in,
 )
 from gee_jax.models.correlations.base import Correlation, Exchangeable, pair_mask
 from gee_jax.models.correlations.periods import ByPeriod, Cohort, Decay, Nested
@@ -67,9 +67,7 @@ def nuisance_note(theta: Theta, system: GEE, names: Sequence[str]) -> str:
 
 def _by_visit(note: str, values: np.ndarray, names: Sequence[str], variances: np.ndarray | None) -> str:
     """The lower triangle, as lines that a table prints as they stand."""
-    pairs = [name.split(":") for name in names]
-    visits = list(dict.fromkeys(itertools.chain(*pairs)))
-    if len(visits) > _MOST_SHOWN:
+    if len(visits := visits_in(names)) > _MOST_SHOWN:
         return f"{note}; working correlations from {values.min():.3f} to {values.max():.3f}. fit.icc() lists them."
     matrix = np.eye(len(visits))
     matrix.T[np.triu_indices(len(visits), 1)] = values

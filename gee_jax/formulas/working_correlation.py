@@ -1,5 +1,6 @@
 """Checks that a table supports a working correlation, and adapts the structure to it."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from gee_jax.errors import DataError, UnsolvableError, counted, listing
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.columns import Times, visit_times
 from gee_jax.formulas.rank import centred_within
-from gee_jax.formulas.sample import Sample
+from gee_jax.formulas.sample import Coefficients, Sample
 from gee_jax.formulas.ways import crossed
 from gee_jax.limits import PAIRWISE_ROWS, TIME_POINTS, require_memory, require_pairs_fit
 from gee_jax.models.correlations.base import TIME_TOLERANCE, Correlation, Exchangeable, FixedExchangeable
@@ -76,7 +77,8 @@ def read_correlation(corr: Correlation, sample: Sample, p: int) -> WorkingCorrel
         pairs = {f"lag {lag}": _pairs_at_lag(time, cluster, lag) for lag in range(1, getattr(corr, "m", 1) + 1)}
     elif time is not None and isinstance(corr, Unstructured):
         points, time = time_points(time)
-        corr, pairs = replace(corr, time_points=len(points)), pairs_by_wave(time, cluster, points)
+        labels = _visit_names(sample.roles["time"], time, points)
+        corr, pairs = replace(corr, time_points=len(points)), pairs_by_wave(time, cluster, labels)
     elif time is not None and isinstance(corr, FixedMatrix):
         points, time = np.unique(time, return_inverse=True)
         if len(points) != len(corr.values):
@@ -98,6 +100,18 @@ def read_correlation(corr: Correlation, sample: Sample, p: int) -> WorkingCorrel
         notes.append(f"No cluster has a pair of rows for the correlation {listing(unneeded)}, which plays no part.")
     columns = timing_columns(sample, time) | ({SUBCLUSTER: periods.values} if periods else {})
     return WorkingCorrelation(corr, columns, list(pairs), notes)
+
+
+def labelled_blocks(corr: Correlation, names: Sequence[str]) -> dict[str, Coefficients]:
+    """Its block by its `names`, and that of MMRM, which may take over."""
+    if not isinstance(corr, Unstructured):
+        return {"corr": Coefficients(names)} if names else {}
+    pairs = itertools.combinations_with_replacement(visits_in(names), 2)
+    return {"corr": Coefficients(names), MMRM.block: Coefficients([":".join(pair) for pair in pairs])}
+
+
+def visits_in(pairs: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(visit for pair in pairs for visit in pair.split(":")))
 
 
 def require_room_for(corr: MMRM, clusters: int, p: int) -> None:
@@ -168,14 +182,25 @@ def time_points(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points, wave
 
 
-def pairs_by_wave(wave: np.ndarray, cluster: np.ndarray, points: np.ndarray) -> dict[str, int]:
+def _visit_names(column: pd.Series, wave: np.ndarray, points: np.ndarray) -> list[str]:
+    """A category's own labels, or else the times."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = [str(each) for each in column.iloc[np.unique(wave, return_index=True)[1]]]
+        if not any(":" in label for label in labels):
+            return labels
+    return named_times(points)
+
+
+def named_times(points: np.ndarray) -> list[str]:
+    short = [f"{point:g}" for point in points]
+    return short if len(set(short)) == len(short) else [f"{point:.15g}" for point in points]
+
+
+def pairs_by_wave(wave: np.ndarray, cluster: np.ndarray, points: Sequence[str]) -> dict[str, int]:
     seen = np.zeros((cluster.max() + 1, len(points)))
     seen[cluster, wave] = 1
     together = seen.T @ seen
-    return {
-        f"{points[j]:g}:{points[k]:g}": int(together[j, k])
-        for j, k in zip(*np.triu_indices(len(points), 1), strict=True)
-    }
+    return {f"{points[j]}:{points[k]}": int(together[j, k]) for j, k in itertools.combinations(range(len(points)), 2)}
 
 
 def has_whole_gaps(time: np.ndarray, cluster: np.ndarray) -> bool:

@@ -25,7 +25,7 @@ def _is_regression(estimates: Estimates) -> bool:
 
 def _rival(estimates: Estimates, method: Method) -> Method | None:
     cov, df = method.cov, method.df
-    if method.is_auto:
+    if method.is_auto or (estimates.derived and estimates.derived.df):
         return None
     if method == _DEFAULT:
         return recommended(estimates)

@@ -63,6 +63,8 @@ def content_of(estimates: Estimates, most: float = np.inf) -> Content:
             "are_logs": derived.are_logs,
             "may_be_logs": derived.may_be_logs,
             "name": derived.name,
+            "df": derived.df,
+            "bounds": derived.bounds and [list(each) for each in derived.bounds],
         },
         "clusters": {
             "labels": clusters.labels,

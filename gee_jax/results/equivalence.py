@@ -25,7 +25,7 @@ def equivalence_test(
         raise DataError(f"Name the contrast alone, and not as {hypothesis.title!r}. Its limits go in margin.")
     limits, narrower = _limits(margin, ratios), both_ways(level, 1)
     low, high = np.log(limits) if ratios else limits
-    frame, found = tested(estimates, hypothesis, method, narrower)
+    frame, found = tested(estimates, hypothesis, method, narrower, rescales=False)
     estimate, error = frame["estimate"].to_numpy(), frame["std_error"].where(frame["statistic"].notna()).to_numpy()
     side = np.where(estimate - low < high - estimate, 1, -1)  # the nearer limit gives the larger p-value
     frame["statistic"] = statistic = (estimate - np.where(side > 0, low, high)) / error

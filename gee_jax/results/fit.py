@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gee_jax.engine.psi_problem import is_uncompiled
-from gee_jax.errors import DataError, confidence_level, whole_number
+from gee_jax.errors import DataError, choose, confidence_level, whole_number
 from gee_jax.formulas.source import Column
 from gee_jax.inference.alternatives import TWO_SIDED
 from gee_jax.inference.covariances import CovarianceLike, resolve_covariance
@@ -438,6 +438,29 @@ class Fit:
         """
         question = self._question(by, at, over, scale)
         return Fit(self._estimates.changed(lambda each: marginal.effects(each, term, question, kind, pairs)))
+
+    def icc(self, adjust: bool = True) -> "Fit":
+        """The intracluster correlation of a GEE's Pearson residuals, or each of its working correlations.
+
+        Under independence or a fixed correlation it is the exchangeable one.
+
+        Args:
+            adjust: Corrects the residuals' products for leverage (Preisser, Lu and Qaqish, 2008), without which few
+                clusters give too small a correlation. False gives the working correlation's own estimate.
+
+        Returns:
+            A `Fit` of the correlations, whose intervals stay in range.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> fit = gj.gee("weight ~ dose + sex + litter_size", gj.datasets.load("rat_pups"), cluster="litter")
+            >>> fit.icc().summary("auto").frame[["estimate", "conf_low", "conf_high"]].round(2).to_numpy().tolist()
+            [[0.41, 0.18, 0.66]]
+        """
+        from gee_jax.results.icc import correlations
+
+        adjust = choose("value of adjust", adjust, {"True": True, "False": False})
+        return Fit(self._estimates.changed(lambda each: correlations(each, adjust)))
 
     def score_test(
         self,

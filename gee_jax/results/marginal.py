@@ -26,10 +26,10 @@ from gee_jax.models.links import LINKS
 from gee_jax.results.averages import Averages, WeightedMeans, Weighting
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import FittedMean, ThroughLink
-from gee_jax.results.parameters import Derived, Linear
+from gee_jax.results.parameters import Derived, Linear, by_label
 from gee_jax.results.slopes import no_slope
 from gee_jax.threads import in_turn
-from gee_jax.types import Numbers, Theta
+from gee_jax.types import Numbers
 
 By: TypeAlias = Column | Sequence[Column] | None
 At: TypeAlias = Mapping[str, Hashable | ArrayLike] | None
@@ -328,7 +328,7 @@ class _Averaging:
         notes = [self._note, *self._response_notes(derived), *_beyond_the_data(self.population, self.at)]
         found = replace(
             source,
-            parameters=replace(source.parameters, expose=partial(_by_label, derived.labels)),
+            parameters=replace(source.parameters, expose=partial(by_label, derived.labels)),
             derived=replace(derived, may_be_logs=is_linear or derived.are_logs),
             definition={**source.definition, "quantity": title.lower()},
             heading=f"{title} from {source.heading}",
@@ -390,7 +390,3 @@ class _Averaging:
 
 def _rounded(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _by_label(labels: Sequence[str], values: Numbers) -> Theta:
-    return dict(zip(labels, values, strict=True))

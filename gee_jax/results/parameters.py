@@ -67,6 +67,18 @@ class Linear(NamedTuple):
         return Linear(values, derivative @ self.slopes, None if self.shifts is None else self.shifts @ derivative.T)
 
 
+class Bounds(NamedTuple):
+    """A coefficient's range. Its interval is made on the logit scale of that range, or else `is_cut` at the ends."""
+
+    low: float
+    high: float
+    is_cut: bool = False
+
+
+def by_label(labels: Sequence[str], values: Numbers) -> Theta:
+    return dict(zip(labels, values, strict=True))
+
+
 @dataclass(frozen=True)
 class Derived:
     """The coefficients of a fit that reports functions of its parameters.
@@ -78,6 +90,8 @@ class Derived:
         are_logs: Whether they are logarithms of ratios, which tables exponentiate.
         may_be_logs: False where exponentiating them can only be a mistake, as for a difference of risks.
         name: Stands for all of them in a hypothesis.
+        bounds: For each, where intervals must stay in a range.
+        df: The df method that takes the place of the usual defaults.
     """
 
     labels: Sequence[str]
@@ -86,3 +100,5 @@ class Derived:
     are_logs: bool = False
     may_be_logs: bool = True
     name: str | None = None
+    bounds: Sequence[Bounds] | None = None
+    df: str | None = None

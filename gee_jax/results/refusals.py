@@ -1,6 +1,8 @@
 """Which methods apply to a fit, judged by what only the host knows: its counts, its visits and its labels."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 from gee_jax.errors import DataError
 from gee_jax.inference.auto import in_place_of
@@ -19,7 +21,10 @@ def fitted_to(estimates: Estimates, method: Method, *, joint: bool = False) -> M
     if method.is_permutation:
         raise DataError("'permutation' is no covariance and df pair. Use fit.permutation_test, or a Study.")
     if method.is_undecided:
-        return in_place_of(method, recommended(estimates), joint=joint and len(estimates.parts) == 1)
+        method = in_place_of(method, recommended(estimates), joint=joint and len(estimates.parts) == 1)
+    if (own := estimates.derived and estimates.derived.df) and method.has_default_df and method.df.kernel:
+        with suppress(DataError):  # not every covariance allows it
+            method = replace(method, df=Method.resolve(method.cov, own).df)
     if estimates.clusters.cells is None or method.is_auto:
         return method
     if not method.cov.is_plain:

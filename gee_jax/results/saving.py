@@ -25,7 +25,7 @@ from gee_jax.results.fit import Fit, with_estimates
 from gee_jax.results.fitted_mean import BlockView, Chances, FittedMean, Predictor, ThroughLink, ThroughPredictors
 from gee_jax.results.imputed import pooled
 from gee_jax.results.indexes import ClusterIndex, RowIndex
-from gee_jax.results.parameters import Derived, Linear, Parameters
+from gee_jax.results.parameters import Bounds, Derived, Linear, Parameters
 from gee_jax.results.regression import CategoricalFit, RegressionFit
 from gee_jax.results.resampled import Resampled
 from gee_jax.results.stored_equations import refuse_function, restored_family, restored_problem
@@ -95,6 +95,8 @@ def _estimates(content: Content) -> Estimates:
         for name, view in content.get("views", {}).items()
     }
     values, derived = content["values"], content["derived"]
+    if derived and derived.get("bounds"):
+        derived = {**derived, "bounds": [Bounds(*each) for each in derived["bounds"]]}
     if derived and values is None:
         derived = Derived(function=refuse_function, **derived)
     elif derived:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import equinox as eqx
 import jax
@@ -33,6 +33,9 @@ from gee_jax.results.fitted_mean import MEAN_COLUMNS
 from gee_jax.solver.host import bind_on_host, in_full
 from gee_jax.tracing.traced import Unkeyed
 from gee_jax.types import Numbers, Theta
+
+if TYPE_CHECKING:
+    from gee_jax.blocks.regression_block import PlacedModel
 
 _BY_PERIOD = ("nested", "decay", "cohort")
 _BUILT_IN_BLOCKS = {"mean", "scale", "dispersion", "corr", "decay", "association", "outcome_0", "outcome_1", "dropout"}
@@ -88,13 +91,33 @@ def regression_content(
     return {"model": model, "blocks": blocks, "groups": groups, "is_whole": prefix is None}
 
 
+def _reported_block(problem: DataProblem) -> "PlacedModel | None":
+    """The regression of a stack, if that alone is reported."""
+    reported = [block.name for block in problem.layout.blocks if not block.nuisance]
+    placed = (getattr(hook, "placed", None) for hook in getattr(problem.system, "offering", ()))
+    return next((each for each in placed if each and [each.place.name] == reported), None)
+
+
+def gee_of(problem: Problem) -> tuple[GEE, dict[str, str], list[tuple[Rows, Array]]] | None:
+    """The GEE that is reported, the fit's name for each of its blocks, and the rows that it uses."""
+    if not isinstance(problem, DataProblem):
+        return None
+    if isinstance(model := problem.system, GEE):
+        names, is_reported = list(model.blocks()), problem.layout.is_reported[problem.layout.span_of("mean")].all()
+        return (model, dict(zip(names, names, strict=True)), problem.data()) if is_reported else None
+    for hook in getattr(model, "offering", ()):
+        if isinstance(hook, _InStack):
+            return hook.model, dict(hook.names), problem.data()
+    if (placed := _reported_block(problem)) is None or placed.model is None:
+        return None
+    groups = [jax.vmap(placed.used)(*group) for group in problem.data()]
+    return placed.model, {own: placed.place.block(own) for own in placed.model.blocks()}, groups
+
+
 def _regression(problem: DataProblem) -> Content | None:
     """The GEE that makes up the reported equations."""
-    model, place, names = problem.system, None, [block.name for block in problem.layout.blocks]
-    reported = [block.name for block in problem.layout.blocks if not block.nuisance]
-    for hook in getattr(model, "offering", ()):
-        if (placed := getattr(hook, "placed", None)) and [placed.place.name] == reported:
-            model, place = placed.model, placed.place
+    placed, names = _reported_block(problem), [block.name for block in problem.layout.blocks]
+    model, place = (placed.model, placed.place) if placed else (problem.system, None)
     if not is_plain_gee(model):
         return None
     corr = vars(model.corr)
@@ -108,7 +131,7 @@ def _regression(problem: DataProblem) -> Content | None:
     options |= {"sampling_weights": model.sampling_weights, "firth": model.firth}
     blocks = {own: place.block(own) for own in model.blocks()} if place else dict(zip(names, names, strict=True))
     content = {"family": family_content(model.family), "options": options}
-    return regression_content(content, blocks, problem.data(), place and place.prefix())
+    return regression_content(content, blocks, problem.data(), place.prefix() if place else None)
 
 
 def contributions(problem: Problem, flat: np.ndarray) -> Content:

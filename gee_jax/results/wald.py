@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from gee_jax.errors import DataError, choose
 from gee_jax.inference.alternatives import Sides, margin_of, opened, tail
@@ -78,16 +79,48 @@ def shows_ratios(estimates: Estimates, exponentiate: bool) -> bool:
 
 
 def tested(
-    estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float
+    estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, *, rescales: bool = True
 ) -> tuple[pd.DataFrame, Variances]:
+    """Unless it `rescales`, an interval that must stay in a range is only cut at the ends."""
     found = variances_of(estimates, [method], hypothesis.contrasts, hypothesis.names)
     found.concerns.extend(caveats(estimates, method, hypothesis.contrasts, hypothesis.names, found))
     estimate, index = hypothesis.contrasts @ estimates.coef, pd.Index(hypothesis.names, name="contrast")
     variance = np.diag(found.matrices[0])
     frame = wald_frame(estimate, variance, found.df[0], hypothesis.values, level, index, hypothesis.sides)
+    found.concerns.extend(_keep_in_range(frame, estimates, hypothesis, level, rescales))
     if (known := ~(estimates.slopes(hypothesis.contrasts)).any(1) & (frame["std_error"] == 0).to_numpy()).any():
         frame.loc[known, "conf_low"] = frame.loc[known, "conf_high"] = estimate[known]
     return frame if found.missing is None else in_turn(frame.assign)(fmi=found.missing[0]), found
+
+
+def _bounds_of(estimates: Estimates, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Bounds` for each contrast. One that is no single coefficient is cut at infinity."""
+    contrasts, bounds = hypothesis.contrasts, estimates.derived and estimates.derived.bounds
+    is_single = ((contrasts != 0).sum(1) == 1) & (contrasts.sum(1) == 1) & bool(bounds)
+    own = np.array(bounds)[contrasts.argmax(1)] if bounds else 0
+    low, high, is_cut = np.where(is_single[:, None], own, [-np.inf, np.inf, 1]).T
+    return low, high, is_cut > 0
+
+
+def _keep_in_range(
+    frame: pd.DataFrame, estimates: Estimates, hypothesis: Hypothesis, level: float, rescales: bool
+) -> list[str]:
+    """In place. A test moves to the interval's scale too, unless its null value lies on a bound or beyond."""
+    low, high, is_cut = _bounds_of(estimates, hypothesis)
+    if np.isinf(low).all():
+        return []
+    estimate, error, df = (frame[name].to_numpy() for name in ("estimate", "std_error", "df"))
+    with np.errstate(all="ignore"):
+        share, null = ((each - low) / (high - low) for each in (estimate, hypothesis.values))
+        variance = (error / ((high - low) * share * (1 - share))) ** 2
+        scaled = wald_frame(logit(share), variance, df, logit(null), level, frame.index, hypothesis.sides)
+    is_scaled = rescales & ~is_cut & (share > 0) & (share < 1)
+    for name in ("conf_low", "conf_high"):
+        with np.errstate(invalid="ignore"):
+            frame[name] = np.where(is_scaled, low + (high - low) * expit(scaled[name]), frame[name].clip(low, high))
+    for name in ("statistic", "p_value"):
+        frame[name] = np.where(is_scaled & (null > 0) & (null < 1), scaled[name], frame[name])
+    return ["Intervals and tests are made on a logit scale, which keeps them in range."] * bool(is_scaled.any())
 
 
 def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, ratios: bool) -> Table:
@@ -108,7 +141,7 @@ def summary(estimates: Estimates, method: Method, level: float, exponentiate: bo
 
 def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, adjust: str) -> Table:
     step_down = choose("adjustment", adjust, {"single_step": False, "step_down": True})
-    frame, found = tested(estimates, hypothesis, method, level)
+    frame, found = tested(estimates, hypothesis, method, level, rescales=False)
     notes = [*estimates.notes, *found.concerns]
     usable = np.flatnonzero(frame["statistic"].notna())
     if len(usable):
@@ -121,7 +154,9 @@ def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, l
         size, quantile = frame["statistic"].abs().to_numpy()[usable], distribution.quantile(level)
         p_values = _step_down(size, correlation, df, level) if step_down else [distribution.tail(t) for t in size]
         estimate = frame["estimate"].to_numpy()[usable]
-        adjusted = [np.full(len(usable), df), p_values, estimate - quantile * error, estimate + quantile * error]
+        low, high, _ = (each[usable] for each in _bounds_of(estimates, hypothesis))
+        ends = ((estimate + side * quantile * error).clip(low, high) for side in (-1, 1))
+        adjusted = [np.full(len(usable), df), p_values, *ends]
         frame.iloc[usable, frame.columns.get_indexer(["df", "p_value", "conf_low", "conf_high"])] = np.column_stack(
             adjusted
         )
