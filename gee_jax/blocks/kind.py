@@ -56,6 +56,11 @@ class Kind(abc.ABC):
     def link(self) -> Link | None:
         """None where the fitted mean is no function of the main linear predictor alone."""
 
+    @property
+    def rule_for_ties(self) -> str | None:
+        """Only Cox's model has one."""
+        return None
+
     @abc.abstractmethod
     def blocks(self) -> Mapping[str, Equation]:
         """`"mean"` holds the coefficients. Any others are nuisance blocks."""

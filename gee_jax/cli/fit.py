@@ -25,16 +25,32 @@ from gee_jax.inference.pairs import Method
 from gee_jax.inference.wild import RESAMPLES
 from gee_jax.registry import BLOCKS, MODELS
 from gee_jax.report.table import Table
+from gee_jax.results.cox import CoxFit
 from gee_jax.results.fit import Fit, estimates_of
 
-_QUESTIONS = ("compare", "calibrate", "wild", "anova", "means", "effects", "test", "equivalence", "permute")
+_QUESTIONS: tuple[str, ...] = (
+    "compare",
+    "calibrate",
+    "wild",
+    "anova",
+    "means",
+    "effects",
+    "test",
+    "equivalence",
+    "permute",
+)
+_MARGINAL = ("means", "effects")
+_OF_COX = ("survival", "restricted_mean", "ph_test")
+_QUESTIONS += ("icc", "subgroups", *_OF_COX)
 # The questions that each further option belongs to.
 _SERVES = {
     "replicates": ("calibrate", "wild", "permute"),
     "margin": ("equivalence",),
     **dict.fromkeys(("term", "within", "periods"), ("permute",)),
     "type": ("anova",),
-    **dict.fromkeys(("by", "at", "over", "on_link"), ("means", "effects")),
+    "by": ("means", "effects", "subgroups", "survival", "restricted_mean"),
+    "at": ("means", "effects", "survival", "restricted_mean"),
+    **dict.fromkeys(("over", "on_link"), ("means", "effects")),
     **dict.fromkeys(("kind", "all_pairs"), ("effects",)),
 }
 
@@ -70,6 +86,11 @@ class Report:
     term: str | None
     within: str | None
     periods: str | None
+    icc: bool
+    subgroups: str | None
+    survival: str | None
+    restricted_mean: float | None
+    ph_test: bool
 
     @property
     def questions(self) -> list[str]:
@@ -83,7 +104,10 @@ class Report:
                 raise DataError(f"{flag(option)} applies only with {' or '.join(map(flag, questions))}.")
         if len(self.effects or ()) > 1:
             raise DataError("--effects takes one column. Run the command for each, or give the others with --by.")
+        if self.subgroups and not self.by:
+            raise DataError("--subgroups needs --by, the columns whose values make the subgroups.")
         self._settings()
+        self._times()
         if self.equivalence:
             self._margin()
 
@@ -104,7 +128,13 @@ class Report:
         if self.anova:
             tables["anova"] = fit.anova(cov, df, self.type or 2)
         by, at, over, scale = self.by, self._settings(), self.over or "rows", "link" if self.on_link else "response"
-        asked = {"means": fit.means(self.means, by, at, over, scale)} if self.means else {}
+        asked = {"icc": fit.icc()} if self.icc else {}
+        if isinstance(fit, CoxFit):
+            tables |= {"ph_test": fit.proportional_hazards_test(cov, df)} if self.ph_test else {}
+            if self.restricted_mean is not None:
+                asked["restricted_mean"] = fit.restricted_mean(self.restricted_mean, by, at)
+            asked |= {"survival": fit.survival(self._times(), by, at)} if self.survival else {}
+        asked |= {"means": fit.means(self.means, by, at, over, scale)} if self.means else {}
         if self.effects:
             kind, pairs = self.kind or "difference", "all" if self.all_pairs else "first"
             asked["effects"] = fit.effects(self.effects[0], by, at, kind, pairs=pairs, over=over, scale=scale)
@@ -112,10 +142,17 @@ class Report:
             # Where the summary is printed too, it alone may be meant.
             is_spared = self.exponentiate and self.format.casefold() != "csv" and not estimates_of(each).may_be_logs
             tables[name] = each.summary(cov, df, self.level, self.exponentiate and not is_spared)
-            tables[name].notes += [
-                f"The {name} are on the scale of the response, and are not exponentiated."
-            ] * is_spared
+            what = f"The {name} are on the scale of the response, and are" if name in _MARGINAL else f"{flag(name)} is"
+            tables[name].notes += [f"{what} not exponentiated."] * is_spared
+        if self.subgroups:
+            tables["subgroups"] = fit.subgroups(self.subgroups, by, cov, df, self.level, self.exponentiate)
         return tables | self._planned(asked.get("effects", fit), (cov, df, self.level), resamples, seed)
+
+    def _times(self) -> list[float] | None:
+        try:
+            return None if self.survival in (None, "all") else [float(each) for each in str(self.survival).split(",")]
+        except ValueError:
+            raise DataError(f"Write --survival as times, such as 12,24, or as all, not {self.survival!r}.") from None
 
     def _planned(
         self, fit: Fit, method: tuple[CovarianceLike, DfLike, float], resamples: int, seed: int
@@ -187,6 +224,8 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
     if write is writer_for("csv") and len(report.questions) > 1:
         raise DataError(f"CSV holds one table. Give {' or '.join(report.questions)}, or use --format json.")
     report.check()
+    if model != "cox" and (asked := [flag(name) for name in _OF_COX if getattr(report, name) not in (None, False)]):
+        raise DataError(f"{asked[0]} applies only with --model cox.")
     is_random = report.calibrate or report.wild or report.permute
     seed = options.pop("seed", None) if is_random and "resamples" not in options else None
     function = block_model(model) if model in BLOCKS else getattr(gee_jax, model)
@@ -216,7 +255,7 @@ def run_fit(path: str, formula: str, model: str, options: dict[str, object], req
     print_result(write(tables))
     print_notes(note for table in tables.values() for note in table.notes)
     if report.plot:
-        save_plot([table for name, table in tables.items() if name != "anova"][-1].plot, report.plot)
+        save_plot([table for name, table in tables.items() if name not in ("anova", "ph_test")][-1].plot, report.plot)
 
 
 def _ways(cluster: object) -> list[str]:

@@ -136,10 +136,12 @@ def fit(
         list[str] | None, _option("Compare those means, or give a number's average slope.", "COLUMN")
     ] = None,
     by: Annotated[
-        list[str] | None, _option("For --means, --effects: split the rows. May be repeated.", "COLUMN")
+        list[str] | None,
+        _option("Split the rows; or set it for --survival, --restricted-mean. May be repeated.", "COLUMN"),
     ] = None,
     at: Annotated[
-        list[str] | None, _option("For --means, --effects: set a column, as in age=40,60. May be repeated.", "SETTING")
+        list[str] | None,
+        _option("For means, effects and survival: set a column, as in age=40,60. May be repeated.", "SETTING"),
     ] = None,
     over: Annotated[Text, _option("For --means, --effects: rows (default) or grid.")] = None,
     on_link: Annotated[bool, _option("For --means, --effects: use the link scale.", None, "--on-link")] = False,
@@ -163,6 +165,11 @@ def fit(
     within: Annotated[Text, _option("For --permute: the strata or matched pairs.", "COLUMN")] = None,
     periods: Annotated[Text, _option("For --permute: the periods of a stepped wedge.", "COLUMN")] = None,
     subject: Annotated[Text, _option("For --corr cohort: the subjects.", "COLUMN")] = None,
+    icc: Annotated[bool, _option("Show the intracluster correlations.", None, "--icc")] = False,
+    subgroups: Annotated[Text, _option("Show this treatment's effect in the subgroups of each --by.", "COLUMN")] = None,
+    survival: Annotated[Text, _option("cox: adjusted survival at these times, as in 12,24, or all.", "TIMES")] = None,
+    restricted_mean: Annotated[float | None, _option("cox: the mean time without an event up to then.", "TIME")] = None,
+    ph_test: Annotated[bool, _option("cox: test for proportional hazards.", None, "--ph-test")] = False,
 ) -> None:
     """Fit a model to a data file. Results go to standard output, and notes to standard error."""
     given = dict(locals())

@@ -40,6 +40,10 @@ class _Cox(Kind):
         return None
 
     @property
+    def rule_for_ties(self) -> str:
+        return self.ties
+
+    @property
     def _model(self) -> CoxModel:
         return CoxModel(self.ties, sampling_weights=self.is_weighted)
 

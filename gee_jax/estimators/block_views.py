@@ -32,6 +32,7 @@ from gee_jax.results.fitted_mean import (
     ThroughLink,
     ThroughPredictors,
 )
+from gee_jax.results.hazard import Hazard
 from gee_jax.tracing.operations import repairs
 from gee_jax.tracing.traced import Frozen
 
@@ -44,7 +45,17 @@ def view_of(estimates: Estimates, regression: TableBlock, *, is_alone: bool) -> 
     if regression.block.placed.model is None:
         definition["model"] = kind.description
     information = kind.blocks()["mean"].information and not kind.is_chained
-    return BlockView(regression.coefficients.formulas, mean, definition, information)
+    return BlockView(regression.coefficients.formulas, mean, definition, information, _hazard(estimates, regression))
+
+
+def _hazard(estimates: Estimates, regression: TableBlock) -> Hazard | None:
+    """For a Cox model whose columns do not move with other blocks."""
+    block, sample = regression.block, regression.sample
+    if (ties := block.kind.rule_for_ties) is None or block.has_users_functions:
+        return None
+    own = {name: column[sample.kept] for name, column in block.place.rows(Rows(regression.columns)).items()}
+    span = estimates.layout.span_of(block.place.name)
+    return Hazard.of(sample, regression.coefficients, {**own, "time": own["y"]}, ties, span)
 
 
 def _fitted_mean(estimates: Estimates, regression: TableBlock, is_alone: bool) -> FittedMean | None:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from gee_jax.estimators.arguments import explaining_arguments
 from gee_jax.estimators.job import Job
 from gee_jax.formulas.sample import read_sample
 from gee_jax.formulas.source import Column, Data
 from gee_jax.formulas.survival import read_cox
 from gee_jax.models.cox import Cox
-from gee_jax.results.fit import Fit
+from gee_jax.results.cox import CoxFit
+from gee_jax.results.hazard import Hazard
 from gee_jax.solver.solve import MAX_STEPS, TOL, Solver
 
 
@@ -26,7 +29,7 @@ def cox(
     tol: float = TOL,
     max_steps: int = MAX_STEPS,
     sampling_weights: Column | None = None,
-) -> Fit:
+) -> CoxFit:
     """Fits Cox's proportional hazards model, with Lin and Wei's (1989) U_j = ∫(x_j − x̄(t)) dM_j(t).
 
     Args:
@@ -41,7 +44,7 @@ def cox(
         sampling_weights: The column of weights, as in R's `coxph(weights=)`. Rows with weight zero are dropped.
 
     Returns:
-        A `Fit` of the log hazard ratios.
+        A `CoxFit` of the log hazard ratios, which also has survival curves.
 
     Examples:
         >>> import gee_jax as gj
@@ -53,4 +56,7 @@ def cox(
     roles = {"event": event, "entry": entry, "strata": strata, "cluster": cluster, "sampling_weights": sampling_weights}
     sample = read_sample(formula, data, roles, missing, why_one_way=None, drops_weightless=True)
     heading = f"Cox: {formula} ({'Efron' if system.efron else 'Breslow'} ties)"
-    return Fit(Job.of(system, read_cox(sample), heading).fit(Solver(tol=tol, max_steps=max_steps)))
+    inputs = read_cox(sample)
+    estimates = Job.of(system, inputs, heading).fit(Solver(tol=tol, max_steps=max_steps))
+    hazard = Hazard.of(sample, inputs.blocks["mean"], inputs.columns, ties, estimates.layout.span_of("mean"))
+    return CoxFit(replace(estimates, hazard=hazard))

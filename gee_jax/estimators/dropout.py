@@ -127,7 +127,7 @@ def dropout_gee(
     seen = mean.sample.population(mean.coefficients.design)  # but means are over every planned visit
     weights = {role: kinds.numbers(source.column(mean.sample.formula.roles[role]), role) for role in seen.weights}
     planned = Population.of(source, np.arange(len(source.index)), seen.design, seen.offset, weights, seen.response)
-    return RegressionFit(estimates, planned, predictor)
+    return RegressionFit(estimates, replace(planned, outcome=seen.outcome, clock=seen.clock), predictor)
 
 
 class _Visits:

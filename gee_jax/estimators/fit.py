@@ -101,7 +101,7 @@ def fit(
     if len(members) > 1:
         return Fit(estimates)
     (view,) = estimates.views.values()
-    return fit_of(replace(estimates, mean=view.mean, definition=view.definition, views={}))
+    return fit_of(replace(estimates, mean=view.mean, hazard=view.hazard, definition=view.definition, views={}))
 
 
 def _naming(estimates: Estimates, blocks: Iterable[str]) -> Estimates:

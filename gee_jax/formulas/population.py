@@ -34,6 +34,7 @@ class Population:
         response: Its code, where it is no plain column.
         table: For other columns. A pickle leaves it out, since it may hold far more than the user means to share.
         has_estimated_weights: Whether the rows also have weights that are a function of the parameters.
+        outcome, clock: The names of the response and of any column of visits or periods, for a plot.
     """
 
     design: Design
@@ -45,6 +46,8 @@ class Population:
     response: str | None
     table: Source | None
     has_estimated_weights: bool = False
+    outcome: str = ""
+    clock: str | None = None
 
     @classmethod
     def of(
@@ -105,7 +108,7 @@ class Population:
             raise DataError(f"{unknown('covariate', name, self.data)} It must be a column that the formula reads.")
         return self.labelled[name]
 
-    def grouping(self, column: Column) -> pd.Series:
+    def grouping(self, column: Column, *, may_be_missing: bool = False) -> pd.Series:
         """Any column of the table, or values for its rows, on the rows that were used."""
         if isinstance(column, str) and column in self.data:
             return self.data[column]
@@ -114,7 +117,7 @@ class Population:
         else:
             table = Source(pd.DataFrame(index=self.index))
             values = table.given("by", column).iloc[self.kept].rename(getattr(column, "name", None) or "by")
-        kinds.require_labels(values, "by")
+        kinds.require_labels(values.dropna() if may_be_missing else values, "by")
         return values
 
     def _other_column(self, name: str) -> pd.Series:
@@ -130,6 +133,12 @@ class Population:
     @property
     def shares(self) -> np.ndarray:
         return math.prod(self.weights.values(), start=np.ones(len(self.kept)))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values for its rows, spread over the table with NaN in the others."""
+        placed = np.full((len(self.index), *values.shape[1:]), np.nan)
+        placed[self.kept] = values
+        return placed
 
     def typical(self, name: str) -> Hashable:
         """The plain mean, as emmeans takes it, but not over rows of no weight: those lie outside a subpopulation."""

@@ -294,7 +294,11 @@ class Sample:
     def population(self, design: Design) -> Population:
         computed = [self.covariates[factor].label for factor in self.formula.left.factors if not is_column(factor)]
         weights = self.numeric_roles("sampling_weights", "trials")
-        return Population.of(self.source, self.kept, design, self.offset, weights, next(iter(computed), None))
+        population = Population.of(self.source, self.kept, design, self.offset, weights, next(iter(computed), None))
+        clock = self.formula.roles.get("time", None)
+        clock = self.formula.roles.get("subcluster") if clock is None else clock
+        outcome = self.covariates[self.formula.left.factors[0]].label
+        return replace(population, outcome=outcome, clock=clock if isinstance(clock, str) else None)
 
 
 def read_sample(

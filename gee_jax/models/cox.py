@@ -83,32 +83,61 @@ def in_exit_order(model: Cox, rows: Rows, mask: Array) -> dict[str, Array]:
     return {**columns, "weight": weight, "step_weight": of_ties if model.efron else weight}
 
 
-def score_residuals(model: Cox, theta: Blocks, rows: Rows) -> Array:
-    """Works in exit order, where every set that it sums over is a range of rows."""
-    x, died, real = rows["sorted_x"], rows["died"], rows["real"]
+def _at_risk(model: Cox, theta: Blocks, rows: Rows, with_means: bool) -> tuple[Array, Array, Array]:
+    """Each row's risk over its stratum's peak, that peak, and for an event the sums of 1 and x over its risk set.
+
+    All work is in exit order, where every set that is summed over is a range of rows.
+    """
+    x, real = rows["sorted_x"], rows["real"]
     eta = linear(x, theta["mean"]) + (rows[SHIFT][rows["order"]] if SHIFT in rows else 0)
     peak = jax.ops.segment_max(jnp.where(real, jax.lax.stop_gradient(eta), -jnp.inf), rows["first"], len(x))
     risk = only(real, jnp.exp(only(real, eta - peak[rows["first"]])))[:, None]
-    weight, step_weight = (rows["weight"], rows["step_weight"]) if model.sampling_weights else (1, 1)
-    moments = weight * risk * jnp.concatenate([jnp.ones_like(risk), x], axis=1)
+    weight = rows["weight"] if model.sampling_weights else 1
+    moments = weight * risk * jnp.concatenate([jnp.ones_like(risk), *[x] * with_means], axis=1)
     between = _range_sums(moments)
     at_risk = between(rows["tie_start"], rows["end"])
     if "entry" in rows:
         at_risk -= _range_sums(moments[rows["entry_order"]])(rows["not_yet"], rows["end"])
     if model.efron:
         at_risk -= rows["share"][:, None] * between(rows["tie_start"], rows["tie_end"])
+    return risk, peak[rows["first"]], at_risk
+
+
+def baseline_steps(model: Cox, theta: Blocks, rows: Rows) -> tuple[Array, Array]:
+    """In exit order: what each event adds to the hazard of a row at its stratum's peak, and that peak."""
+    (_, peak, at_risk), died = _at_risk(model, theta, rows, with_means=False), rows["died"]
+    step_weight = rows["step_weight"][:, 0] if model.sampling_weights else 1
+    return only(died, step_weight / jnp.where(died, at_risk[:, 0], 1)), peak
+
+
+def martingale_parts(model: Cox, theta: Blocks, rows: Rows, pace: Array | None = None) -> tuple[Array, Array, Array]:
+    """In exit order: each row's expected events, and its unweighted Schoenfeld and score residuals.
+
+    `pace` has a function of time at each row's exit, by which the integrals are weighted. x̄(t) then has no
+    derivative, which leaves ΣΩ_i as it is and makes each Ω_i positive semi-definite.
+    """
+    x, died, (risk, _, at_risk) = rows["sorted_x"], rows["died"], _at_risk(model, theta, rows, with_means=True)
+    step_weight = rows["step_weight"] if model.sampling_weights else 1
+    weight = 1 if pace is None else pace[rows["order"], None]
 
     # Each event carries one step of the baseline hazard, and that step times the mean covariate.
     hazard = only(died, 1 / jnp.where(died, at_risk[:, 0], 1))[:, None]
     mean = at_risk[:, 1:] * hazard
-    steps = step_weight * hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
+    mean = mean if pace is None else jax.lax.stop_gradient(mean)
+    steps = weight * step_weight * hazard * jnp.concatenate([jnp.ones_like(risk), mean], axis=1)
     exposure = _range_sums(steps)(rows["from"], rows["seen_end"])
     if model.efron:
         left_early = rows["share"][:, None] * steps
         tied = _range_sums(jnp.concatenate([left_early, mean], axis=1))(rows["tie_start"], rows["tie_end"])
         exposure -= only(died, tied[:, : steps.shape[1]])
         mean = tied[:, steps.shape[1] :] / rows["tie_count"][:, None]
-    return (weight * (only(died, x - mean) - risk * (x * exposure[:, :1] - exposure[:, 1:])))[rows["rank"]]
+    at_event = only(died, weight * (x - mean))
+    return risk[:, 0] * exposure[:, 0], at_event, at_event - risk * (x * exposure[:, :1] - exposure[:, 1:])
+
+
+def score_residuals(model: Cox, theta: Blocks, rows: Rows, pace: Array | None = None) -> Array:
+    weight = rows["weight"] if model.sampling_weights else 1
+    return (weight * martingale_parts(model, theta, rows, pace)[2])[rows["rank"]]
 
 
 def _range_sums(values: Array) -> Callable[[Array, Array], Array]:

@@ -1,5 +1,6 @@
 """Names for parameters."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -24,6 +25,24 @@ def parameter_labels(layout: Layout, names: Mapping[str, Sequence[str]] | None =
             paths = _paths(block)
             labels += [path[1:] if bare and path.startswith(".") else prefix + path for path in paths]
     return labels
+
+
+def in_words(label: str, references: Mapping[str, str], crossed: str) -> str:
+    """For a plot: "C(dose)[T.high]" reads "dose: high vs low". `references` are by factor, and `crossed` is for ":"."""
+    depth, parts = 0, [""]
+    for symbol in label:
+        depth += (symbol in "([") - (symbol in ")]")
+        parts = [*parts, ""] if symbol == ":" and not depth else [*parts[:-1], parts[-1] + symbol]
+
+    def plain(part: str) -> str:
+        found = re.fullmatch(r"(.*?\)|[^\[(]*)\[(T\.)?(.*)\]", part)
+        name, is_contrast, level = found.groups() if found else (part, None, None)
+        against = f" vs {references[name]}" if is_contrast and name in references else ""
+        name = re.sub(r"\b(?:C|factor|relevel)\(([^,()]+)(?:,.*)?\)$", r"\1", re.sub(r"^I\((.*)\)$", r"\1", name))
+        name = re.sub(r" ?\*\* ?2\b", "²", re.sub(r"\b(np|jnp)\.", "", name)).replace("`", "").replace("_", " ")
+        return name if level is None else f"{name}: {level}{against}"
+
+    return crossed.join(map(plain, parts))
 
 
 def leaf_keys(block: Block) -> list[str]:

@@ -3,14 +3,14 @@
 import itertools
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gee_jax.errors import DataError
 from gee_jax.report.measures import REACH
-from gee_jax.report.plots import MARKERS, literal, resize
+from gee_jax.report.plots import literal, resize, style_of
 from gee_jax.report.table import formatted
 
 if TYPE_CHECKING:
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-# Okabe and Ito's, which stay apart under colour blindness.
-_COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 _MOST_PANELS, _PANELS_IN_A_ROW, _INTERVALS_DRAWN = 60, 4, 250
 
 
@@ -57,7 +55,7 @@ def panels(frame: pd.DataFrame, measure: str, title: str, layout: Facets, lines:
                 handles[value] = _band(ax, points[layout.x], points[measure], points[f"{measure}_mcse"], number)
             else:
                 at = points[layout.x].map(places.index).astype(float) + 0.6 * ((number + 0.5) / len(series) - 0.5)
-                error, style = REACH * points[f"{measure}_mcse"], _style(number)
+                error, style = REACH * points[f"{measure}_mcse"], style_of(number)
                 handles[value] = ax.errorbar(at, points[measure], error, linestyle="", **style)[0]
         titles = [layout.label(down, row), layout.label(across, column)]
         ax.set_title("\n".join(filter(None, titles)), fontsize="medium")
@@ -102,14 +100,9 @@ def _grid(count: int, columns: int, height: float = 2.4) -> tuple["Figure", list
     return figure, axes[:count]
 
 
-def _style(number: int) -> dict[str, Any]:
-    marker = MARKERS[(number + number // len(_COLORS)) % len(MARKERS)]
-    return {"color": _COLORS[number % len(_COLORS)], "marker": marker, "markersize": 4}
-
-
 def _band(ax: "Axes", x: pd.Series, y: pd.Series, error: pd.Series, number: int) -> "Line2D":
-    ax.fill_between(x, y - REACH * error, y + REACH * error, color=_style(number)["color"], alpha=0.18, linewidth=0)
-    return ax.plot(x, y, **_style(number))[0]
+    ax.fill_between(x, y - REACH * error, y + REACH * error, color=style_of(number)["color"], alpha=0.18, linewidth=0)
+    return ax.plot(x, y, **style_of(number))[0]
 
 
 def shaded(
@@ -178,7 +171,7 @@ def zips(cells: Mapping[tuple[str, str], Zip], title: str, level: float) -> "Fig
         ranks = np.unique(np.linspace(0, len(distance) - 1, _INTERVALS_DRAWN).round().astype(int))[: len(distance)]
         drawn = np.argsort(distance)[ranks]
         low, high = estimates[drawn] - widths[drawn] / 2, estimates[drawn] + widths[drawn] / 2
-        colors = np.where(distance[drawn] > 1, _COLORS[1], _COLORS[5]).tolist()
+        colors = np.where(distance[drawn] > 1, style_of(1)["color"], style_of(5)["color"]).tolist()
         ax.hlines(100 * (ranks + 0.5) / max(1, len(distance)), low, high, colors=colors or None, linewidth=0.7)
         ax.axvline(truth, color="0.2", linewidth=1)
         ax.axhline(100 * level, color="0.2", linewidth=1, linestyle="--")

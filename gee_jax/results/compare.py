@@ -51,7 +51,7 @@ def compare(estimates: Estimates, hypothesis: Hypothesis, methods: Sequence[Meth
     frame, concerns = compared(estimates, hypothesis, methods, level)
     title = f"{hypothesis.names[0]} by covariance/df"
     concerns += as_ratios(frame, estimates.are_logs, hypothesis)
-    draw = partial(plots.forest, title=title, level=level, ratios=estimates.are_logs)
+    draw = partial(plots.forest, title=title, axis=plots.Axis.plain(level, estimates.are_logs))
     view = View(shortlist(estimates, methods), ["method", *frame.columns], "p_value", "P-value", draw)
     lines = [*estimates.description, f"{title}; {100 * level:g}% intervals"]
     if estimates.advice and all(advice_against(estimates, method) for method in methods):

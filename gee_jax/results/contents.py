@@ -12,11 +12,13 @@ from jaxtyping import PyTree
 from gee_jax.engine.layout import Blocks, Layout
 from gee_jax.errors import DataError
 from gee_jax.formulas.matrices import Design
+from gee_jax.formulas.population import Population
 from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.models.categorical import OrdinalGEE
 from gee_jax.results.archive import Content
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import BlockView, Chances, ThroughPredictors
+from gee_jax.results.hazard import Hazard
 from gee_jax.results.inside import fitted_columns
 from gee_jax.results.parameters import Linear
 from gee_jax.results.resampled import Resampled
@@ -64,6 +66,7 @@ def content_of(estimates: Estimates, most: float = np.inf) -> Content:
             "may_be_logs": derived.may_be_logs,
             "name": derived.name,
             "df": derived.df,
+            "course": derived.course and derived.course._asdict(),
             "bounds": derived.bounds and [list(each) for each in derived.bounds],
         },
         "clusters": {
@@ -79,6 +82,7 @@ def content_of(estimates: Estimates, most: float = np.inf) -> Content:
         and {"labels": rows.labels, "kept": rows.kept, "cells": rows.packing.rows, "masks": rows.packing.masks},
         "formulas": _formulas(estimates.formulas),
         "mean": estimates.mean and _mean(estimates),
+        "hazard": None if derived else _hazard(estimates.hazard),
         "views": {} if derived else {name: _view(estimates, view) for name, view in estimates.views.items()},
         "fitted": None if derived or estimates.fitted is None else _fitted(estimates, most),
         "resampling": {"resamples": estimates.resamples, "seed": estimates.seed, "covariances": estimates.named}
@@ -97,6 +101,7 @@ def _view(estimates: Estimates, view: BlockView) -> Content:
         "mean": view.mean and _mean(replace(estimates, mean=view.mean)),
         "definition": view.definition,
         "information": view.information,
+        "hazard": _hazard(view.hazard),
     }
 
 
@@ -128,7 +133,6 @@ def _mean(estimates: Estimates) -> Content:
     population, predictor, link = mean.population, mean.predictor, None
     if isinstance(mean.function, Chances):
         link = mean.function.system.link if isinstance(mean.function.system, OrdinalGEE) else "multinomial"
-    offset = population.offset
     return {
         "span": [mean.span.start, mean.span.stop],
         "basis": mean.basis,
@@ -138,6 +142,21 @@ def _mean(estimates: Estimates) -> Content:
         "levels": mean.levels,
         "link": link,
         "widths": mean.function.widths if isinstance(mean.function, ThroughPredictors) else None,
+        **_population(population),
+    }
+
+
+def _hazard(hazard: Hazard | None) -> Content | None:
+    if hazard is None:
+        return None
+    own = {name: getattr(hazard, name) for name in ("estimated", "strata", "ties", "basis")}
+    own |= {"columns": {**hazard.columns, "x": hazard.x}, "span": [hazard.span.start, hazard.span.stop]}
+    return {**own, **_population(hazard.population)}
+
+
+def _population(population: Population) -> Content:
+    offset = population.offset
+    return {
         "design": design_content(population.design),
         "offset": design_content(offset) if isinstance(offset, Design) else offset,
         "data": population.data,
@@ -145,6 +164,8 @@ def _mean(estimates: Estimates) -> Content:
         "weights": population.weights,
         "has_estimated_weights": population.has_estimated_weights,
         "response": population.response,
+        "outcome": population.outcome,
+        "clock": population.clock,
     }
 
 

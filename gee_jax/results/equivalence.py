@@ -1,7 +1,6 @@
 """Equivalence, by two one-sided tests."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from gee_jax.errors import DataError, is_number
 from gee_jax.inference.alternatives import both_ways, tail
 from gee_jax.inference.pairs import Method
-from gee_jax.report import plots
 from gee_jax.report.table import Table
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
+from gee_jax.results.pictures import forest_of, method_words
 from gee_jax.results.wald import as_ratios, heading, tested
 
 Margin: TypeAlias = float | Sequence[float]
@@ -35,7 +34,7 @@ def equivalence_test(
     if not (ratios or estimates.derived) and 0 < low < 1 < high:
         notes.append("These limits are on the scale of the coefficient. If they are ratios, use exponentiate=True.")
     margins = np.tile(limits[:, None], len(frame))
-    draw = partial(plots.forest, frame=frame, title=method.pair, level=narrower, ratios=ratios, margins=margins)
+    draw = forest_of(estimates, frame, method_words(method), narrower, ratios, margins)
     return Table(frame, [*heading(estimates, method, narrower), title], notes, draw=draw)
 
 

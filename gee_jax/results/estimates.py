@@ -24,6 +24,7 @@ from gee_jax.inference.pooled import share_their_visits
 from gee_jax.inference.whitening import mean_models
 from gee_jax.limits import require_memory
 from gee_jax.results.fitted_mean import MEAN_COLUMNS, BlockView, FittedColumns, FittedMean
+from gee_jax.results.hazard import Hazard
 from gee_jax.results.indexes import ClusterIndex, RowIndex
 from gee_jax.results.kernels import Kernel, low_rank_of, variance_shares
 from gee_jax.results.origin import Origin
@@ -58,6 +59,7 @@ class Estimates:
         fitted: For a stack with regressions, what gives their fitted means and weights, or else those by name.
         checked: Some scores with their `resolution`, which the solver found at next to no cost.
         origin: For a fit to a table, how to make it again.
+        hazard: For a Cox model, what gives its survival curves.
     """
 
     solution: Solution
@@ -77,6 +79,7 @@ class Estimates:
     fitted: FittedColumns | Mapping[str, np.ndarray] | None = None
     checked: tuple[Numbers, Resolution] | None = None
     origin: Origin = field(default_factory=Origin)
+    hazard: Hazard | None = None
 
     @property
     def table_rows(self) -> RowIndex:
@@ -87,6 +90,11 @@ class Estimates:
     def fitted_mean(self) -> FittedMean:
         assert self.mean is not None
         return self.mean
+
+    @property
+    def fitted_hazard(self) -> Hazard:
+        assert self.hazard is not None
+        return self.hazard
 
     @property
     def data_problem(self) -> DataProblem:

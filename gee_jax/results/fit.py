@@ -23,7 +23,7 @@ from gee_jax.inference.dependent_clusters import Multiway
 from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.pairs import Method, MethodLike
 from gee_jax.report.table import Table
-from gee_jax.results import archive, marginal, permutation, pickles, wald
+from gee_jax.results import archive, marginal, permutation, pickles, subgroups, wald
 from gee_jax.results.anova import anova, named_terms, term_hypothesis
 from gee_jax.results.compare import compare
 from gee_jax.results.contents import content_of
@@ -91,6 +91,9 @@ class Fit:
                 " That needs one regression with a baseline, whose formula reads no fitted mean. In a stack, see "
                 "fit.block and fit.fitted."
             ) * (name in ("predict", "residuals", "qic"))
+            hint += (
+                " That needs a Cox model whose weights and terms are columns of the table. In a stack, see fit.block."
+            ) * (name in ("survival", "restricted_mean", "proportional_hazards_test"))
             raise AttributeError(
                 f"{type(self).__name__!r} object has no attribute {name!r}.{hint}", name=name, obj=self
             )
@@ -438,6 +441,38 @@ class Fit:
         """
         question = self._question(by, at, over, scale)
         return Fit(self._estimates.changed(lambda each: marginal.effects(each, term, question, kind, pairs)))
+
+    def subgroups(
+        self,
+        treatment: str,
+        by: By,
+        cov: CovarianceLike = "sandwich",
+        df: DfLike = DEFAULT_DF,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> Table:
+        """The treatment's effect in each subgroup, on the scale of its coefficient, and a test that those differ.
+
+        For each column of `by` the model is fitted again, with that column and its interaction with the treatment.
+
+        Args:
+            treatment: A column of the formula that holds the arms. Each is compared with the first.
+            by: One or more columns of the table, each with a few values. They need not be in the formula.
+            cov, df, level, exponentiate: As in `summary`.
+
+        Returns:
+            A `Table` with a row for all, and one for each subgroup. It has the rows (or trials) and any events in each
+                arm, the effect, and `interaction_p_value`. Its `plot` is a forest plot with those numbers.
+
+        Examples:
+            >>> import gee_jax as gj
+            >>> fit = gj.gee("good ~ active", gj.datasets.load("respiratory"), cluster="patient", family="binomial")
+            >>> fit.subgroups("active", "baseline", exponentiate=True).frame["estimate"].round(2).to_dict()
+            {}
+        """
+        estimates, joint = self._alone("subgroups"), self._method(cov, df, joint=True)
+        methods = subgroups.Methods(self._method(cov, df), joint, confidence_level(level))
+        return subgroups.subgroups(estimates, treatment, by, methods, bool(exponentiate))
 
     def icc(self, adjust: bool = True) -> "Fit":
         """The intracluster correlation of a GEE's Pearson residuals, or each of its working correlations.

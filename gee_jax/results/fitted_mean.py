@@ -16,6 +16,7 @@ from gee_jax.formulas.whole_terms import PlacedDesign
 from gee_jax.models.categorical import CategoricalGEE, OrdinalGEE
 from gee_jax.models.families import Family
 from gee_jax.models.links import LINKS, Link
+from gee_jax.results.hazard import Hazard
 from gee_jax.types import ArrayFunction, Numbers
 
 if TYPE_CHECKING:
@@ -120,6 +121,7 @@ class BlockView:
     mean: FittedMean | None
     definition: Mapping[str, object]
     information: bool
+    hazard: Hazard | None = None
 
 
 @dataclass(frozen=True)

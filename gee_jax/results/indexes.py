@@ -56,6 +56,10 @@ class RowIndex:
         placed[self.kept] = values
         return placed
 
+    def slots_of(self, kept: np.ndarray) -> np.ndarray:
+        """For some of the rows used, by their positions in the table, as a block has them."""
+        return self.slots[np.searchsorted(self.kept, kept)]
+
     @property
     def slots(self) -> np.ndarray:
         """For each row used, its cluster's slot."""

@@ -61,6 +61,7 @@ def one_block(estimates: Estimates, name: str) -> Estimates:
         heading=f"Block {name!r} of {estimates.heading}",
         formulas=view.formulas if view else _formulas_among(estimates, name, flags),
         mean=mean,
+        hazard=view.hazard if view else estimates.hazard if narrow == layout else None,
         definition=view.definition if view and mean is not estimates.mean else estimates.definition,
     )
 

@@ -19,14 +19,16 @@ from scipy import sparse
 from gee_jax.engine.arrays import namespace
 from gee_jax.errors import DataError, choose, counted, is_number, listing, warn
 from gee_jax.formulas import columns as kinds
+from gee_jax.formulas.formulaic_adapter import variables_of
 from gee_jax.formulas.population import Population
 from gee_jax.formulas.source import Column
 from gee_jax.limits import COEFFICIENTS
 from gee_jax.models.links import LINKS
+from gee_jax.report.labels import in_words
 from gee_jax.results.averages import Averages, WeightedMeans, Weighting
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fitted_mean import FittedMean, ThroughLink
-from gee_jax.results.parameters import Derived, Linear, by_label
+from gee_jax.results.parameters import Course, Derived, Linear, by_label
 from gee_jax.results.slopes import no_slope
 from gee_jax.threads import in_turn
 from gee_jax.types import Numbers
@@ -36,44 +38,49 @@ At: TypeAlias = Mapping[str, Hashable | ArrayLike] | None
 _Settings: TypeAlias = dict[str, list[Hashable]]
 
 _MOST_NUMBERS = 20  # distinct values, up to which a numeric column can stand for groups
+_TIME = re.compile(
+    r"(?<![a-z])(visit|time|period|wave|occasion|date|hour|day|week|month|year)s?(?![a-z])", re.IGNORECASE
+)
 
 
 class _Groups(NamedTuple):
     codes: np.ndarray  # for each row
     labels: list[list[str]]
     names: list[str]
+    values: list[dict[str, Hashable]]
 
 
-def _settings_of(values: _Settings) -> list[dict[str, Hashable]]:
+def settings_of(values: _Settings) -> list[dict[str, Hashable]]:
     """Every combination, with the last column changing fastest."""
     return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
 
 
-def _require_few(count: float) -> None:
+def require_few(count: float) -> None:
     if count > COEFFICIENTS:
         raise DataError(f"That is {count:,.0f} means, over the limit of {COEFFICIENTS:,}. Ask for fewer values.")
 
 
-def _label(name: str, *values: Hashable) -> str:
+def label(name: str, *values: Hashable) -> str:
     return f"{name}[{' vs '.join(f'{each:.10g}' if isinstance(each, float) else str(each) for each in values)}]"
 
 
 @in_turn
-def _read_at(population: Population, at: At) -> _Settings:
+def read_at(population: Population, at: At, levels: Mapping[str, list[Hashable]] | None = None) -> _Settings:
+    """`levels` are those of any columns that hold labels, and are no factors of the formula."""
     if not isinstance(at, Mapping | None):
         raise DataError("at must be a dict from columns to a value or a list of values, as in at={'age': [40, 60]}.")
-    found = {}
+    found, known = {}, {**(levels or {}), **population.factors}
     for key, given in (at or {}).items():
         name = population.covariate(key)
         values = pd.Series(given if pd.api.types.is_list_like(given) else [np.asarray(given).item()]).tolist()
-        found[name] = [_checked(population, name, value) for value in values]
-        if not values or len({_label(name, value) for value in found[name]}) < len(values):
+        found[name] = [_checked(population.data[name], known.get(name, []), value) for value in values]
+        if not values or len({label(name, value) for value in found[name]}) < len(values):
             raise DataError(f"at needs at least one value for {name!r}, and none twice, but has {values}.")
     return found
 
 
-def _checked(population: Population, name: str, value: object) -> Hashable:
-    column, levels = population.data[name], population.factors.get(name, [])
+def _checked(column: pd.Series, levels: list[Hashable], value: object) -> Hashable:
+    name = column.name
     if not isinstance(value, Hashable) or pd.isna(value):
         raise DataError(f"at gives {name!r} the value {value!r}. Give one value, or a flat list of them.")
     if isinstance(value, str) and kinds.is_numeric(column):  # as a command line gives it
@@ -85,7 +92,7 @@ def _checked(population: Population, name: str, value: object) -> Hashable:
         return value  # a term that reads it as a label refuses a new one
     if kinds.is_dates(column) and not is_number(value):
         with suppress(TypeError, ValueError):
-            return type(population.typical(name))(value)  # type: ignore[call-arg]
+            return type(kinds.as_dates(column).mean())(value)  # type: ignore[call-arg]
     wanted = f"one of {listing(levels, 12)}" if levels else "a date" if kinds.is_dates(column) else "a finite number"
     raise DataError(f"at gives {name!r} the value {value!r}, but it must be {wanted}.")
 
@@ -101,7 +108,7 @@ def _beyond_the_data(population: Population, at: _Settings) -> list[str]:
     return notes
 
 
-def _levels_of(population: Population, name: str) -> list[Hashable]:
+def levels_of(population: Population, name: str) -> list[Hashable]:
     """Those of a factor, or the values of a number that has few, such as a visit."""
     return population.factors.get(name) or _few(population.data[name], f"Give them, as in at={{{name!r}: [1, 2]}}.")
 
@@ -122,23 +129,25 @@ def by_columns(population: Population, by: By) -> list[Column]:
 
 
 @in_turn
-def _read_groups(population: Population, by: Sequence[Column], counted: np.ndarray) -> _Groups:
+def read_groups(
+    population: Population, by: Sequence[Column], counted: np.ndarray, *, may_be_missing: bool = False
+) -> _Groups:
     """The combinations that occur among the counted rows."""
-    columns = [population.grouping(each) for each in by]
+    columns = [population.grouping(each, may_be_missing=may_be_missing) for each in by]
     if not columns:
-        return _Groups(np.zeros(len(counted), int), [[]], [])
+        return _Groups(np.zeros(len(counted), int), [[]], [], [{}])
     names, levels = [str(column.name) for column in columns], []
     for given, name, column in zip(by, names, columns, strict=True):
         known = population.factors.get(name) if isinstance(given, str) else None
-        levels.append(known or _few(column, "Group them, as with by=pd.cut(values, 3), or set some with at=."))
+        levels.append(known or _few(column.dropna(), "Group them, as with by=pd.cut(values, 3), or set some with at=."))
     codes = np.column_stack(
         [kinds.codes_among(c, pd.Index(own, dtype=object)) for c, own in zip(columns, levels, strict=True)]
     )
     cells, group = np.unique(codes[counted], axis=0, return_inverse=True)
     groups = np.zeros(len(counted), int)
     groups[counted] = group.ravel()
-    labels = [[_label(name, own[code]) for name, own, code in zip(names, levels, cell, strict=True)] for cell in cells]
-    return _Groups(groups, labels, names)
+    values = [{name: own[code] for name, own, code in zip(names, levels, cell, strict=True)} for cell in cells]
+    return _Groups(groups, [[label(*pair) for pair in each.items()] for each in values], names, values)
 
 
 class Question(NamedTuple):
@@ -170,9 +179,10 @@ _KINDS = {
 
 def means(estimates: Estimates, term: str | Sequence[str], question: Question) -> Estimates:
     plan = _Averaging.of(estimates, list(term) if isinstance(term, list | tuple) else [term], question)
-    own = {name: plan.at.get(name) or _levels_of(plan.population, name) for name in plan.terms}
-    heads = [[_label(*pair) for pair in setting.items()] for setting in _settings_of(own)]
-    return plan.fit("Marginal means", Derived(plan.labels(heads), averages=plan.averages(own)))
+    own = {name: plan.at.get(name) or levels_of(plan.population, name) for name in plan.terms}
+    heads = [[label(*pair) for pair in setting.items()] for setting in settings_of(own)]
+    derived = Derived(plan.labels(heads), averages=plan.averages(own), course=plan.course(own))
+    return plan.fit("Marginal means", derived)
 
 
 def effects(estimates: Estimates, term: str, question: Question, kind_name: str, pairs: str) -> Estimates:
@@ -195,7 +205,7 @@ def effects(estimates: Estimates, term: str, question: Question, kind_name: str,
         raise DataError(f"at leaves {name!r} one level, so there is nothing to compare. List two or more.")
     firsts = range(len(levels) if every_pair else 1)
     chosen = [(first, second) for first in firsts for second in range(first + 1, len(levels))]
-    labels = plan.labels([[_label(name, levels[second], levels[first])] for first, second in chosen])
+    labels = plan.labels([[label(name, levels[second], levels[first])] for first, second in chosen])
     eye, averages = sparse.eye_array(len(levels), format="csr"), plan.averages({name: levels})
     first, second = np.transpose(chosen)
     differences = sparse.kron(sparse.eye_array(len(labels) // len(chosen)), eye[second] - eye[first], "csr")
@@ -247,7 +257,7 @@ def _slopes(plan: "_Averaging", name: str) -> Estimates:
         if not ((moves != 0) & (np.abs(moves) < 1e-3 * np.ptp(before.arrays or 0))).any():  # it is flat, or jumps
             raise no_slope(name)
     own = {name: plan.at[name]} if name in plan.at else {}
-    heads = [[_label(name, value)] for value in own[name]] if own else [[name]]
+    heads = [[label(name, value)] for value in own[name]] if own else [[name]]
     return plan.fit("Slopes of the mean", Derived(plan.labels(heads), averages=plan.averages(own, name), name=name))
 
 
@@ -267,8 +277,9 @@ class _Averaging:
         if (mean := estimates.mean) is None:
             raise DataError(
                 "Means and effects need a formula for the mean, as in gee. A model that conditions its intercept away "
-                "estimates no baseline. In a stack of several blocks, use fit.block; or at= and an Equation, as a "
-                "block that reads a fitted mean needs. To join or transform them, ask each fit for them first."
+                "estimates no baseline, though a Cox fit has survival and restricted_mean. In a stack of several "
+                "blocks, use fit.block; or at= and an Equation, as a block that reads a fitted mean needs. To join or "
+                "transform them, ask each fit for them first."
             )
         on_grid = choose("value of over", question.over, {"rows": False, "grid": True})
         if on_link := choose("scale", question.scale, {"response": False, "link": True}):
@@ -276,7 +287,7 @@ class _Averaging:
                 raise DataError("A categorical response has no single link scale. Leave scale out, for its chances.")
             mean = mean.on_link()
         population = mean.population
-        names, at = [population.covariate(term) for term in terms], _read_at(population, question.at)
+        names, at = [population.covariate(term) for term in terms], read_at(population, question.at)
         if not names or len(set(names)) < len(names) or not set(names) <= set(population.design.columns):
             raise DataError(f"Name one or more of {listing(population.design.columns, 30)}, each once.")
         by = by_columns(population, question.by)
@@ -287,12 +298,12 @@ class _Averaging:
                 "a column, or use over='grid', or average in a stack, with Regression(at=) and an Equation."
             )
         if not on_grid:
-            return cls(estimates, mean, names, at, _read_groups(population, by, population.shares > 0), on_link)
+            return cls(estimates, mean, names, at, read_groups(population, by, population.shares > 0), on_link)
         if not all(isinstance(each, str) and each in population.data and each not in names for each in by):
             raise DataError(
                 "A grid has no rows to split, so by must name the formula's other columns. Use over='rows'."
             )
-        grid = {str(each): _levels_of(population, str(each)) for each in by}
+        grid = {str(each): levels_of(population, str(each)) for each in by}
         return cls(estimates, mean, names, grid | at, None, on_link)
 
     @property
@@ -306,26 +317,66 @@ class _Averaging:
     def averages(self, own: _Settings, slope_in: str | None = None) -> Averages:
         rows = None
         if self.groups is not None:
-            solved = self.estimates.table_rows  # a block's population may be only some of those rows
-            slots = solved.slots[np.searchsorted(solved.kept, self.population.kept)]
+            slots = self.estimates.table_rows.slots_of(self.population.kept)
             rows = Weighting(self.groups.codes, self.population.shares, slots, len(self.estimates.solution.sizes))
-        return Averages(self.mean, _settings_of(self._others | own), rows, slope_in)
+        return Averages(self.mean, settings_of(self._others | own), rows, slope_in)
 
     def labels(self, heads: list[list[str]]) -> list[str]:
         """In the order of `Averages`. `heads` name the term's own settings, or their comparisons."""
         levels = [""] if self.mean.levels is None else [f"{level}." for level in self.mean.levels]
         groups = [[]] if self.groups is None else self.groups.labels
-        _require_few(len(levels) * len(groups) * len(heads) * math.prod(map(len, self._others.values())))
-        others = [[_label(*pair) for pair in setting.items()] for setting in _settings_of(self._others)]
+        require_few(len(levels) * len(groups) * len(heads) * math.prod(map(len, self._others.values())))
+        others = [[label(*pair) for pair in setting.items()] for setting in settings_of(self._others)]
         combinations = itertools.product(levels, groups, others, heads)
         return [level + ":".join([*head, *group, *other]) for level, group, other, head in combinations]
+
+    def course(self, own: _Settings) -> Course | None:
+        """For means of which one column is a time. They are in the order of `labels`."""
+        levels = [None] if self.mean.levels is None else list(self.mean.levels)
+        groups, population = [{}] if self.groups is None else self.groups.values, self.population
+        combinations = list(itertools.product(levels, groups, settings_of(self._others), settings_of(own)))
+        cells = [head | group | other for _, group, other, head in combinations]
+        if (clock := _clock_among(population, {name: [each[name] for each in cells] for name in cells[0]})) is None:
+            return None
+        series = [
+            ":".join(
+                [
+                    *(label(*pair) for pair in cell.items() if pair[0] != clock),
+                    *[label(population.outcome, level)] * (level is not None),
+                ]
+            )
+            for cell, (level, *_) in zip(cells, combinations, strict=True)
+        ]
+        outcome, times = in_words(population.outcome, {}, ""), [cell[clock] for cell in cells]
+        quantity = "Linear predictor" if self.on_link else "Probability" if levels[0] is not None else f"Mean {outcome}"
+        if all(map(is_number, times)):
+            return Course(clock, quantity.strip(), [float(each) for each in times], series)  # type: ignore[arg-type]
+        places = {time: float(place) for place, time in enumerate(dict.fromkeys(times))}
+        ticks = [str(time).removesuffix(" 00:00:00") for time in times]
+        return Course(clock, quantity.strip(), [places[time] for time in times], series, ticks)
+
+    def shared_effect_notes(self, term: str) -> list[str]:
+        """Where the model cannot let the effect differ between the groups or the settings that it is shown for."""
+        design, split = self.population.design, [*(self.groups.names if self.groups else ())]
+        split += [name for name, values in self._others.items() if len(values) > 1]
+        read = [
+            {name for f in variables_of(each) for name in design.covariates[f].columns} for each in design.terms.terms
+        ]
+        partners = {name for names in read if term in names for name in names} - {term}
+        alike = [n for n in split if n != term and n not in partners and (n in design.columns or not partners)]
+        return [
+            f"The model has no interaction of {term} with {name}, so these effects share their coefficients, and can "
+            f"differ only through the link. To see whether they do differ, add {term}:{name}, or use fit.subgroups."
+            for name in alike
+        ]
 
     def fit(self, title: str, derived: Derived, diagnose: Callable[[np.ndarray], None] | None = None) -> Estimates:
         """Where a result is not finite, `diagnose` may raise a more specific error than the general one."""
         source, function = self.estimates, self.mean.function
         title += " on the link scale" * self.on_link
         is_linear = isinstance(function, ThroughLink) and function.link == LINKS["identity"]
-        notes = [self._note, *self._response_notes(derived), *_beyond_the_data(self.population, self.at)]
+        notes = self.shared_effect_notes(self.terms[0]) if derived.name else []
+        notes += [self._note, *self._response_notes(derived), *_beyond_the_data(self.population, self.at)]
         found = replace(
             source,
             parameters=replace(source.parameters, expose=partial(by_label, derived.labels)),
@@ -369,7 +420,7 @@ class _Averaging:
             return f"Averaged over {rows}{own}{weighted}{split}. The errors allow for sampling their covariates."
         rest = [name for name in population.data if name not in self.at and name not in self.terms]
         factors = [name for name in rest if name in population.grid_levels]
-        numbers = [_label(name, _rounded(population.typical(name))) for name in rest if name not in factors]
+        numbers = [label(name, _rounded(population.typical(name))) for name in rest if name not in factors]
         parts = [f"equal weights for the levels of {', '.join(factors)}"] * bool(factors)
         parts += [f"the means {', '.join(numbers)}"] * bool(numbers)
         return f"On the reference grid{', with ' * bool(parts)}{', and '.join(parts)}."
@@ -386,6 +437,14 @@ class _Averaging:
     @property
     def _sets_offset(self) -> bool:
         return any(name not in self.population.design.columns for name in self.at)
+
+
+def _clock_among(population: Population, values: _Settings) -> str | None:
+    """The fit's own column of times, or one that is named like one, or else a number that has several values."""
+    counts = {name: len(set(own)) for name, own in values.items() if len(set(own)) > 1}
+    named = [name for name in counts if name == population.clock] + [name for name in counts if _TIME.search(name)]
+    numbers = [n for n in counts if counts[n] > 2 and n not in population.factors and all(map(is_number, values[n]))]
+    return next(iter(named + numbers), None)
 
 
 def _rounded(value: object) -> str:

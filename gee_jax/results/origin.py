@@ -1,9 +1,9 @@
 """How a fit was made, so that it can be made again from a changed table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import pandas as pd
 
@@ -15,19 +15,23 @@ if TYPE_CHECKING:
 Change = Callable[["Estimates"], "Estimates"]
 
 
+class Refit(Protocol):
+    def __call__(self, table: Source, terms: Sequence[str] = ()) -> "Estimates": ...
+
+
 @dataclass(frozen=True)
 class Origin:
     """
     Attributes:
         clusters: The column of clusters, on every row of the table.
         table: As it was given.
-        fitted: Fits the model to a table.
+        fitted: Fits the model to a table, with any further terms in its formula.
         changes: What then made means, effects, a transform or a block of that fit.
     """
 
     clusters: pd.Series | None = None
     table: Source | None = None
-    fitted: Callable[[Source], "Estimates"] | None = None
+    fitted: Refit | None = None
     changes: tuple[Change, ...] = ()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

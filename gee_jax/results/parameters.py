@@ -75,6 +75,17 @@ class Bounds(NamedTuple):
     is_cut: bool = False
 
 
+class Course(NamedTuple):
+    """Where coefficients lie on a plot over time. `times` and `series` have an entry for each."""
+
+    clock: str
+    quantity: str
+    times: Sequence[float]
+    series: Sequence[str]
+    ticks: Sequence[str] | None = None  # the times' own labels, where they are no numbers
+    is_survival: bool = False
+
+
 def by_label(labels: Sequence[str], values: Numbers) -> Theta:
     return dict(zip(labels, values, strict=True))
 
@@ -92,6 +103,7 @@ class Derived:
         name: Stands for all of them in a hypothesis.
         bounds: For each, where intervals must stay in a range.
         df: The df method that takes the place of the usual defaults.
+        course: Where they follow something over time.
     """
 
     labels: Sequence[str]
@@ -102,3 +114,4 @@ class Derived:
     name: str | None = None
     bounds: Sequence[Bounds] | None = None
     df: str | None = None
+    course: Course | None = None

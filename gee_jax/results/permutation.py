@@ -1,7 +1,6 @@
 """The permutation test of a fit."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +10,12 @@ from gee_jax.errors import ConvergenceError, DataError, counted, listing, warn
 from gee_jax.formulas.source import Source
 from gee_jax.inference.allocations import Allocations
 from gee_jax.inference.permutation import distance_to_end, excess, most_extreme_to_reject
-from gee_jax.report import plots
 from gee_jax.report.table import Table
 from gee_jax.results.anova import terms_of
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
 from gee_jax.results.joint_tests import quadratic_form, require_independent
+from gee_jax.results.pictures import forest_of
 from gee_jax.results.randomisation import Randomisation
 from gee_jax.results.reassigned import Refits
 from gee_jax.results.refusals import require_one_way
@@ -94,7 +93,7 @@ def permutation_test(
     subject = f"; Wald test of {hypothesis.title}" if q > 1 else f"; {100 * options.level:g}% interval" * has_interval
     title = f"Permutation test of {randomisation.name}: {_source(allocations, options.seed)}{subject}"
     hidden = ["conf_low", "conf_high"] * (not has_interval) + ["failed"] * (not is_failed.any())
-    draw = partial(plots.forest, frame=frame, title="Permutation test", level=options.level, ratios=ratios)
+    draw = forest_of(estimates, frame, "Permutation test", options.level, ratios)
     return Table(
         frame,
         [*estimates.description, title + hypothesis.direction],

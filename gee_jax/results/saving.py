@@ -12,7 +12,8 @@ from gee_jax.engine.layout import Block, Blocks, Layout
 from gee_jax.engine.packing import Packing
 from gee_jax.engine.solution import Solution, Solved
 from gee_jax.errors import DataError, withholding_warnings
-from gee_jax.formulas.population import Population
+from gee_jax.formulas.matrices import Design
+from gee_jax.formulas.population import Offset, Population
 from gee_jax.formulas.source import RowNumbers
 from gee_jax.formulas.ways import Cells
 from gee_jax.formulas.whole_terms import PlacedDesign
@@ -20,12 +21,14 @@ from gee_jax.inference.pairs import Method
 from gee_jax.models.categorical import MultinomialGEE, OrdinalGEE
 from gee_jax.results import archive
 from gee_jax.results.archive import Content
+from gee_jax.results.cox import CoxFit
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.fit import Fit, with_estimates
 from gee_jax.results.fitted_mean import BlockView, Chances, FittedMean, Predictor, ThroughLink, ThroughPredictors
+from gee_jax.results.hazard import Hazard
 from gee_jax.results.imputed import pooled
 from gee_jax.results.indexes import ClusterIndex, RowIndex
-from gee_jax.results.parameters import Bounds, Derived, Linear, Parameters
+from gee_jax.results.parameters import Bounds, Course, Derived, Linear, Parameters
 from gee_jax.results.regression import CategoricalFit, RegressionFit
 from gee_jax.results.resampled import Resampled
 from gee_jax.results.stored_equations import refuse_function, restored_family, restored_problem
@@ -74,6 +77,7 @@ def restored(content: Content) -> Fit:
 def fit_of(estimates: Estimates) -> Fit:
     mean = estimates.mean
     kind = Fit if mean is None else RegressionFit if mean.levels is None else CategoricalFit
+    kind = CoxFit if estimates.hazard and not estimates.derived else kind
     return with_estimates(object.__new__(kind), estimates)
 
 
@@ -91,12 +95,14 @@ def _estimates(content: Content) -> Estimates:
     rows = rows and RowIndex(Packing(rows["cells"], rows["masks"], clusters["slots"]), rows["labels"], rows["kept"])
     mean, formulas = _regression(content, rows)
     views = {
-        name: BlockView(*_regression(view, rows)[::-1], view["definition"], view["information"])
+        name: BlockView(*_regression(view, rows)[::-1], view["definition"], view["information"], _hazard(view, rows))
         for name, view in content.get("views", {}).items()
     }
     values, derived = content["values"], content["derived"]
     if derived and derived.get("bounds"):
         derived = {**derived, "bounds": [Bounds(*each) for each in derived["bounds"]]}
+    if derived and derived.get("course"):
+        derived = {**derived, "course": Course(**derived["course"])}
     if derived and values is None:
         derived = Derived(function=refuse_function, **derived)
     elif derived:
@@ -117,6 +123,7 @@ def _estimates(content: Content) -> Estimates:
         definition=content["definition"],
         views=views,
         fitted=content.get("fitted"),
+        hazard=_hazard(content, rows),
     )
     if resampling := content["resampling"]:
         shared = {field.name: getattr(estimates, field.name) for field in fields(estimates)}
@@ -174,6 +181,26 @@ def _theta(values: Content, arguments: Numbers) -> Theta:
     return filled(values["theta"])
 
 
+def _is_as_stored(matrix: np.ndarray, stored: np.ndarray, dtype: np.dtype) -> bool:
+    return bool((np.abs(matrix - stored) <= np.finfo(dtype).eps ** 0.5 * np.abs(stored).max(0)).all())
+
+
+def _population(content: Content, design: Design, offset: Offset, rows: RowIndex) -> Population:
+    keys = ("data", "kept", "weights", "response", "has_estimated_weights", "outcome", "clock")
+    return Population(design, offset, index=rows.labels, table=None, **{k: content[k] for k in keys if k in content})
+
+
+def _hazard(holder: Content, rows: RowIndex) -> Hazard | None:
+    if not (content := holder.get("hazard")):
+        return None
+    x, estimated = content["columns"]["x"], content["estimated"]
+    design = restored_design(
+        content["design"], content["data"], lambda own: _is_as_stored(own[:, estimated], x, x.dtype)
+    )
+    parts = (content[key] for key in ("estimated", "columns", "strata", "ties", "basis"))
+    return Hazard(_population(content, design, None, rows), *parts, span=slice(*content["span"]))  # type: ignore[misc]
+
+
 def restored_mean(content: Content, rows: RowIndex) -> FittedMean:
     groups, kept, basis, offset = content["groups"], content["kept"], content["basis"], content["offset"]
 
@@ -184,17 +211,12 @@ def restored_mean(content: Content, rows: RowIndex) -> FittedMean:
     learnt = {name: column[used] for name, column in content["data"].items()}
 
     def gives(name: str, matrix: np.ndarray) -> bool:
-        wanted = fitted(name)[used].reshape(used.sum(), -1)
-        tolerance = np.finfo(groups[0][name].dtype).eps ** 0.5 * np.abs(wanted).max(0)
-        return bool((np.abs(matrix - wanted) <= tolerance).all())
+        return _is_as_stored(matrix, fitted(name)[used].reshape(used.sum(), -1), groups[0][name].dtype)
 
     design = restored_design(content["design"], learnt, lambda matrix: gives("x", matrix @ basis))
     if isinstance(offset, dict):
         offset = restored_design(offset, learnt, partial(gives, "offset"))
-    population = Population(
-        design, offset, content["data"], kept, rows.labels, content["weights"], content["response"], None
-    )
-    population = replace(population, has_estimated_weights=content["has_estimated_weights"])
+    population = _population(content, design, offset, rows)
     span, levels, link, scale = slice(*content["span"]), content["levels"], content["link"], content["scale"]
     if levels is not None:
         system = MultinomialGEE(len(levels)) if link == "multinomial" else OrdinalGEE(len(levels), link)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,16 +14,25 @@ from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.report import plots
 from gee_jax.report.table import Printout, Table, formatted, printout
+from gee_jax.results import pictures
+from gee_jax.results.estimates import Estimates
 from gee_jax.results.fit import Fit, estimates_of
 from gee_jax.threads import in_turn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class SideBySide(Table):
     def __init__(
-        self, frame: pd.DataFrame, heading: Sequence[str], notes: Sequence[str], counts: pd.DataFrame, level: float
+        self,
+        frame: pd.DataFrame,
+        heading: Sequence[str],
+        notes: Sequence[str],
+        counts: pd.DataFrame,
+        draw: Callable[["Axes"], None],
     ) -> None:
-        ratios = bool(frame["exponentiated"].all())
-        super().__init__(frame, heading, notes, draw=partial(plots.forests, frame=frame, level=level, ratios=ratios))
+        super().__init__(frame, heading, notes, draw=draw)
         self._counts = counts
 
     @in_turn
@@ -104,7 +114,20 @@ def side_by_side(
     ]
     counts = {name: [f"{part.sizes.sum():,}", part.cluster_count] for name, part in parts.items()}
     heading = [f"Estimates with {100 * level:g}% intervals"]
-    return SideBySide(frame, heading, [*notes, *shared], pd.DataFrame(counts, ["Rows", "Clusters"]), level)
+    draw = _picture(frame, list(parts.values()), level, is_chosen=terms is not None)
+    return SideBySide(frame, heading, [*notes, *shared], pd.DataFrame(counts, ["Rows", "Clusters"]), draw)
+
+
+def _picture(
+    frame: pd.DataFrame, parts: Sequence[Estimates], level: float, is_chosen: bool
+) -> Callable[["Axes"], None]:
+    ratios = bool(frame["exponentiated"].all())
+    quantities = {pictures.quantity_of(part, ratios) for part in parts}
+    axis = plots.Axis(quantities.pop(), level, ratios) if len(quantities) == 1 else plots.Axis.plain(level, ratios)
+    if ratios and not is_chosen:
+        frame = frame[frame["term"].isin([t for part in parts for t in pictures.without_baseline(part, part.terms)])]
+    words = {term: text for part in parts for term, text in pictures.plain_labels(part).items()}
+    return partial(plots.forests, frame=frame, axis=axis, words=words)
 
 
 def _chosen(frame: pd.DataFrame, terms: list[str]) -> pd.DataFrame:

@@ -1,7 +1,5 @@
 """Tests and intervals for contrasts, one at a time or simultaneously."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
@@ -10,11 +8,12 @@ from gee_jax.errors import DataError, choose
 from gee_jax.inference.alternatives import Sides, margin_of, opened, tail
 from gee_jax.inference.max_t import MaxT
 from gee_jax.inference.pairs import Method
-from gee_jax.report import plots
 from gee_jax.report.table import Table
+from gee_jax.results import pictures
 from gee_jax.results.caveats import caveats
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import READ_AS_RATIOS, Hypothesis
+from gee_jax.results.pictures import method_words
 from gee_jax.results.variances import Variances, variances_of
 from gee_jax.threads import in_turn
 
@@ -25,7 +24,7 @@ def heading(estimates: Estimates, method: Method, level: float | None = None, di
 
 def method_line(method: Method, level: float | None, direction: str) -> str:
     intervals = "" if level is None else f"; {100 * level:g}% intervals"
-    chosen = f"Covariance: {method.cov.name}; df: {method.df.name}{' (auto)' * method.is_auto}"
+    chosen = method_words(method) + " (auto)" * method.is_auto
     return chosen + intervals + direction
 
 
@@ -127,7 +126,7 @@ def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: fl
     frame, found = tested(estimates, hypothesis, method, level)
     notes = [*estimates.notes, *found.concerns, *as_ratios(frame, ratios, hypothesis)]
     margins = (np.exp(hypothesis.values) if ratios else hypothesis.values)[None, :] if hypothesis.is_one_sided else ()
-    draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=ratios, margins=margins)
+    draw = pictures.forest_of(estimates, frame, method_words(method), level, ratios, margins)
     return Table(frame, heading(estimates, method, level, hypothesis.direction), notes, draw=draw)
 
 
@@ -135,7 +134,7 @@ def summary(estimates: Estimates, method: Method, level: float, exponentiate: bo
     count, ratios = len(estimates.terms), shows_ratios(estimates, exponentiate)
     frame, found = tested(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
     frame.index.name, notes = "term", [*estimates.notes, *found.concerns, *as_ratios(frame, ratios)]
-    draw = partial(plots.forest, frame=frame, title=method.pair, level=level, ratios=ratios)
+    draw = pictures.of_summary(estimates, frame, method, level, ratios)
     return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
 
 
@@ -163,8 +162,7 @@ def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, l
         notes.append(f"Max-t over {len(usable)} contrasts, with critical value {quantile:.3f} at their smallest df.")
         notes += ["The p-values are step-down. The intervals are single-step."] * step_down
     notes += as_ratios(frame, estimates.are_logs, hypothesis)
-    title = f"Simultaneous, {method.pair}"
-    draw = partial(plots.forest, frame=frame, title=title, level=level, ratios=estimates.are_logs)
+    draw = pictures.forest_of(estimates, frame, f"Simultaneous. {method_words(method)}", level, estimates.are_logs)
     return Table(frame, heading(estimates, method, level), notes, draw=draw)
 
 

@@ -1,7 +1,5 @@
 """The wild bootstrap test of a fit."""
 
-from functools import partial
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,12 +8,12 @@ from gee_jax.engine.solution import solved
 from gee_jax.errors import listing, warn
 from gee_jax.inference import wild
 from gee_jax.limits import require_memory
-from gee_jax.report import plots
 from gee_jax.report.table import Table
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hypothesis import Hypothesis
 from gee_jax.results.joint_tests import balancing, quadratic_form
 from gee_jax.results.kernels import Kernel
+from gee_jax.results.pictures import forest_of
 from gee_jax.results.refusals import require_one_way
 from gee_jax.results.score import restricted_fit
 from gee_jax.results.wald import as_ratios
@@ -68,7 +66,7 @@ def wild_test(
         frame,
         [*estimates.description, f"Restricted wild bootstrap: {source}{subject}"],
         notes,
-        draw=partial(plots.forest, frame=frame, title="Wild bootstrap", level=level, ratios=ratios) if q == 1 else None,
+        draw=forest_of(estimates, frame, "Wild bootstrap", level, ratios) if q == 1 else None,
         texts={"p_value": [text]},
     )
 
