@@ -6,6 +6,7 @@ nav:
   - index.md
   - tutorial.md
   - models.md
+  - trials.md
   - questions.md
   - tests.md
   - screening.md

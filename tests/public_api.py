@@ -19,12 +19,24 @@ from gee_jax.models.categorical import CategoricalGEE
 from gee_jax.models.cluster_size import Resamplable
 from gee_jax.report.table import Table
 from gee_jax.results.calibrate import Calibration
+from gee_jax.results.cox import CoxFit
 from gee_jax.results.regression import CategoricalFit, RegressionFit
 from gee_jax.studies.result import StudyResult
 from gee_jax.tracing.traced import Fingerprinted
 
 LISTING = Path(__file__).with_suffix(".txt")
-RETURNED = (gj.Fit, gj.Solution, gj.Status, RegressionFit, CategoricalFit, Table, Calibration, StudyResult, ClusterView)
+RETURNED = (
+    gj.Fit,
+    gj.Solution,
+    gj.Status,
+    RegressionFit,
+    CategoricalFit,
+    CoxFit,
+    Table,
+    Calibration,
+    StudyResult,
+    ClusterView,
+)
 SUBCLASSED = (gj.Covariance, gj.DegreesOfFreedom)
 # What one part of the package offers another.
 _OWNERS = (System, CategoricalGEE, Declared, CovarianceMethod, Refitting, Resamplable, FromDesign, Fingerprinted)

@@ -34,7 +34,7 @@ from gee_jax.engine.scores import Combination, Combined, Combining
 from gee_jax.formulas.formulaic_adapter import Term
 from gee_jax.formulas.sample import rotated
 from gee_jax.models.correlations.base import Correlation
-from gee_jax.models.gee import GEE
+from gee_jax.models.gee import GEE, derives
 from gee_jax.models.mean import linear
 from gee_jax.tracing.marks import working
 from gee_jax.types import ArrayFunction, Theta
@@ -104,8 +104,7 @@ class PlacedModel:
 
     @property
     def derives(self) -> bool:
-        """Whether its `theta` has more than its blocks."""
-        return isinstance(self.kind, GeeKind) and self.kind.model.derives
+        return isinstance(self.kind, GeeKind) and derives(self.kind.model)
 
     def exposed(self, theta: Mapping[str, Theta]) -> dict[str, Theta]:
         assert isinstance(self.kind, GeeKind)

@@ -20,7 +20,7 @@ from gee_jax.errors import DataError
 from gee_jax.limits import require_memory, require_pairs_fit
 from gee_jax.models.correlations.base import Exchangeable, pair_mask
 from gee_jax.models.families import Family, Polynomial
-from gee_jax.models.gee import GEE, fitted_family
+from gee_jax.models.gee import GEE, family_at, fitted_family
 from gee_jax.models.mean import fitted
 from gee_jax.random.stream import fast
 from gee_jax.sweep.padding import reach_of
@@ -176,7 +176,7 @@ def simulator(system: GEE, full: Solution, null: Solution, clusters: Clusters) -
 def _moments(system: GEE, theta: Blocks, null_beta: Array, clusters: Clusters) -> tuple[Array, ...]:
     group = clusters.groups[0].filled()
     rows, mask, p = group.columns, group.mask, len(null_beta)
-    e = only(mask, fitted(system.family_at(theta), theta["mean"], rows).pearson)
+    e = only(mask, fitted(family_at(system.family, theta), theta["mean"], rows).pearson)
     phi, corr, alpha = (e**2).sum() / (mask.sum() - p), system.corr, system.corr.parameters(theta)
     if corr.is_independence:  # working independence is no claim that the rows are independent
         corr = Exchangeable()

@@ -120,11 +120,6 @@ class GEE(System):
             blocks[self.corr.block] = with_fields(blocks[self.corr.block], {"safe_step": self.corr.safe_step})
         return blocks
 
-    @property
-    def derives(self) -> bool:
-        """Whether `expose` adds anything."""
-        return self.corr.block != "corr" or estimates_alpha(self.family)
-
     def expose(self, theta: Mapping[str, Theta]) -> Theta:
         derived = self.corr.derived(theta[self.corr.block]) if self.corr.block in theta else {}  # type: ignore[arg-type]
         if estimates_alpha(self.family) and "alpha" in theta and SIGNED_ALPHA not in theta:
@@ -132,14 +127,8 @@ class GEE(System):
             derived |= {"alpha": namespace(free).where(free > 0, free, 0), SIGNED_ALPHA: free}  # type: ignore[dict-item, operator]
         return Blocks({**theta, **derived}) if derived else theta
 
-    def family_at(self, theta: Blocks) -> Family:
-        """With the negative binomial's α, where that is estimated."""
-        if not estimates_alpha(self.family):
-            return self.family
-        return replace(self.family, variance=lambda mu: self.family.variance(mu) * (1 + theta["alpha"] * mu))
-
     def _fitted(self, theta: Blocks, rows: Rows) -> Fitted[Array]:
-        return fitted(self.family_at(theta), theta["mean"], rows)
+        return fitted(family_at(self.family, theta), theta["mean"], rows)
 
     def _alpha(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
         """Weights count as they do in R's MASS."""
@@ -193,7 +182,7 @@ class GEE(System):
 
     def _penalty(self, theta: Blocks, clusters: AllClusters) -> Array:
         solve = partial(self.corr.solve, working(self.corr.parameters(theta)))
-        return firth_penalty(self.family_at(working(theta)), theta["mean"], solve, clusters)
+        return firth_penalty(family_at(self.family, working(theta)), theta["mean"], solve, clusters)
 
     def _weighed(
         self, theta: Blocks, rows: Rows, mask: Array, design: Array, fit: Fitted[Array], residual: Array
@@ -219,7 +208,7 @@ class GEE(System):
         return (self._pearson(theta, rows, mask) ** 2).sum() - mask.sum() * theta[self._pearson_block]
 
     def _start_scale(self, theta: Blocks, rows: Rows, mask: Array) -> Array:
-        return start_scale(self.family_at(theta), theta["mean"], rows, mask)
+        return start_scale(family_at(self.family, theta), theta["mean"], rows, mask)
 
     def _minus_p(self, theta: Blocks) -> Array:
         """Takes p from the number of rows, or of pairs, in a moment estimator."""
@@ -268,8 +257,20 @@ class GLM(GEE):
         super().__init__(family, scale=scale, sampling_weights=sampling_weights, firth=firth)
 
 
+def derives(model: GEE) -> bool:
+    """Whether its `theta` has more than its blocks."""
+    return model.corr.block != "corr" or estimates_alpha(model.family)
+
+
+def family_at(family: Family, theta: Blocks) -> Family:
+    """With the negative binomial's α, where that is estimated."""
+    if not estimates_alpha(family):
+        return family
+    return replace(family, variance=lambda mu: family.variance(mu) * (1 + theta["alpha"] * mu))
+
+
 def fitted_family(model: GEE, theta: Blocks) -> Family:
-    """For an estimate on the host."""
+    """Likewise for an estimate on the host, as a family that can be stored."""
     if not estimates_alpha(model.family):
         return model.family
     return Family.negative_binomial(float(theta["alpha"]), model.family.link)

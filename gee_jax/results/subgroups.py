@@ -126,6 +126,7 @@ def subgroups(estimates: Estimates, treatment: str, by: By, methods: Methods, ra
 
     frame = _frame(rows)
     notes = [
+        *estimates.notes,
         "Each column's effects come from a refit with its interaction, whose Wald test is interaction_p_value. No "
         "p-value is adjusted for the number of subgroups.",
         *notes,
