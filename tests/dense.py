@@ -15,6 +15,12 @@ def power(matrix, exponent):
     return fractional_matrix_power(matrix, exponent).real
 
 
+def unstructured(correlations, variances):
+    upper = np.zeros((len(variances), len(variances)))
+    upper[np.triu_indices(len(variances), 1)] = correlations
+    return (upper + upper.T + np.eye(len(upper))) * np.sqrt(np.outer(variances, variances))
+
+
 def exchangeable_poisson(frame, x, theta):
     """Each cluster's D, V and residuals."""
     parts = []

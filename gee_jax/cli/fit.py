@@ -40,6 +40,7 @@ _QUESTIONS: tuple[str, ...] = (
     "permute",
 )
 _MARGINAL = ("means", "effects")
+_TESTED = ("effects", "restricted_mean", "survival")  # in place of the coefficients
 _OF_COX = ("survival", "restricted_mean", "ph_test")
 _QUESTIONS += ("icc", "subgroups", *_OF_COX)
 # The questions that each further option belongs to.
@@ -95,7 +96,7 @@ class Report:
     @property
     def questions(self) -> list[str]:
         is_tested = self.test or self.equivalence or self.permute
-        return [flag(name) for name in _QUESTIONS if getattr(self, name) and not (name == "effects" and is_tested)]
+        return [flag(name) for name in _QUESTIONS if getattr(self, name) and not (name in _TESTED and is_tested)]
 
     def check(self) -> None:
         for option, questions in _SERVES.items():
@@ -146,7 +147,8 @@ class Report:
             tables[name].notes += [f"{what} not exponentiated."] * is_spared
         if self.subgroups:
             tables["subgroups"] = fit.subgroups(self.subgroups, by, cov, df, self.level, self.exponentiate)
-        return tables | self._planned(asked.get("effects", fit), (cov, df, self.level), resamples, seed)
+        tested = next((asked[name] for name in _TESTED if name in asked), fit)
+        return tables | self._planned(tested, (cov, df, self.level), resamples, seed)
 
     def _times(self) -> list[float] | None:
         try:
@@ -157,7 +159,7 @@ class Report:
     def _planned(
         self, fit: Fit, method: tuple[CovarianceLike, DfLike, float], resamples: int, seed: int
     ) -> dict[str, Table]:
-        """The tests of an analysis plan, which are of the effects if those were asked for."""
+        """The tests of an analysis plan, which are of any effects or survival that were asked for."""
         tables, ratios = {}, self.exponentiate and estimates_of(fit).may_be_logs
         if self.test:
             tables["test"] = fit.test(self.test, *method, exponentiate=ratios)

@@ -45,8 +45,10 @@ def _with_terms(given: Mapping[str, object], terms: Sequence[str]) -> dict[str, 
         return {}
     system, more = given.get("system"), "".join(f" + {term}" for term in terms)
     if isinstance(system, DeclaredRegression):
-        own = system.specification
-        return {"system": with_fields(system, {"specification": replace(own, formula=own.formula + more)})}
+        own, where = system.specification, system.specification.where
+        if not callable(where):  # a block drops no row by itself
+            where = " & ".join([f"{terms[0]}.notna()", *[f"(({where}) != 0)"] * bool(where)])
+        return {"system": with_fields(system, {"specification": replace(own, formula=own.formula + more, where=where)})}
     if "formula" not in given:
         raise DataError("A stack has no one formula to add to. Fit its regression alone.")
     return {"formula": f"{given['formula']}{more}"}

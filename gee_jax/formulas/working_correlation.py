@@ -183,9 +183,9 @@ def time_points(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _visit_names(column: pd.Series, wave: np.ndarray, points: np.ndarray) -> list[str]:
-    """A category's own labels, or else the times."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        labels = [str(each) for each in column.iloc[np.unique(wave, return_index=True)[1]]]
+    """A visit's own label or date, if it has just one, or else its time."""
+    if not kinds.is_numeric(column) and column.nunique() == len(points):
+        labels = [str(each).removesuffix(" 00:00:00") for each in column.iloc[np.unique(wave, return_index=True)[1]]]
         if not any(":" in label for label in labels):
             return labels
     return named_times(points)

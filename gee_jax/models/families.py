@@ -44,11 +44,11 @@ class Family:
         object.__setattr__(self, "link", resolve_link(self.link))
 
     @staticmethod
-    def negative_binomial(alpha: float | None = None, link: LinkLike = "log") -> "Family":
+    def negative_binomial(alpha: float, link: LinkLike = "log") -> "Family":
         """The negative binomial family, v(μ) = μ + αμ². As text: `"negative_binomial(0.5)"`.
 
         Args:
-            alpha: The dispersion α, which is 1/θ in R's MASS. Without it, a GEE or a GLM estimates it.
+            alpha: The dispersion α, which is 1/θ in R's MASS. To estimate it, use `"negative_binomial"` alone.
             link: A link's name or a function.
 
         Returns:
@@ -59,8 +59,6 @@ class Family:
             >>> float(gj.Family.negative_binomial(0.5).variance(4.0))
             12.0
         """
-        if alpha is None:
-            return Family(Polynomial(1), link, _NEGATIVE_BINOMIAL)
         if not (is_number(alpha) and 0 <= alpha < math.inf):
             raise DataError(f"The negative binomial's alpha must be a number of at least 0, not {alpha!r}.")
         return Family(Polynomial(1, float(alpha)), link, f"negative_binomial({alpha:g})")
@@ -148,7 +146,7 @@ def _from_text(text: str) -> Family:
     if isinstance(entry, Family) and call:
         raise DataError(f"The {entry.name} family takes no parameter. Write family={entry.name!r}.")
     if entry is Family.negative_binomial and not call:
-        return Family.negative_binomial()
+        return Family(Polynomial(1), "log", _NEGATIVE_BINOMIAL)
     if not isinstance(entry, Family) and not call:
         raise DataError(f"The family {text!r} needs its parameter, as in 'tweedie(1.5)'.")
     return entry(float(call[2])) if call else entry

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 from gee_jax.errors import choose, confidence_level
-from gee_jax.formulas.source import Data, Source
+from gee_jax.formulas.source import Column, Data, Source
 from gee_jax.inference.covariances import CovarianceLike
 from gee_jax.inference.df import DEFAULT_DF, DfLike
 from gee_jax.inference.pairs import Method
@@ -36,10 +36,17 @@ class CoxFit(Fit):
         >>> import gee_jax as gj
         >>> data = {"weeks": [2, 3, 5, 7, 8, 11], "died": [1, 1, 1, 0, 1, 1], "treated": [0, 1, 0, 0, 1, 1]}
         >>> gj.cox("Surv(weeks, died) ~ treated", data).survival(4).coef.round(2).to_dict()
-        {'time[4]': 0.7}
+        {'time[4]': 0.69}
     """
 
-    def survival(self, times: ArrayLike | None = None, term: str | Sequence[str] | None = None, at: At = None) -> Fit:
+    def survival(
+        self,
+        times: ArrayLike | None = None,
+        term: str | Sequence[str] | None = None,
+        at: At = None,
+        *,
+        subject: Column | None = None,
+    ) -> Fit:
         """Adjusted survival: exp(−Λ₀(t)e^(x'β)) with a term set in every row, averaged with any sampling weights.
 
         Λ₀ follows the fit's rule for ties, as in R's `survfit`. The errors allow for Λ₀, β and sampling the covariates.
@@ -48,6 +55,8 @@ class CoxFit(Fit):
             times: One or more, within the follow-up of every stratum. The default is up to 50 of the event times.
             term: A column of the formula or of the strata, or a list of them. Without it the rows stay as they are.
             at: Values that columns are set to, as in `{"age": [40, 60]}`. For `term` it chooses the levels.
+            subject: The column of subjects, where their follow-up is split over rows. Only first rows are then
+                averaged. The default is the clusters, if the rows of each follow one another in time.
 
         Returns:
             A `Fit`, by level and then by time, labelled as in `arm[1]:time[10]`. Its summary's plot shows the curves.
@@ -56,16 +65,19 @@ class CoxFit(Fit):
             >>> import gee_jax as gj
             >>> data = {"weeks": [2, 3, 5, 7, 8, 11], "died": [1, 1, 1, 0, 1, 1], "treated": [0, 1, 0, 0, 1, 1]}
             >>> gj.cox("Surv(weeks, died) ~ treated", data).survival(6, "treated").coef.round(2).to_dict()
-            {}
+            {'treated[0]:time[6]': 0.41, 'treated[1]:time[6]': 0.68}
         """
-        return Fit(self._estimates.changed(lambda each: curves.survival(each, times, term, at)))
+        question = curves.Question(term, at, subject)
+        return Fit(self._estimates.changed(lambda each: curves.survival(each, times, question)))
 
-    def restricted_mean(self, horizon: float, term: str | Sequence[str] | None = None, at: At = None) -> Fit:
+    def restricted_mean(
+        self, horizon: float, term: str | Sequence[str] | None = None, at: At = None, *, subject: Column | None = None
+    ) -> Fit:
         """The mean time without an event up to a horizon: the area under each curve of `survival`.
 
         Args:
             horizon: A time within the follow-up of every stratum.
-            term, at: As in `survival`.
+            term, at, subject: As in `survival`.
 
         Returns:
             A `Fit`, labelled as in `arm[1]`. For a difference, use its `test("arm[1] - arm[0]")`.
@@ -74,9 +86,10 @@ class CoxFit(Fit):
             >>> import gee_jax as gj
             >>> data = {"weeks": [2, 3, 5, 7, 8, 11], "died": [1, 1, 1, 0, 1, 1], "treated": [0, 1, 0, 0, 1, 1]}
             >>> gj.cox("Surv(weeks, died) ~ treated", data).restricted_mean(10, "treated").coef.round(2).to_dict()
-            {}
+            {'treated[0]': 5.46, 'treated[1]': 7.36}
         """
-        return Fit(self._estimates.changed(lambda each: curves.restricted_mean(each, horizon, term, at)))
+        question = curves.Question(term, at, subject)
+        return Fit(self._estimates.changed(lambda each: curves.restricted_mean(each, horizon, question)))
 
     def predict(
         self,
@@ -146,7 +159,7 @@ class CoxFit(Fit):
             >>> import gee_jax as gj
             >>> data = {"weeks": [2, 3, 5, 7, 8, 11], "died": [1, 1, 1, 0, 1, 1], "treated": [0, 1, 0, 0, 1, 1]}
             >>> gj.cox("Surv(weeks, died) ~ treated", data).residuals().round(2).tolist()
-            []
+            [0.77, 0.77, 0.12, -0.88, 0.12, -0.88]
         """
         kind = choose("kind of residual", kind, dict(zip(_RESIDUALS, _RESIDUALS, strict=True)))
         estimates = self._alone("residuals", needs_omegas=False)
@@ -174,8 +187,8 @@ class CoxFit(Fit):
             >>> import gee_jax as gj
             >>> data = {"weeks": [2, 3, 5, 7, 8, 11], "died": [1, 1, 1, 0, 1, 1], "treated": [0, 1, 0, 0, 1, 1]}
             >>> fit = gj.cox("Surv(weeks, died) ~ treated", data)
-            >>> fit.proportional_hazards_test("model").frame["p_value"].round(2).to_dict()
-            {}
+            >>> fit.proportional_hazards_test("model", transform="log").frame["p_value"].round(2).to_dict()
+            {'treated': 0.91}
         """
         estimates = self._alone("proportional_hazards_test", needs_omegas=False)
         return proportional_hazards_test(estimates, self._method(cov, df), transform)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from gee_jax.errors import DataError, counted, is_number, listing
+from gee_jax.errors import DataError, counted, is_number, listing, warn
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.settings import Setting
+from gee_jax.formulas.source import Column
 from gee_jax.limits import require_memory
 from gee_jax.results.estimates import Estimates
 from gee_jax.results.hazard import Baseline, Hazard
@@ -73,12 +74,13 @@ def _lived(baseline: Baseline, people: _People, horizon: float) -> _Each:
 
 @dataclass(frozen=True)
 class Standardised:
-    """Results go by setting, and then by time. `slot` is each row's, among so many `slots`."""
+    """Results go by setting, and then by time. Each row has its `share` of an average, and one of so many `slots`."""
 
     hazard: Hazard
     quantity: Callable[[Baseline, _People, float], _Each]
     settings: Sequence[Setting]
     times: Sequence[float]
+    share: np.ndarray
     slot: np.ndarray
     slots: int
 
@@ -109,9 +111,9 @@ class Standardised:
         return times, np.array([[p.share @ _surviving(baseline, p, time).values for time in times] for p in everyone])
 
     def _people(self, baseline: Baseline, setting: Setting) -> _People:
-        (x, stratum), shares = self.hazard.under(setting), self.hazard.population.shares
-        self.hazard.require_followed(max(self.times), np.unique(stratum[shares > 0]))
-        return _People(x, stratum, (x @ baseline.beta - baseline.peak[stratum]).clip(-300, 300), shares / shares.sum())
+        x, stratum = self.hazard.under(setting)
+        self.hazard.require_followed(max(self.times), np.unique(stratum[self.share > 0]))
+        return _People(x, stratum, (x @ baseline.beta - baseline.peak[stratum]).clip(-300, 300), self.share)
 
 
 def _thinned(times: np.ndarray, most: int) -> np.ndarray:
@@ -128,9 +130,17 @@ def read_times(times: ArrayLike, name: str = "times") -> list[float]:
     return [float(each) for each in given]
 
 
-def survival(estimates: Estimates, times: ArrayLike | None, term: str | Sequence[str] | None, at: At) -> Estimates:
+class Question(NamedTuple):
+    """The arguments that `survival` and `restricted_mean` share."""
+
+    term: str | Sequence[str] | None
+    at: At
+    subject: Column | None
+
+
+def survival(estimates: Estimates, times: ArrayLike | None, question: Question) -> Estimates:
     hazard = estimates.fitted_hazard
-    settings, heads = _settings(hazard, term, at)
+    settings, heads = _settings(hazard, question.term, question.at)
     if times is None:
         exits, died = hazard.columns["time"], (hazard.columns["event"] > 0) & (hazard.population.shares > 0)
         end = min(exits[hazard.stratum == each].max() for each in np.unique(hazard.stratum))
@@ -142,17 +152,17 @@ def survival(estimates: Estimates, times: ArrayLike | None, term: str | Sequence
         hazard.population.outcome, "Survival", times * len(heads), [":".join(head) for head in heads for _ in times]
     )
     derived = Derived(labels, bounds=[Bounds(0.0, 1.0)] * len(labels), course=course._replace(is_survival=True))
-    return _fit(estimates, "Adjusted survival", derived, _surviving, settings, times)
+    return _fit(estimates, "Adjusted survival", derived, _surviving, settings, times, question.subject)
 
 
-def restricted_mean(estimates: Estimates, horizon: float, term: str | Sequence[str] | None, at: At) -> Estimates:
+def restricted_mean(estimates: Estimates, horizon: float, question: Question) -> Estimates:
     hazard, (end, *others) = estimates.fitted_hazard, read_times(horizon, "horizon")
     if others or end <= 0 or hazard.columns["time"].min() < 0:
         raise DataError("A restricted mean runs from time 0, so it needs one horizon above 0, and no negative time.")
-    settings, heads = _settings(hazard, term, at)
+    settings, heads = _settings(hazard, question.term, question.at)
     labels = [":".join(head) or "restricted_mean" for head in heads]
     derived = Derived(labels, bounds=[Bounds(0.0, end, is_cut=True)] * len(labels))
-    return _fit(estimates, f"Restricted mean up to {end:g}", derived, _lived, settings, [end])
+    return _fit(estimates, f"Restricted mean up to {end:g}", derived, _lived, settings, [end], question.subject)
 
 
 def _settings(
@@ -169,6 +179,32 @@ def _settings(
     return settings, [[label(name, setting[name]) for name in order] for setting in settings]
 
 
+def _first_rows(
+    hazard: Hazard, cluster: np.ndarray, subject: Column | None, *, are_rows: bool
+) -> tuple[np.ndarray, list[str]]:
+    """Flags each subject's, with notes. A subject whose follow-up is split over rows must count only once."""
+    exits, entries, every = hazard.columns["time"], hazard.columns.get("entry"), np.ones(len(cluster), bool)
+    owner = cluster if subject is None else kinds.codes_of(hazard.population.grouping(subject))[0]
+    order = np.lexsort((exits, owner))
+    follows = np.diff(owner[order]) == 0
+    is_in_turn = entries is not None and bool((entries[order][1:] >= exits[order][:-1])[follows].all())
+    if subject is not None and follows.any() and not is_in_turn:
+        raise DataError("Some rows of one subject overlap in time. Check subject=, and that the fit has entry times.")
+    if entries is None:
+        return every, []
+    notes = [f"Survival is given survival to the first entry, at {entries.min():g}."] * bool(entries.min())
+    if subject is not None or (follows.any() and is_in_turn):
+        every[order[1:][follows]] = False
+        return every, notes
+    # Rows that continue others enter just when those leave.
+    place, late = 0 * cluster if are_rows else cluster, entries > entries.min()
+    moments, which = np.unique(np.append(place + 1j * exits, (place + 1j * entries)[late]), return_inverse=True)
+    advice = "Each row counts as one subject. If some are parts of one subject's follow-up, give subject=."
+    if late.any() and (np.bincount(which, np.append(every, -np.ones(late.sum())), len(moments)) >= 0).all():
+        warn(advice := f"Every late entry is at another row's exit. {advice} Otherwise survival is overstated.")
+    return every, [*notes, advice]
+
+
 def _fit(
     source: Estimates,
     title: str,
@@ -176,19 +212,20 @@ def _fit(
     quantity: Callable[[Baseline, _People, float], _Each],
     settings: Sequence[Setting],
     times: Sequence[float],
+    subject: Column | None,
 ) -> Estimates:
     hazard = source.fitted_hazard
-    population, slots = hazard.population, len(source.solution.sizes)
-    averages = Standardised(hazard, quantity, settings, times, source.table_rows.slots_of(population.kept), slots)
+    population, slot = hazard.population, source.table_rows.slots_of(hazard.population.kept)
+    firsts, notes = _first_rows(hazard, slot, subject, are_rows=source.clusters.are_rows)
+    shares = population.shares * firsts
+    averages = Standardised(hazard, quantity, settings, times, shares / shares.sum(), slot, len(source.solution.sizes))
+    count = int((shares > 0).sum())
+    over = counted(count, "row") if firsts.all() else f"the first rows of {counted(count, 'subject')}"
     notes = [
-        f"Averaged over {counted(int((population.shares > 0).sum()), 'row')}{', weighted' * bool(population.weights)}. "
-        "The errors allow for the baseline hazard, the coefficients and sampling the covariates."
+        f"Averaged over {over}{', weighted' * bool(population.weights)}. The errors allow for the baseline hazard, the "
+        "coefficients and sampling the covariates.",
+        *notes,
     ]
-    if "entry" in hazard.columns:
-        notes.append(
-            f"Survival is given survival to the first entry, at {hazard.columns['entry'].min():g}. Each row counts as "
-            "one subject, whose covariates never change."
-        )
     found = replace(
         source,
         parameters=replace(source.parameters, expose=partial(by_label, derived.labels)),

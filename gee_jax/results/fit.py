@@ -468,7 +468,7 @@ class Fit:
             >>> import gee_jax as gj
             >>> fit = gj.gee("good ~ active", gj.datasets.load("respiratory"), cluster="patient", family="binomial")
             >>> fit.subgroups("active", "baseline", exponentiate=True).frame["estimate"].round(2).to_dict()
-            {}
+            {'All': 2.68, 'baseline[0]': 3.0, 'baseline[1]': 4.7}
         """
         estimates, joint = self._alone("subgroups"), self._method(cov, df, joint=True)
         methods = subgroups.Methods(self._method(cov, df), joint, confidence_level(level))
@@ -490,7 +490,7 @@ class Fit:
             >>> import gee_jax as gj
             >>> fit = gj.gee("weight ~ dose + sex + litter_size", gj.datasets.load("rat_pups"), cluster="litter")
             >>> fit.icc().summary("auto").frame[["estimate", "conf_low", "conf_high"]].round(2).to_numpy().tolist()
-            [[0.41, 0.18, 0.66]]
+            [[0.41, 0.1, 0.76]]
         """
         from gee_jax.results.icc import correlations
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn, Protocol
 
 import equinox as eqx
 import jax
@@ -33,9 +33,6 @@ from gee_jax.results.fitted_mean import MEAN_COLUMNS
 from gee_jax.solver.host import bind_on_host, in_full
 from gee_jax.tracing.traced import Unkeyed
 from gee_jax.types import Numbers, Theta
-
-if TYPE_CHECKING:
-    from gee_jax.blocks.regression_block import PlacedModel
 
 _BY_PERIOD = ("nested", "decay", "cohort")
 _BUILT_IN_BLOCKS = {"mean", "scale", "dispersion", "corr", "decay", "association", "outcome_0", "outcome_1", "dropout"}
@@ -91,7 +88,21 @@ def regression_content(
     return {"model": model, "blocks": blocks, "groups": groups, "is_whole": prefix is None}
 
 
-def _reported_block(problem: DataProblem) -> "PlacedModel | None":
+class _Place(Protocol):
+    def block(self, own: str) -> str: ...
+    def prefix(self) -> str: ...
+
+
+class _Placed(Protocol):
+    """What a stack's hooks hold of each regression."""
+
+    model: GEE | None
+    place: _Place
+
+    def used(self, rows: Rows, mask: Array) -> tuple[Rows, Array]: ...
+
+
+def _reported_block(problem: DataProblem) -> _Placed | None:
     """The regression of a stack, if that alone is reported."""
     reported = [block.name for block in problem.layout.blocks if not block.nuisance]
     placed = (getattr(hook, "placed", None) for hook in getattr(problem.system, "offering", ()))

@@ -1,20 +1,22 @@
 """A treatment's effect in each subgroup, from one refit for each column that defines subgroups."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gee_jax.errors import ConvergenceError, DataError, listing, warn, withholding_warnings
+from gee_jax.errors import ConvergenceError, DataError, warn, withholding_warnings
 from gee_jax.formulas import columns as kinds
 from gee_jax.formulas.population import Population
 from gee_jax.formulas.rank import centred_within
 from gee_jax.formulas.settings import over_rows
 from gee_jax.formulas.source import Column
 from gee_jax.inference.pairs import Method
+from gee_jax.models.mean import unreached_means
 from gee_jax.report import plots
 from gee_jax.report.labels import in_words
 from gee_jax.report.table import Table
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 _NUMBERS = ["estimate", "std_error", "df", "p_value", "conf_low", "conf_high"]
 _OVERALL = "All"
+_MOST_LEVELS = 20
 
 
 class Methods(NamedTuple):
@@ -44,8 +47,8 @@ def _population_of(estimates: Estimates) -> Population:
     is_one = bool(estimates.formulas) and len(estimates.formulas[0].places) == 1 and not estimates.derived
     if holder is None or not is_one or estimates.origin.changes:
         raise DataError(
-            "subgroups needs one regression or Cox model with one effect for each arm. Otherwise write the interaction "
-            "into the formula, and use effects(by=) or test."
+            "subgroups needs a regression or a Cox model that is fitted alone, with one effect for each arm. Otherwise "
+            "write the interaction into the formula, and use effects(by=) or test."
         )
     if estimates.origin.fitted is None:
         raise DataError("subgroups refits the table, which a fit that was saved or pickled does not hold. Fit again.")
@@ -64,9 +67,14 @@ class _Trial:
     def arms(self) -> list[Hashable]:
         return self.population.factors[self.treatment]
 
-    @property
+    @cached_property
     def arm(self) -> np.ndarray:
         return kinds.codes_among(self.population.data[self.treatment], pd.Index(self.arms, dtype=object))
+
+    @property
+    def comparison(self) -> str:
+        """With more than two arms, each row names its own."""
+        return label(self.treatment, *self.arms[::-1]) if len(self.arms) == 2 else self.treatment
 
     def design(self, arm: int) -> np.ndarray:
         """With everyone in one arm."""
@@ -94,7 +102,19 @@ class _Trial:
             found |= {} if events is None else {label("events", arm): events[own].sum()}
         return found
 
-    @property
+    def why_no_effect(self, chosen: np.ndarray) -> str | None:
+        """For a subgroup whose effect is undefined or infinite."""
+        counts, mean = self.counts(chosen), self.estimates.mean
+        predictor = mean.predictor if mean else None
+        unreached = unreached_means(predictor.family) if predictor else (0,)
+        for arm in self.arms:
+            rows, events = counts[label("n", arm)], counts.get(label("events", arm))
+            if not rows or (events == 0 and 0 in unreached) or (events == rows and 1 in unreached):
+                what = "no rows" if not rows else "only events" if events else "no events"
+                return f"{what} in {label(self.treatment, arm)}"
+        return None
+
+    @cached_property
     def _events(self) -> np.ndarray | None:
         estimates = self.estimates
         if estimates.hazard:
@@ -128,7 +148,7 @@ def subgroups(estimates: Estimates, treatment: str, by: By, methods: Methods, ra
     notes = [
         *estimates.notes,
         "Each column's effects come from a refit with its interaction, whose Wald test is interaction_p_value. No "
-        "p-value is adjusted for the number of subgroups.",
+        "p-value is adjusted for the number of subgroups. n counts rows, or their trials.",
         *notes,
         *wald.as_ratios(frame, ratios),
     ]
@@ -138,9 +158,15 @@ def subgroups(estimates: Estimates, treatment: str, by: By, methods: Methods, ra
     axis = plots.Axis(quantity_of(estimates, ratios), methods.level, ratios)
     return Table(
         frame,
-        [*wald.heading(estimates, methods.single, methods.level), f"Effect of {name} by subgroup"],
+        [*wald.heading(estimates, methods.single, methods.level), f"Effect of {trial.comparison} by subgroup"],
         notes,
-        draw=partial(_draw, frame=frame, trial=trial, axis=axis, title=method_words(methods.single)),
+        draw=partial(
+            _draw,
+            frame=frame,
+            trial=trial,
+            axis=axis,
+            title=f"{in_words(trial.comparison, {}, '')}\n{method_words(methods.single)}",
+        ),
         shown=["subgroup", *counts, "estimate", "conf_low", "conf_high", "p_value", "interaction_p_value"],
         texts={"interaction_p_value": np.where(is_first, tests, "").tolist()},
     )
@@ -156,24 +182,36 @@ def _frame(rows: list[dict[str, object]]) -> pd.DataFrame:
 def _by_one(trial: _Trial, column: Column, methods: Methods) -> tuple[list[dict[str, object]], list[str]]:
     values = trial.population.grouping(column, may_be_missing=True)
     known, name = values.notna().to_numpy() & (trial.population.shares > 0), str(values.name)
+    if kinds.is_numeric(values) and values.nunique() > _MOST_LEVELS:
+        raise DataError(
+            f"{name!r} has {values.nunique():,} values, too many for subgroups. Cut it into a few groups first."
+        )
     groups = read_groups(trial.population, [column], known, may_be_missing=True)
     group, labels = np.where(known, groups.codes, -1), [each for (each,) in groups.labels]
     if len(labels) < 2:
         raise DataError(f"{name!r} has only one value in the rows used, so it makes no subgroups. Leave it out.")
-    differences, effects = trial.differences(group), np.full((len(labels) * (len(trial.arms) - 1), 7), np.nan)
+    differences, effects = trial.differences(group), np.full((len(labels), len(trial.arms) - 1, 7), np.nan)
     notes = [f"{(~known).sum():,} rows without {name} are in none of its subgroups."] * bool(values.hasnans)
+    reasons = [trial.why_no_effect(group == own) for own in range(len(labels))]
+    for own, reason in zip(labels, reasons, strict=True):
+        if reason:
+            warn(concern := f"{own} has {reason}, so it has no effect, and is left out of the refit and its test.")
+            notes.append(concern)
+    usable = [own for own, reason in enumerate(reasons) if not reason]
+    among, names = np.where(np.isin(group, usable), np.searchsorted(usable, group), -1), [labels[own] for own in usable]
     try:
-        if lacking := [own for g, own in enumerate(labels) if len(set(trial.arm[group == g])) < len(trial.arms)]:
-            raise DataError(f"An arm has no row in {listing(lacking)}. Merge that level with another.")
         with withholding_warnings() as withheld:
-            effects, concerns = _effects(*_refitted(trial, group, labels, differences), trial, methods, labels)
-        notes += [f"{name}: {each}" for each in concerns]
+            if usable:
+                found, concerns = _effects(*_refitted(trial, among, names, differences[usable]), trial, methods, names)
+                effects[usable] = found.reshape(len(usable), -1, 7)
+                effects[..., -1] = found[0, -1]
+                notes += [f"{name}: {each}" for each in concerns]
         for concern in withheld:
             warn(f"{name}: {concern}")
     except (DataError, ConvergenceError) as error:
         warn(concern := f"There are no effects by {name}. {error}")
         notes.append(concern)
-    return _rows(trial, name, labels, group, effects), notes
+    return _rows(trial, name, labels, group, effects.reshape(-1, 7)), notes
 
 
 def _refitted(
@@ -182,7 +220,9 @@ def _refitted(
     """With whichever indicators of the subgroups and their arms the model lacks, and the effects as its contrasts."""
     source, population, arm = trial.estimates, trial.population, trial.arm
     cells = [(own, other) for other in range(len(trial.arms)) for own in range(1, len(labels))]
-    indicators = np.column_stack([(group == own) & ((arm == other) | (other == 0)) for own, other in cells])
+    indicators = np.reshape(
+        [(group == own) & ((arm == other) | (other == 0)) for own, other in cells], (-1, len(arm))
+    ).T
     design = np.choose(arm[:, None], [trial.design(each) for each in range(len(trial.arms))])
     is_new = _are_new(
         design[group >= 0], indicators[group >= 0], source.hazard.stratum[group >= 0] if source.hazard else None
@@ -190,11 +230,15 @@ def _refitted(
 
     origin, added = source.origin, {}
     assert origin.fitted is not None and origin.table is not None
-    for (own, other), column in zip(np.compress(is_new, cells, 0), indicators.T[is_new], strict=True):
+    for (own, other), column in zip(itertools.compress(cells, is_new), indicators.T[is_new], strict=True):
         name = " and ".join([labels[own], *[label(trial.treatment, trial.arms[other])] * bool(other)])
         added[name.replace("`", "'")] = own, other, population.spread(np.where(group >= 0, column, np.nan))
     table = origin.table.having({name: each[2] for name, each in added.items()})
-    refit = origin.fitted(table, [f"`{name}`" for name in added]) if added else source
+    if is_cut := not added and bool((group < 0).any()):  # no new term is missing in the other rows, so the response is
+        table = table.having(
+            {population.outcome: table.column(population.outcome).where(population.spread(group) >= 0)}
+        )
+    refit = origin.fitted(table, [f"`{name}`" for name in added]) if added or is_cut else source
     weights = _as_weights(refit, differences, population.design.names)
     for name, (own, other, _) in added.items():
         if other:
@@ -213,7 +257,7 @@ def _are_new(design: np.ndarray, indicators: np.ndarray, strata: np.ndarray | No
         rest = column - basis @ (basis.T @ column)
         flags.append(np.linalg.norm(rest) > 1e-6)
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)]) if flags[-1] else basis
-    return np.array(flags)
+    return np.array(flags, bool)
 
 
 def _place_of(estimates: Estimates, name: str) -> int:
@@ -242,7 +286,7 @@ def _effects(
     p_value, notes = np.nan, list(found.concerns)
     if len(gaps := (weights[1:] - weights[0]).reshape(-1, count)):
         test = joint_test(estimates, Hypothesis(gaps, np.zeros(len(gaps)), names[-len(gaps) :]), methods.joint)
-        p_value, notes = test.row["p_value"], [*notes, *test.notes, *test.caveats[: not notes]]
+        p_value, notes = test.row["p_value"], [*notes, *test.notes, *test.caveats[: len(gaps) > 1 or not notes]]
     return np.column_stack([frame[_NUMBERS], np.full(len(names), p_value)]), notes
 
 

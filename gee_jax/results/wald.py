@@ -69,6 +69,8 @@ def log_scale_notes(hypothesis: Hypothesis) -> list[str]:
 
 
 def shows_ratios(estimates: Estimates, exponentiate: bool) -> bool:
+    if exponentiate and estimates.derived and estimates.derived.bounds:
+        raise DataError("These are no logarithms, so there is nothing to exponentiate. For a ratio, use transform.")
     if exponentiate and not estimates.may_be_logs:
         raise DataError(
             "These means and effects are on the scale of the response, so there is nothing to exponentiate. For ratios "
@@ -119,7 +121,10 @@ def _keep_in_range(
             frame[name] = np.where(is_scaled, low + (high - low) * expit(scaled[name]), frame[name].clip(low, high))
     for name in ("statistic", "p_value"):
         frame[name] = np.where(is_scaled & (null > 0) & (null < 1), scaled[name], frame[name])
-    return ["Intervals and tests are made on a logit scale, which keeps them in range."] * bool(is_scaled.any())
+    note = (
+        "Intervals stay in range: they are made on its logit scale" + ", or else cut at its ends" * is_cut.any().item()
+    )
+    return [f"{note}."] * bool(is_scaled.any())
 
 
 def test(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, ratios: bool) -> Table:
@@ -135,7 +140,10 @@ def summary(estimates: Estimates, method: Method, level: float, exponentiate: bo
     frame, found = tested(estimates, Hypothesis(np.eye(count), np.zeros(count), estimates.terms), method, level)
     frame.index.name, notes = "term", [*estimates.notes, *found.concerns, *as_ratios(frame, ratios)]
     draw = pictures.of_summary(estimates, frame, method, level, ratios)
-    return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups)
+    bounds = (estimates.derived and estimates.derived.bounds) or ()
+    has_null = not bounds or any(each.low < 0 for each in bounds)  # nobody asks whether survival is zero
+    shown = None if has_null else ["term", *frame.columns.drop(["statistic", "p_value"])]
+    return Table(frame, heading(estimates, method, level), notes, draw=draw, groups=estimates.groups, shown=shown)
 
 
 def simultaneous(estimates: Estimates, hypothesis: Hypothesis, method: Method, level: float, adjust: str) -> Table:

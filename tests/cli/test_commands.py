@@ -43,6 +43,28 @@ def test_fit_prints_the_librarys_summary(run, model):
     assert_allclose(pd.read_csv(io.StringIO(out), index_col=0), samples.fit_model(model, FRAME).summary().frame)
 
 
+@pytest.mark.slow
+def test_the_questions_of_a_trial(run):
+    def table(*words):
+        code, out, _ = run("fit", "data.csv", *words, "--format", "csv", "--plot", "plot.png")
+        assert code == 0 and Path("plot.png").stat().st_size
+        return pd.read_csv(io.StringIO(out), index_col=0)
+
+    decay = gj.gee("y ~ a", FRAME, cluster="id", corr="decay", subcluster="t")
+    options = ["y ~ a", "--cluster", "id", "--corr", "decay", "--subcluster", "t"]
+    assert_allclose(table(*options, "--icc"), decay.icc().summary().frame)
+    assert_allclose(
+        table(*options, "--subgroups", "a", "--by", "event")["estimate"],
+        decay.subgroups("a", "event").frame["estimate"],
+    )
+    cox, options = samples.fit_model("cox", FRAME), arguments("cox")
+    assert_allclose(table(*options, "--survival", "3,9", "--by", "a"), cox.survival([3, 9], "a").summary().frame)
+    gained = table(*options, "--restricted-mean", "9", "--by", "a", "--test", "a[1] - a[0]")
+    assert_allclose(gained, cox.restricted_mean(9, "a").test("a[1] - a[0]").frame)
+    assert_allclose(table(*options, "--ph-test"), cox.proportional_hazards_test().frame)
+    assert "only with --model cox" in run("fit", "data.csv", *arguments("glm"), "--ph-test")[0]
+
+
 def test_a_config_with_several_estimators(run):
     Path("two.toml").write_text(
         """

@@ -22,6 +22,10 @@ CALLS = {
     "gee": (gj.gee, "event", {**BINOMIAL, "corr": "exchangeable"}),
     "nested": (gj.gee, "event", {**BINOMIAL, "corr": "nested", "subcluster": "half"}),
     "car1": (gj.gee, "event", {**BINOMIAL, "corr": "car1"}),
+    "mmrm": (gj.gee, "event", {**BINOMIAL, "corr": "mmrm"}),
+    "decay": (gj.gee, "event", {**BINOMIAL, "corr": "decay", "subcluster": "t"}),
+    "cohort": (gj.gee, "event", {**BINOMIAL, "corr": "cohort", "subcluster": "half", "subject": "side"}),
+    "negative_binomial": (gj.gee, "count", {"family": "negative_binomial", "time": "t", "corr": "exchangeable"}),
     "glm": (gj.glm, "event", {"family": "binomial"}),
     "firth": (gj.glm, "event", FIRTH),
     "gee3": (gj.gee3, "y", {"time": "t"}),
@@ -56,7 +60,8 @@ def trial():
     )
     stays = ((d["t"] == 0) | (rng.random(rows) < 0.85)).groupby(d["id"]).cummin()
     d = d.assign(seen_event=d["event"].where(stays), seen_cases=d["cases"].where(stays))
-    return d.assign(grade=np.digitize(d["y"], [-0.5, 0.7]), exit=rng.exponential(np.exp(-eta)))
+    d = d.assign(grade=np.digitize(d["y"], [-0.5, 0.7]), exit=rng.exponential(np.exp(-eta)))
+    return d.assign(side=d["t"] % 2, count=rng.poisson(np.exp(eta + 0.5)))
 
 
 def weighted(formula, **options):

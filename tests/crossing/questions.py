@@ -45,7 +45,7 @@ def row_means(case, coef, x):
         return odds / odds.sum(1, keepdims=True)
     eta = (x @ coef[: x.shape[1]] + (case.feature == "offset") * case.data["shift"].to_numpy())[:, None]
     is_linear = case.model in ("gee3", "augmented_gee", "cluster_weighted_gee", "quantile", "robust", "tobit")
-    return eta if is_linear else np.exp(eta) if case.model == "aft" else expit(eta)
+    return eta if is_linear else np.exp(eta) if case.model in ("aft", "negative_binomial") else expit(eta)
 
 
 def effects(case):
@@ -91,17 +91,31 @@ def whole_stack(case):
     )
 
 
+def working_covariance(case):
+    """Of the Pearson residuals."""
+    theta, visits = case.fit.theta, np.arange(VISITS)
+    lag, alpha = np.abs(np.subtract.outer(visits, visits)), np.atleast_1d(theta.get("corr", 0))
+    if case.model == "mmrm":
+        return dense.unstructured(alpha, theta["variances"])
+    half, side = np.equal.outer(visits // 2, visits // 2), lag % 2 == 0
+    corr = {
+        "car1": alpha[0] ** lag,
+        "decay": alpha[0] * alpha[-1] ** lag,
+        "cohort": np.where(half, alpha[0], np.where(side, alpha[len(alpha) // 2], alpha[-1])),
+    }.get(case.model, np.where(half, alpha[0], alpha[-1]))
+    return theta.get("scale", 1) * np.where(lag == 0, 1, corr)
+
+
 def parts(case):
-    """D, V and the residuals of each cluster, for the binomial GEEs."""
+    """D, V and the residuals of each cluster, for the GEEs."""
     d, theta, x = case.data, case.fit.theta, design(case, case.data)
     mu, trials = row_means(case, theta["mean"], x)[:, 0], d["n"] if case.feature == "trials" else 1
-    residuals = (d["cases"] / d["n"] if case.feature == "trials" else d["event"]).to_numpy() - mu
-    deviations = np.sqrt(np.asarray(theta.get("scale", 1) * mu * (1 - mu) / trials))
-    lag, alpha = np.abs(np.subtract.outer(range(VISITS), range(VISITS))), np.atleast_1d(theta.get("corr", 0))
-    within = np.equal.outer(np.arange(VISITS) // 2, np.arange(VISITS) // 2)
-    corr = alpha[0] ** lag if case.model == "car1" else np.where(lag == 0, 1, np.where(within, alpha[0], alpha[-1]))
+    y, slope, variance = d["cases"] / d["n"] if case.feature == "trials" else d["event"], mu * (1 - mu), mu * (1 - mu)
+    if case.model == "negative_binomial":
+        y, slope, variance = d["count"], mu, mu + theta["alpha"] * mu**2
+    residuals, deviations, corr = y.to_numpy() - mu, np.sqrt(np.asarray(variance / trials)), working_covariance(case)
     return [
-        ((mu * (1 - mu))[rows, None] * x[rows], np.outer(deviations[rows], deviations[rows]) * corr, residuals[rows])
+        (slope[rows, None] * x[rows], np.outer(deviations[rows], deviations[rows]) * corr, residuals[rows])
         for rows in np.arange(len(d)).reshape(CLUSTERS, VISITS)
     ]
 

@@ -18,6 +18,8 @@ MODELS = {
     "gee": "`gee`",
     "nested": '`gee(corr="nested")`',
     "car1": '`gee(corr="car1")`',
+    **{name: f'`gee(corr="{name}")`' for name in ("mmrm", "decay", "cohort")},
+    "negative_binomial": '`gee(family="negative_binomial")`',
     "glm": "`glm`",
     "firth": "`glm(firth=True)`",
     "gee3": "`gee3`",
@@ -36,7 +38,7 @@ MODELS = {
     "psi": "`from_psi`",
 }
 WITHOUT_A_FORMULA = {"moments", "steps", "psi"}
-GEES = {"gee", "nested", "car1", "glm", "firth"}
+GEES = {"gee", "nested", "car1", "mmrm", "decay", "cohort", "negative_binomial", "glm", "firth"}
 WITH_AN_OFFSET = set(BLOCKS) - {"multinomial", "cox_block"}
 ALL, FORMULAS = set(MODELS), set(MODELS) - WITHOUT_A_FORMULA
 
@@ -54,7 +56,7 @@ QUESTIONS = {
 FEATURES = {
     "weights": ("Sampling weights", GEES - {"firth"} | {"cox", *BLOCKS}),
     "offset": ("Offset", GEES | {"gee3", "cluster_weighted_gee", "dropout_gee", "stack"} | WITH_AN_OFFSET),
-    "trials": ("Trials", GEES | {"clogit", "dropout_gee", "stack", "chain"}),
+    "trials": ("Trials", GEES - {"negative_binomial"} | {"clogit", "dropout_gee", "stack", "chain"}),
     "missing": ("Missing rows dropped", FORMULAS - {"dropout_gee", "stack", *BLOCKS}),
     "spline": ("Splines", FORMULAS),
     "multiway": ("Multiway clusters", {"glm", "firth", "cox", "stack", "multinomial_gee", "steps", "psi", *BLOCKS}),
@@ -115,6 +117,7 @@ def page():
             "- `model`, `mbn`, `satterthwaite` and `hotelling` need the model's variance, so no sampling weights.",
             "- `pan`, `gosho` and `wang_long` need `time`, and the same visits in every cluster.",
             "- `permutation_test` applies to all but `from_psi`, multiway clusters and pickles.",
+            "- `icc` applies to GEEs and GLMs, and `subgroups` to a lone regression or Cox model.",
             "- A block takes sampling weights as `weights=`. Without weights a `Regression` has `cr2`, as `gee` does.",
             "- In a `Study`, write an effect as `gj.Effect` or a block, and give every knot of a spline.",
             "",

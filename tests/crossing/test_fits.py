@@ -24,6 +24,7 @@ def test_the_manual_shows_this_table():
 @pytest.mark.parametrize(("model", "feature"), [pair for pair in PAIRS if pair not in HAS + UNSAID])
 def test_a_feature_that_a_model_lacks_is_refused(model, feature):
     reasons = {"missing": "missing", "multiway": "[Mm]ultiway"}
+    reasons |= {"trials": "applies to the binomial"} if model == "negative_binomial" else {}
     with pytest.raises(
         gj.DataError, match=reasons.get(feature, f"takes no \\w*{feature}=|not defined with|cannot take")
     ):

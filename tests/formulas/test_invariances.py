@@ -52,6 +52,12 @@ BLOCKS = {
     "cox_block": (declared(READY.Cox, weights="w"), f"Surv(entry, exit, event) ~ {TERMS}", SEEN),
     "chain": (chained, f"y ~ {TERMS}", {**SEEN, "time": "t"}),
 }
+TRIALS = {
+    "mmrm": (gj.gee, f"y ~ {TERMS}", {"cluster": "id", "corr": "mmrm", "time": "t"}),
+    "decay": (gj.gee, f"y ~ {TERMS}", {"cluster": "id", "corr": "decay", "subcluster": "t"}),
+    "cohort": (gj.gee, f"y ~ {TERMS}", {"cluster": "id", "corr": "cohort", "subcluster": "period", "subject": "side"}),
+    "negative_binomial": (gj.glm, f"count ~ {TERMS}", {"cluster": "id", "family": "negative_binomial"}),
+}
 MODELS = {
     "block": (
         declared(gj.Regression),
@@ -72,6 +78,7 @@ MODELS = {
     "ordinal_gee": (gj.ordinal_gee, f"grade ~ {TERMS}", {"cluster": "id", "time": "t"}),
     "multinomial_gee": (gj.multinomial_gee, f"grade ~ {TERMS}", {"cluster": "id", "time": "t"}),
     "nested": (gj.gee, f"event ~ {TERMS}", {**BINARY, "corr": "nested", "subcluster": "period", "firth": True}),
+    **TRIALS,
     **BLOCKS,
 }
 LEVELS = ["low", "high", "middle"]
@@ -82,7 +89,7 @@ def table():
     frame["g"] = pd.Categorical(rng.choice(LEVELS, len(frame)), LEVELS)
     frame["k"], frame["entry"] = rng.integers(1, 25, len(frame)), frame["exit"] // 3
     frame["x"] = (frame["x"] * 64).round().astype(float).mask(frame.index.isin([5, 40])) / 64  # exact in float32
-    return frame.assign(period=frame["t"] // 3)
+    return frame.assign(period=frame["t"] // 3, side=frame["t"] % 2)
 
 
 FRAME = table()
@@ -91,7 +98,7 @@ FRAME = table()
 def answer(model, data, rename=lambda text: text, **changes):
     """The last mean coefficient's estimate, standard error and df."""
     function, formula, options = MODELS[model]
-    named = ("cluster", "strata", "time", "event", "entry", "treatment", "precision_weights")
+    named = ("cluster", "strata", "time", "event", "entry", "treatment", "precision_weights", "subcluster")
     options = {
         key: rename(value) if "~" in value else rename(value).strip("`") if key in named else value
         for key, value in options.items()
@@ -174,7 +181,7 @@ def test_the_same_data_give_the_same_answer(model, change):
     assert_same(answer(model, CHANGES[change](FRAME)), model)
 
 
-@pytest.mark.parametrize("model", [pytest.param(m, marks=[pytest.mark.slow] * (m in BLOCKS)) for m in MODELS])
+@pytest.mark.parametrize("model", [pytest.param(m, marks=[pytest.mark.slow] * (m in BLOCKS | TRIALS)) for m in MODELS])
 def test_names_do_not_matter(model):
     names = {
         "x": "dose_µg",
@@ -194,7 +201,7 @@ def test_names_do_not_matter(model):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1 / 365, 30.44, 1e9])
-@pytest.mark.parametrize("model", ["car1", "unstructured", "cox"])
+@pytest.mark.parametrize("model", ["car1", "unstructured", "cox", pytest.param("decay", marks=pytest.mark.slow)])
 def test_the_unit_of_time_does_not_matter(model, unit):
     rescaled = FRAME.assign(**{name: FRAME[name] * unit for name in ("t", "exit", "entry")})
     assert_allclose(answer(model, rescaled), expected(model), rtol=1e-6)

@@ -75,7 +75,7 @@ CASES = {
         gj.Regression("y ~ ns(x, knots=[0], boundary_knots=[-1, 1]) + I(g & i)", corr="unstructured", time="t"),
         "ns(x, knots=[0], boundary_knots=[-1, 1])[2]",
         [keep(VISIT != 2)],
-        [put("t", 4), keep((VISIT < 3) | (CLUSTER < 3))],
+        [put("t", 4), keep((VISIT < 3) | (CLUSTER < 1))],
         times(0, 4, 8, 26),
     ),
     "trials": Case(
@@ -106,6 +106,26 @@ CASES = {
         "x",
         [times(0, 1, 5, 6)],
         [times(0, 6, 12, 18), put("t", 1)],
+    ),
+    "mmrm": Case(
+        gj.Regression("y ~ x", corr="mmrm", time="t", where="g != 2"),
+        "x",
+        [keep(VISIT != 2), keep((VISIT < 2) | (CLUSTER % 4 > 0))],
+        [put("t", 4, VISIT == 0)],
+        times(0, 4, 8, 26),
+    ),
+    "decay": Case(
+        gj.Regression("count ~ x", family="negative_binomial", corr="decay", subcluster="period"),
+        "x",
+        [put("period", 7.5, VISIT > 1), keep(CLUSTER % 4 != VISIT), lambda c: {"count": 1 + c["f"]}],
+        [put("period", 0.0, True), put("period", np.nan)],
+    ),
+    "cohort": Case(
+        gj.Regression("y ~ x", corr="cohort", subcluster="period", subject="t"),
+        "x",
+        [keep(CLUSTER % 4 != VISIT), times(0, 1, 2, 3)],
+        [put("t", 1), put("t", np.nan)],
+        times(0, 1, 0, 1),
     ),
     "fixed": Case(
         gj.Regression("y ~ x", corr=0.5 + 0.5 * np.eye(4), time="t"),
