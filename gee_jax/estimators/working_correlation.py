@@ -23,7 +23,7 @@ from gee_jax.formulas.working_correlation import (
     visits_in,
 )
 from gee_jax.models.correlations.base import Correlation, Exchangeable, pair_mask
-from gee_jax.models.correlations.periods import ByPeriod, Cohort, Decay, Nested
+from gee_jax.models.correlations.periods import LEAST_DECAY, ByPeriod, Cohort, Decay, Nested
 from gee_jax.models.correlations.visits import AR1, MMRM, ContinuousAR1, Stationary, Unstructured, from_triangle
 from gee_jax.models.families import estimates_alpha
 from gee_jax.models.gee import GEE
@@ -39,10 +39,8 @@ _MOST_SHOWN = 13  # visits
 
 def nuisance_note(theta: Theta, system: GEE, names: Sequence[str]) -> str:
     """`names` are those of the correlations."""
-    note, corr = (
-        f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}",
-        system.corr,
-    )
+    corr = system.corr
+    note = f"Scale {theta['scale']:.4g}" if system.scale is None else f"Scale fixed at {system.scale:g}"
     if estimates_alpha(system.family):
         alpha = f"{theta['alpha']:.4g}" if theta["alpha"] > 0 else "0, since the counts vary no more than Poisson's"
         note = f"Negative binomial α {alpha}. {note}"
@@ -54,7 +52,7 @@ def nuisance_note(theta: Theta, system: GEE, names: Sequence[str]) -> str:
     if isinstance(corr, ContinuousAR1):
         return f"{start} {_decay(*map(float, theta['decay']))}."
     if isinstance(corr, Decay):
-        return f"{start} {_fading(values[0], values[1], float(theta['decay'][2]))}."
+        return f"{start} {_fading(*map(float, theta['decay']))}."
     wording: dict[type[Correlation], str] = {
         Nested: "{:.3f} within a subcluster and {:.3f} between",
         Cohort: "{:.3f} within a period, {:.3f} within a subject and {:.3f} otherwise",
@@ -79,11 +77,13 @@ def _by_visit(note: str, values: np.ndarray, names: Sequence[str], variances: np
     return "\n".join([f"{note}; working correlations by visit:", *lines])
 
 
-def _fading(within: float, decay: float, gap: float) -> str:
+def _fading(within: float, over_gap: float, gap: float) -> str:
     if within <= 0:
         return "0, since the residuals of a cluster are not positively correlated"
-    unit = "for each unit of time" + f" ({decay**gap:.3f} for a typical gap of {gap:.3g})" * (abs(gap - 1) > 1e-6)
-    return f"{within:.3f} within a period, times {decay:.4g} {unit}" + ", which is its bound" * (decay in (0, 1))
+    decay = min(over_gap, 1) if over_gap > LEAST_DECAY else 0
+    text = f"{within:.3f} within a period, times {decay ** (1 / gap):.4g} for each unit of time"
+    text += f" ({decay:.3f} for a typical gap of {gap:.3g})" * (abs(gap - 1) > 1e-6)
+    return text + ", which is its bound" * (decay in (0, 1))
 
 
 def _decay(rho: float, tau: float) -> str:

@@ -92,7 +92,8 @@ class Fit:
                 "fit.block and fit.fitted."
             ) * (name in ("predict", "residuals", "qic"))
             hint += (
-                " That needs a Cox model whose weights and terms are columns of the table. In a stack, see fit.block."
+                " That needs a Cox model whose weights and terms are columns of the table. In a stack, see fit.block. "
+                "A fit that was stored without its baseline hazard must be fitted again."
             ) * (name in ("survival", "restricted_mean", "proportional_hazards_test"))
             raise AttributeError(
                 f"{type(self).__name__!r} object has no attribute {name!r}.{hint}", name=name, obj=self

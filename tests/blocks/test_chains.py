@@ -98,6 +98,7 @@ def test_a_function_sets_numbers_factors_and_text_and_hides_no_missing_value():
     assert_allclose(fit.fitted()["mean.rule"], fit.predict(changed).frame["estimate"].mask(D.index == 4))
 
 
+@pytest.mark.slow
 def test_a_column_wins_over_a_block_of_its_name_and_so_does_a_variable():
     power = 2  # noqa: F841
     blocks = {"x": gj.Regression("x ~ w", nuisance=True), "power": gj.Regression("w ~ 1", nuisance=True)}

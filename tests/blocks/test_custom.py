@@ -45,6 +45,7 @@ def test_it_answers_as_a_regression_does(form):
             refused()
 
 
+@pytest.mark.slow
 def test_a_mean_of_several_predictors(tmp_path):
     def mean(eta):
         return jnp.exp(eta["mean"] + jnp.exp(2 * eta["log_sd"]) / 2)

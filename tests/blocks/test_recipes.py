@@ -66,6 +66,7 @@ def test_weighting_g_computation_and_doubly_robust_match_delicatessen(page):
         assert_allclose([*fit.coef, *fit.se()], [peer.theta[0], peer.variance[0, 0] ** 0.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_weighting(page):
     d = page["d"]
     a, w, x = d["a"].to_numpy(), columns(1, d["age"]), columns(1, d["a"])

@@ -273,6 +273,7 @@ def test_a_study_gives_what_a_table_does(options):
     )
 
 
+@pytest.mark.slow
 def test_text_levels_are_their_places_in_the_list():
     fits = [
         gj.solve(

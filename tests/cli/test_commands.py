@@ -84,6 +84,7 @@ def test_a_config_with_several_estimators(run):
     assert (frame["bias"].abs() < 3.5 * frame["bias_mcse"]).all()  # treated periods come two later, on average
 
 
+@pytest.mark.slow
 def test_dropout_from_a_file(run):
     data = trial().rename(columns={"x": "side effect"})
     data.to_csv("visits.csv", index=False)
@@ -297,6 +298,7 @@ targets.difference = { contrast = "Effect(arm)", truth = "none" }
 """
 
 
+@pytest.mark.slow
 def test_plan_finds_the_number_of_clusters_of_the_closed_form(run):
     Path("plan.toml").write_text(PLAN)
     code, out, notes = run("plan", "plan.toml", "clusters", "8:20:2", "--format", "csv", "--plot", "search.png")

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import gee_jax as gj
 from tests.docs.pages import ROOT, blocks_of
 
@@ -25,6 +27,7 @@ def follow(language, block, folder):
     file.write_text(text, encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_recipes_work(tmp_path):
     shutil.copytree(Path(gj.__file__).parent, tmp_path / "gee_jax")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)

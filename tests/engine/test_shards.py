@@ -13,6 +13,7 @@ from gee_jax.solver import host
 from tests import samples
 
 
+@pytest.mark.slow
 def test_shards_of_ragged_clusters_give_the_numbers_of_the_whole(monkeypatch):
     monkeypatch.setattr(packing, "_GROUP_COST", 50)
     frame = samples.visits(clusters=300)

@@ -272,6 +272,7 @@ def test_a_saved_fit_predicts_and_a_pickled_one_refits(name, tmp_path):
     assert_allclose(pickle.loads(pickle.dumps(fit)).se("jackknife"), fit.se("jackknife"))
 
 
+@pytest.mark.slow
 def test_a_chained_quantile_has_the_error_of_the_ratio_that_it_equals():
     frame = samples.visits(2, 150).eval("dose = 0.06 * w + 0.3 * sin(index)").eval("y = y + 2 * w")
     first = gj.Regression("dose ~ x + w")

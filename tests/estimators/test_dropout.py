@@ -19,6 +19,7 @@ def trial(seed=0, people=150, pull=0.6):
     return pd.DataFrame({**columns, "y": np.where(stays, y, np.nan).ravel()})
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("corr", ["independence", "exchangeable", "ar1", "unstructured"])
 def test_against_the_equations_written_out(corr):
     d = trial()
@@ -49,6 +50,7 @@ def test_against_the_equations_written_out(corr):
     assert_allclose(fit.predict().frame["estimate"], fit.predict(shuffled).frame["estimate"])
 
 
+@pytest.mark.slow
 def test_it_removes_the_bias_of_gee():
     slopes = []
     for seed in range(25):

@@ -34,6 +34,7 @@ def test_augmented_estimate_and_variance_equal_the_influence_function():
     assert_allclose(known.se()["a"], np.linalg.norm(np.bincount(FRAME["id"], terms)) / len(y))
 
 
+@pytest.mark.slow
 def test_augmentation_adds_no_bias_and_lowers_the_variance():
     scenarios = {
         name: {"k": 60, "analysis": analysis, "outcome_model": name}

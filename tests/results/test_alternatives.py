@@ -141,6 +141,7 @@ def test_an_open_interval_is_drawn_to_the_edge_with_its_margin(close_figures):
     assert ax.collections[1].get_segments()[0][0, 0] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_study_decides_as_the_fit_does():
     targets = {"text": gj.Target("mean[1] > -0.2", 0.1), "named": gj.Target([0, 1], 0.1, 0.4, "less")}
     scenarios = {"small": {"clusters": 10, "size": 4, "effect": 0.1}}

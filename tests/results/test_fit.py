@@ -147,7 +147,7 @@ def test_summary_names_its_method_and_plots_its_intervals(close_figures):
     assert "Covariance: sandwich; df: fg" in str(table)
     assert_allclose(table.frame["estimate"], np.exp(samples.poisson_fit().coef))
     segments = np.array(table.plot().collections[0].get_segments())
-    assert_allclose(segments[:, :, 0], table.frame[["conf_low", "conf_high"]])
+    assert_allclose(segments[:, :, 0], table.frame.drop("Intercept")[["conf_low", "conf_high"]])
 
 
 def test_many_methods_print_as_a_grid_and_keep_their_rows(close_figures):

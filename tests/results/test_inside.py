@@ -35,6 +35,7 @@ QUESTIONS = [
 ]
 
 
+@pytest.mark.slow
 def test_a_nuisance_regression_is_its_own_fit():
     block, alone = weighted().block("ps"), gj.glm("event ~ year + C(t)", D, cluster="id", family="binomial")
     for ask in [*QUESTIONS, lambda fit: fit.cov("cr2"), lambda fit: fit.residuals().to_frame()]:

@@ -58,6 +58,7 @@ def test_every_allocation_gives_the_dense_p_value_and_the_ends_have_theirs(sign,
             assert outside <= 0.1 < inside
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_logistic_interval_have_their_p_value_under_statsmodels():
     frame = samples.visits(3, 14).assign(year=lambda d: 2010 + d["x"])
     frame = pd.concat([frame, frame.assign(event=samples.visits(4, 30)["event"])], ignore_index=True)

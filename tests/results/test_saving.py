@@ -22,6 +22,7 @@ def reloaded(value):
     return pickle.loads(pickle.dumps(value))
 
 
+@pytest.mark.slow
 def test_fits_with_lambdas_and_splines_open_in_another_process(tmp_path):
     def bent(x):
         return abs(x) ** 1.5

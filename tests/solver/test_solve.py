@@ -14,6 +14,7 @@ MODEL = gj.models.GEE("poisson", corr="exchangeable")
 DATA = samples.observational()
 
 
+@pytest.mark.slow
 def test_vmap_equals_a_loop_and_a_failure_spoils_no_other():
     sets = [samples.counts(seed) for seed in range(3)]
     sets[1] = gj.Clusters({**sets[1].columns, "y": sets[1].columns["y"] * 0}, sets[1].mask)

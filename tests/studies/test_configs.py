@@ -25,6 +25,7 @@ def loaded(path, guide_like):
     return study, reproduce.published(10_000).query("study == @path.stem")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
 def test_every_config_loads_with_its_published_scenarios(path, guide_like):
     study, published = loaded(path, guide_like)

@@ -59,6 +59,7 @@ def test_a_batch_gives_the_same():
     )
 
 
+@pytest.mark.slow
 def test_replay_takes_the_estimator():
     row = rows_of("adjusted").iloc[2 * 7]
     assert_allclose(result().replay(row["scenario"], 7, estimator="adjusted").coef["a"], row["estimate"])

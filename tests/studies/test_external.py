@@ -72,6 +72,7 @@ def test_an_external_estimator_gets_the_compiled_ones_data():
     assert list(study.data(table=True)) == ["arm", "x0", "x1", "y", "cluster"]
 
 
+@pytest.mark.slow
 def test_compiled_estimators_on_tables_of_any_size_equal_fits():
     model = gj.Regression("y ~ arm + x", corr="exchangeable")
     study = gj.Study(CLINICS, {"gee": model, "first": gj.External(first_row)}, ARM, ["auto"], PLANNED)

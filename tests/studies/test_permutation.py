@@ -16,6 +16,7 @@ def table_of(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [gj.models.GEE(), gj.Regression("y ~ arm")], ids=["design", "formula"])
 def test_each_replicate_decides_as_the_fit_does(model):
     targets = {"both": gj.Target([0, 1], "effect"), "margin": gj.Target([0, 1], "effect", 0.3, "greater")}

@@ -188,7 +188,7 @@ CASES = {
         [put("u", 2.0, VISIT == 0), put("i", 0, True), put("count", -1.0)],
     ),
 }
-QUICK = list(CASES)[:3]  # each takes seconds to compile
+QUICK = list(CASES)[:2]  # each takes seconds to compile
 
 
 def generator(data_sets):

@@ -76,6 +76,7 @@ def test_failures_are_counted_by_cause_and_never_redrawn():
         result.replay(replicate=empty_arm.index(True))
 
 
+@pytest.mark.slow
 def test_own_stack_covariance_and_simultaneous_target():
     def generate(key, broken):
         return gj.Clusters({"y": jnp.where(broken > 0, jnp.nan, 1 + jax.random.normal(key, (400, 1, 3)))})

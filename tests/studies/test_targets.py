@@ -81,6 +81,7 @@ def slope(table):
     return pd.DataFrame({"estimate": [line.slope], "std_error": [line.stderr]}, index=["a"])
 
 
+@pytest.mark.slow
 def test_a_limit_serves_as_the_truth_whatever_the_seed():
     models = {"oracle": gj.Regression("y ~ a + u"), "crude": gj.Regression("y ~ a"), "scipy": gj.External(slope)}
     study = gj.Study(confounded, models, {"a": gj.Target("a", gj.Limit("oracle", 200))})

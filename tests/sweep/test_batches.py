@@ -50,6 +50,7 @@ def test_a_batch_equals_its_replicates_alone(make):
     assert (alone["failure"] == "").sum() > 75 and (alone["failure"] != "").any() == (make is hard_gee)
 
 
+@pytest.mark.slow
 def test_a_replicate_does_not_depend_on_its_neighbours():
     plan = plan_of(hard_gee(), "s", 1, 64)
     first, shifted = plan.run(0, 150), plan.run(37, 150)

@@ -70,6 +70,14 @@ def test_every_model_exports(name):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("corr", ["mmrm", "stationary", "decay", "cohort"])
+def test_the_models_of_trials_export(corr):
+    system = m.GEE("gaussian" if corr == "mmrm" else "negative_binomial", corr=corr)
+    columns = dict.fromkeys(["y", "time", "period", "subject"], ONES) | {"x": np.ones((6, 7, 2))}
+    assert_exports(lambda data: gj.covariance(gj.solve(system, data)), gj.Clusters(columns, ONES))
+
+
 def test_ready_blocks_export():
     system = gj.stack(
         ps=gj.Regression("a ~ C(g, levels=[0, 1])", family="binomial", at={"set": {"g": 1}}),
@@ -126,6 +134,8 @@ def test_every_generator_exports():
     assert_exports(lambda key: gj.random.correlated_binary(key, ONES / 2, 0.1, copula=True), KEY)
     for family in ("binomial", "poisson"):
         assert_exports(lambda key, family=family: gj.generators.stepped_wedge(key, family=family), KEY)
+    for options in ({"decay": 0.8}, {"subject_correlation": 0.3}):
+        assert_exports(partial(gj.generators.stepped_wedge, **options), KEY)
     for generate in GENERATORS.values():
         assert_exports(generate, KEY)
 

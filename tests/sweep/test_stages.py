@@ -38,6 +38,7 @@ def test_numpy_kernels_and_empty_slots_all_give_the_same(monkeypatch):
     pd.testing.assert_frame_equal(study.run(40).replicates(), rows, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_clusters_of_fixed_sizes_are_grouped_by_size(monkeypatch):
     def generate(key):
         mask = np.arange(30)[None, :] < np.array([3, 30, 4, 0, 2, 28, 5, 3, 4, 5])[:, None]
