@@ -1,4 +1,4 @@
-"""The ordinal and the nested GEE beside statsmodels'."""
+"""The ordinal and the nested GEE beside statsmodels', and the correlations of stepped wedges."""
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,16 @@ def nested(clusters: int, size: int) -> Work:
     return lambda: gee("y ~ a + x", frame, cluster="id", corr="nested", subcluster="t").summary().frame["estimate"]
 
 
+def by_period(corr: str) -> Work:
+    from gee_jax import gee
+
+    frame = data(30, 20_000).assign(person=lambda rows: rows.index % 5000)
+    subject = "person" if corr == "cohort" else None
+    return lambda: (
+        gee("y ~ a + x", frame, cluster="id", corr=corr, subcluster="t", subject=subject).summary().frame["estimate"]
+    )
+
+
 def nested_peer(clusters: int, size: int) -> Work:
     import statsmodels.api as sm
 
@@ -59,3 +69,8 @@ def run() -> None:
     peer = measure(nested_peer, 50, 200, repeats=2)
     compare("Nested GEE: 50 clusters of 200", measure(nested, 50, 200), "statsmodels", peer, rtol=1e-3)
     print(f"  30 clusters of 20,000: {measure(nested, 30, 20_000, repeats=1)}")
+
+
+def run_periods() -> None:
+    for corr in ("decay", "cohort"):
+        print(f"corr={corr!r}: 30 clusters of 20,000: {measure(by_period, corr, repeats=1)}")

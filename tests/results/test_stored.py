@@ -68,7 +68,7 @@ def assert_answers(fit, answers, refused=()):
             assert found is None, question
         else:
             assert found is not None, question
-            words = [each for each in found["words"] if not each.startswith(LATER_NOTES)]
+            words = [each for each in found["words"] if each in wanted["words"] or not each.startswith(LATER_NOTES)]
             assert words == list(map(advising_auto, wanted["words"])), question
             assert_allclose(found["numbers"], wanted["numbers"], rtol=1e-6, atol=1e-9, err_msg=question)
 
