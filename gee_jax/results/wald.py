@@ -122,7 +122,7 @@ def _keep_in_range(
     for name in ("statistic", "p_value"):
         frame[name] = np.where(is_scaled & (null > 0) & (null < 1), scaled[name], frame[name])
     note = (
-        "Intervals stay in range: they are made on its logit scale" + ", or else cut at its ends" * is_cut.any().item()
+        "Intervals stay in range: they are made on a logit scale" + ", or else cut at its ends" * is_cut.any().item()
     )
     return [f"{note}."] * bool(is_scaled.any())
 
