@@ -121,9 +121,7 @@ def _keep_in_range(
             frame[name] = np.where(is_scaled, low + (high - low) * expit(scaled[name]), frame[name].clip(low, high))
     for name in ("statistic", "p_value"):
         frame[name] = np.where(is_scaled & (null > 0) & (null < 1), scaled[name], frame[name])
-    note = (
-        "Intervals stay in range: they are made on a logit scale" + ", or else cut at its ends" * is_cut.any().item()
-    )
+    note = "Intervals stay in range: they are made on a logit scale" + ", or else cut at its ends" * is_cut.any().item()
     return [f"{note}."] * bool(is_scaled.any())
 
 
