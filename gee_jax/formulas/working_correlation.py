@@ -163,7 +163,7 @@ def distinct_times(sample: Sample, what: str, times: Times | None = None) -> Tim
         raise DataError(
             f"{sample.roles['time'].name!r} has tied times in cluster {listing(labels[owners[tied]])}, but "
             f"{what} needs distinct times in a cluster. Remove repeated rows. For many rows in each period, as in a "
-            "stepped wedge, give the period as subcluster=, with corr='nested', 'decay' or 'cohort'. Or use "
+            "stepped wedge, gee has corr='nested', 'decay' or 'cohort', which take the period as subcluster. Or use "
             "corr='exchangeable'."
         )
     return times
